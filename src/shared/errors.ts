@@ -1,0 +1,18 @@
+/** A peer broke the protocol. It ends that stream, circuit or link, and is never counted as our bug. */
+export class PeerError extends Error {
+  override readonly name: string = 'PeerError';
+}
+
+/** The operator can put this right. The message names the cause, and is shown without a stack trace. */
+export class OperatorError extends Error {
+  override readonly name: string = 'OperatorError';
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The system's code for an error, such as `ENOENT`. */
+export function codeOf(error: unknown): string | undefined {
+  return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
+}
