@@ -1,0 +1,22 @@
+/** Where `socketFigures` puts each number. `cwnd` and `unacked` count packets; `mss` and `notSent` count bytes. */
+export const SOCKET_FIGURE = { cwnd: 0, unacked: 1, mss: 2, notSent: 3 } as const;
+
+/** The system calls that Node does not offer. They exist only with the C kernel. */
+export interface System {
+  /** Fills `out` with cwnd, unacked, mss and notsent. False where the system or the socket cannot tell. */
+  socketFigures(fd: number, out: Int32Array): boolean;
+  /** Gives the C heap's free pages back to the system. It can take some milliseconds. */
+  trimHeap(): void;
+  /** Takes the lock that C tor takes, until `fd` is closed. False if another holds it; any other failure throws. */
+  lockFile(fd: number): boolean;
+  /** Raises the soft limit on open files to the hard limit, and returns the limit now in force. */
+  raiseDescriptorLimit(): number;
+  /** Sends to a Unix datagram socket without waiting. A leading `@` means an abstract name. False if it was not sent. */
+  sendDatagram(unixPath: string, bytes: Uint8Array): boolean;
+  /** Where a connection was going before the firewall redirected it. */
+  originalDestination(fd: number): { address: string; port: number } | undefined;
+  /** Sets the size of both of a socket's buffers. False if the system refused. */
+  setSocketBuffers(fd: number, bytes: number): boolean;
+  /** Stops other processes of the same user from reading this one's memory. False where that cannot be done. */
+  disableDebuggerAttachment(): boolean;
+}
