@@ -8,6 +8,7 @@ export const ACCOUNTS = [
   'links',
   'circuits',
   'streams',
+  'buffers',
   'reorder',
   'handshakes',
   'directory',
@@ -35,6 +36,8 @@ const PRESSURE_FRACTION = 0.75;
 const PRESSURE_LASTS_MS = 30 * MINUTE_MS;
 const SHED_TO_FRACTION = 0.8;
 const CACHE_FRACTION = 0.2;
+/** Well below what shedding aims for, so that it never has to close every circuit with a cell queued. */
+const STANDING_FRACTION = 0.5;
 
 export class Account {
   #bytes = 0;
@@ -85,6 +88,12 @@ export class Memory {
   /** True from 75% of the limit until half an hour after use last stood there. */
   get underPressure(): boolean {
     return this.#clock.monotonicMs() < this.#pressureEndsMs;
+  }
+
+  /** Shedding spares links, circuits and streams that hold no data, so their number is bounded at the door instead. */
+  get admitsMore(): boolean {
+    const { links, circuits, streams } = this.accounts;
+    return links.bytes + circuits.bytes + streams.bytes < this.limit * STANDING_FRACTION;
   }
 
   /** `trim` must bring the account down to the target. Returns the function that unregisters. */

@@ -1,0 +1,39 @@
+import type { Socket } from 'node:net';
+
+// Every use of a private field of Node's sockets is in this file, and each has a fallback.
+
+interface Internals {
+  _handle?: { fd?: number; useUserBuffer?(buffer: Buffer): void } | null;
+  [key: symbol]: unknown;
+}
+
+/** `bytes` is valid only during the call. */
+export type ReadHandler = (length: number, bytes: Buffer) => void;
+
+/** The socket's file descriptor, or -1 where Node does not show it. */
+export function descriptorOf(socket: Socket): number {
+  return (socket as unknown as Internals)._handle?.fd ?? -1;
+}
+
+/**
+ * Has the socket read into `buffer`, which many sockets may share, and starts it. This is Node's `onread` option,
+ * which it offers for sockets that we dial but not for those that we accept. Returns false if it had to fall back on
+ * 'data' events, which allocate for each read.
+ */
+export function readInto(socket: Socket, buffer: Buffer, onRead: ReadHandler): boolean {
+  const internals = socket as unknown as Internals;
+  const symbols = Object.getOwnPropertySymbols(socket);
+  const bufferKey = symbols.find(({ description }) => description === 'kBuffer');
+  const handlerKey = symbols.find(({ description }) => description === 'kBufferCb');
+  const handle = internals._handle;
+  const isDirect = bufferKey && handlerKey && handle?.useUserBuffer && socket.readableLength === 0;
+  if (isDirect) {
+    internals[bufferKey] = buffer;
+    internals[handlerKey] = onRead;
+    handle.useUserBuffer?.(buffer);
+  } else {
+    socket.on('data', (chunk: Buffer) => onRead(chunk.length, chunk));
+  }
+  socket.resume();
+  return Boolean(isDirect);
+}

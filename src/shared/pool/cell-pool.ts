@@ -1,0 +1,144 @@
+import type { Kernel } from '../native/kernel.ts';
+import { MAX_SLABS, SLAB_BITS, SLAB_BYTES, SLAB_SLOTS, SLOT_BYTES, SLOT_GUARD_AT } from './layout.ts';
+
+export const NO_SLOT = -1;
+
+const PLACE_MASK = SLAB_SLOTS - 1;
+const SLOT_WORDS = SLOT_BYTES / 4;
+const NEXT_WORD = 0;
+const TIME_WORD = 1;
+const STATE_AT = 8;
+const GUARD = 0xa5;
+
+const FREE = 0;
+/** Allocated, and held only by the call that allocated it. */
+const LOOSE = 1;
+const QUEUED = 2;
+
+class Slab {
+  readonly memory = new SharedArrayBuffer(SLAB_BYTES);
+  readonly bytes = Buffer.from(this.memory);
+  readonly words = new Int32Array(this.memory);
+  firstFree = NO_SLOT;
+  /** Places from here on have never been used, so their pages are not yet resident. */
+  untouchedFrom = 0;
+  inUse = 0;
+}
+
+/**
+ * Fixed-size slots in shared memory, known by number. Whoever allocates a slot calls `settle` when done with it, and
+ * only a queue can keep it beyond that. So no error path can leak one.
+ */
+export class CellPool {
+  readonly kernel: Kernel;
+  readonly #slabs: (Slab | undefined)[] = [];
+  /** Filling the lowest slab first lets the higher ones empty, so that they can be given back. */
+  #lowestWithRoom = 0;
+
+  constructor(kernel: Kernel) {
+    this.kernel = kernel;
+  }
+
+  get slotsInUse(): number {
+    return this.#slabs.reduce((sum, slab) => sum + (slab?.inUse ?? 0), 0);
+  }
+
+  get reservedBytes(): number {
+    return this.#slabs.filter(Boolean).length * SLAB_BYTES;
+  }
+
+  allocate(): number {
+    let slab = this.#slabs[this.#lowestWithRoom];
+    if (slab === undefined || slab.inUse === SLAB_SLOTS) slab = this.#findRoom();
+    let slot = slab.firstFree;
+    if (slot === NO_SLOT) {
+      slot = (this.#lowestWithRoom << SLAB_BITS) | slab.untouchedFrom++;
+      slab.bytes[offsetOf(slot) + SLOT_GUARD_AT] = GUARD;
+    } else {
+      slab.firstFree = slab.words[wordOf(slot) + NEXT_WORD] as number;
+    }
+    slab.bytes[offsetOf(slot) + STATE_AT] = LOOSE;
+    slab.inUse++;
+    return slot;
+  }
+
+  /** Frees the slot unless a queue has taken it. */
+  settle(slot: number): void {
+    if (this.#slabs[slot >> SLAB_BITS]?.bytes[offsetOf(slot) + STATE_AT] === LOOSE) this.release(slot);
+  }
+
+  release(slot: number): void {
+    const slab = this.#slabOf(slot);
+    const at = offsetOf(slot);
+    if (slab.bytes[at + STATE_AT] !== LOOSE) throw new Error(`slot ${slot} released twice, or while queued`);
+    if (slab.bytes[at + SLOT_GUARD_AT] !== GUARD) throw new Error(`slot ${slot} was overrun`);
+    slab.bytes[at + STATE_AT] = FREE;
+    slab.words[wordOf(slot) + NEXT_WORD] = slab.firstFree;
+    slab.firstFree = slot;
+    slab.inUse--;
+    if (slot >> SLAB_BITS < this.#lowestWithRoom) this.#lowestWithRoom = slot >> SLAB_BITS;
+  }
+
+  /** The buffer in which the slot lies, from `offsetOf(slot)` on. */
+  bytesOf(slot: number): Buffer {
+    return this.#slabOf(slot).bytes;
+  }
+
+  /** For queues: takes a loose slot and links it after `tail`. */
+  link(tail: number, slot: number, nowMs: number): void {
+    const slab = this.#slabOf(slot);
+    if (slab.bytes[offsetOf(slot) + STATE_AT] !== LOOSE) throw new Error(`slot ${slot} is free or already queued`);
+    slab.bytes[offsetOf(slot) + STATE_AT] = QUEUED;
+    slab.words[wordOf(slot) + NEXT_WORD] = NO_SLOT;
+    slab.words[wordOf(slot) + TIME_WORD] = nowMs;
+    if (tail !== NO_SLOT) this.#slabOf(tail).words[wordOf(tail) + NEXT_WORD] = slot;
+  }
+
+  /** For queues: makes the head slot loose again, and returns the one after it. */
+  unlink(head: number): number {
+    const slab = this.#slabOf(head);
+    slab.bytes[offsetOf(head) + STATE_AT] = LOOSE;
+    return slab.words[wordOf(head) + NEXT_WORD] as number;
+  }
+
+  /** Times are kept modulo 2^32 ms, which is right for anything queued for less than 24 days. */
+  queuedAtMs(slot: number, nowMs: number): number {
+    return Math.floor(nowMs) - ((nowMs - (this.#slabOf(slot).words[wordOf(slot) + TIME_WORD] as number)) | 0);
+  }
+
+  /** Gives empty slabs back to the system, but for the first `keep`. */
+  trim(keep = 1): void {
+    for (let index = keep; index < this.#slabs.length; index++) {
+      if (this.#slabs[index]?.inUse !== 0) continue;
+      this.kernel.detachSlab(index);
+      this.#slabs[index] = undefined;
+    }
+  }
+
+  #findRoom(): Slab {
+    while (this.#slabs[this.#lowestWithRoom]?.inUse === SLAB_SLOTS) this.#lowestWithRoom++;
+    const index = this.#lowestWithRoom;
+    let slab = this.#slabs[index];
+    if (slab === undefined) {
+      if (index >= MAX_SLABS) throw new RangeError('the cell pool is full');
+      slab = new Slab();
+      this.kernel.attachSlab(index, slab.memory);
+      this.#slabs[index] = slab;
+    }
+    return slab;
+  }
+
+  #slabOf(slot: number): Slab {
+    const slab = this.#slabs[slot >> SLAB_BITS];
+    if (slab === undefined) throw new RangeError(`slot ${slot} is not in the pool`);
+    return slab;
+  }
+}
+
+export function offsetOf(slot: number): number {
+  return (slot & PLACE_MASK) * SLOT_BYTES;
+}
+
+function wordOf(slot: number): number {
+  return (slot & PLACE_MASK) * SLOT_WORDS;
+}
