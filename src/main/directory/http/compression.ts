@@ -1,0 +1,81 @@
+import type { Transform } from 'node:stream';
+import zlib from 'node:zlib';
+import { codeOf, messageOf, PeerError } from '../../../shared/errors.ts';
+
+export type Encoding = 'x-zstd' | 'deflate' | 'gzip' | 'identity';
+
+type Operation<T> = (input: Buffer, options: object, done: (error: Error | null, output: T) => void) => void;
+interface Expanded {
+  readonly buffer: Buffer;
+  readonly engine: { readonly bytesWritten: number };
+}
+
+// Node has zstd from 22.15; its types for version 20 know neither that nor what the `info` option returns.
+const operations = zlib as unknown as Partial<
+  Record<'zstdCompress' | 'deflate' | 'gzip', Operation<Buffer>> &
+    Record<'zstdDecompress' | 'inflate' | 'gunzip', Operation<Expanded>>
+>;
+const CODECS = {
+  'x-zstd': { compress: operations.zstdCompress, expand: operations.zstdDecompress },
+  deflate: { compress: operations.deflate, expand: operations.inflate },
+  gzip: { compress: operations.gzip, expand: operations.gunzip },
+};
+
+/** Best first. */
+export const ENCODINGS: readonly Encoding[] = [
+  ...(operations.zstdCompress ? (['x-zstd'] as const) : []),
+  'deflate',
+  'gzip',
+  'identity',
+];
+/** Cheap enough in memory to keep a state per reader, and known to every Tor, so that they single nobody out. */
+export const PLAIN_ENCODINGS: readonly Encoding[] = ['deflate', 'gzip', 'identity'];
+
+const BOMB_RATIO = 25;
+const BOMB_CHECKED_AFTER_BYTES = 5 * 2 ** 20;
+const MAX_JOINED_STREAMS = 1024;
+const OUTPUT_CHUNK_BYTES = 64 * 1024;
+
+/** Runs on Node's thread pool. */
+export async function compress(input: Buffer, encoding: Encoding): Promise<Buffer> {
+  return encoding === 'identity' ? input : run(CODECS[encoding].compress, input, { chunkSize: OUTPUT_CHUNK_BYTES });
+}
+
+/** What one `compressor` holds: zlib's window and tables, and Node's buffers on both sides. */
+export const COMPRESSOR_BYTES = 128 * 1024;
+
+export function compressor(encoding: 'deflate' | 'gzip'): Transform {
+  const options = { windowBits: 13, memLevel: 6 };
+  return encoding === 'gzip' ? zlib.createGzip(options) : zlib.createDeflate(options);
+}
+
+/** Runs on Node's thread pool. The input may be several streams joined; the limits apply to their total. */
+export async function decompress(input: Buffer, encoding: Encoding, maxBytes: number): Promise<Buffer> {
+  if (encoding === 'identity') return input;
+  const bombBytes = Math.max(BOMB_CHECKED_AFTER_BYTES, input.length * BOMB_RATIO);
+  const tooLarge = (): PeerError =>
+    new PeerError(bombBytes <= maxBytes ? 'possible compression bomb' : `body expands to over ${maxBytes} bytes`);
+  let roomBytes = Math.min(bombBytes, maxBytes);
+  const parts: Buffer[] = [];
+  for (let rest = input; rest.length > 0; ) {
+    if (parts.length === MAX_JOINED_STREAMS) throw new PeerError(`over ${MAX_JOINED_STREAMS} joined streams`);
+    const options = { info: true, maxOutputLength: roomBytes + 1, chunkSize: OUTPUT_CHUNK_BYTES };
+    const { buffer, engine } = await run(CODECS[encoding].expand, rest, options).catch((error: unknown) => {
+      if (codeOf(error) === 'ERR_BUFFER_TOO_LARGE') throw tooLarge();
+      throw new PeerError(`corrupt ${encoding} data: ${messageOf(error)}`);
+    });
+    roomBytes -= buffer.length;
+    if (roomBytes < 0) throw tooLarge();
+    // A short result is a view of a whole output chunk.
+    parts.push(buffer.length < OUTPUT_CHUNK_BYTES ? Buffer.from(buffer) : buffer);
+    rest = rest.subarray(engine.bytesWritten);
+  }
+  return Buffer.concat(parts);
+}
+
+function run<T>(operation: Operation<T> | undefined, input: Buffer, options: object): Promise<T> {
+  return new Promise((resolve, reject) => {
+    if (!operation) throw new Error('this version of Node lacks the encoding');
+    operation(input, options, (error, output) => (error ? reject(error) : resolve(output)));
+  });
+}

@@ -1,0 +1,177 @@
+import type { Duplex } from 'node:stream';
+import { PeerError } from '../../../shared/errors.ts';
+import { Signal } from '../../../shared/util/signal.ts';
+import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
+import type { Clock } from '../../runtime/clock.ts';
+import type { Log } from '../../runtime/log.ts';
+import type { Memory } from '../../runtime/memory.ts';
+import { Exchange } from './exchange.ts';
+import { type Head, parseHttpDate } from './message.ts';
+import type { DirHandler, DirPeer, DirReply, ExchangeReport } from './routes.ts';
+import { SharedDocument } from './shared-document.ts';
+
+interface DirServerDeps {
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly memory: Memory;
+  /** Whether the bandwidth limits leave too little for an answer of this size. */
+  readonly isShortOfBandwidth?: ((peer: DirPeer, bytes: number) => boolean) | undefined;
+  /** How long a peer may take over its request, or leave the answer unread. */
+  readonly stallMs?: (() => number) | undefined;
+}
+
+interface Route {
+  readonly method: string;
+  readonly prefix: string;
+  readonly handler: DirHandler;
+  readonly maxBodyBytes: number;
+}
+
+const MAX_EXCHANGES = 2048;
+/** A newcomer who finds no room takes the place of a peer that has been stalled for this long. */
+const REPLACEABLE_AFTER_MS = 10 * SECOND_MS;
+/** Documents are refused from here on, so that serving them is never what gets a circuit closed. */
+const BUSY_MEMORY_FRACTION = 0.7;
+const DEFAULT_MAX_BODY_BYTES = 128 * 1024;
+const DEFAULT_STALL_MS = 5 * MINUTE_MS;
+const TYPICAL_COMPRESSION_RATIO = 3;
+
+/** The HTTP/1.0 server behind BEGIN_DIR and the DirPort: one request per stream. */
+export class DirServer {
+  readonly exchanged = new Signal<ExchangeReport>();
+  #routes: readonly Route[] = [];
+  /** Longest stalled first. */
+  readonly #exchanges = new Set<Exchange>();
+  readonly #readerCounts = new Map<Buffer, number>();
+  readonly #deps: DirServerDeps;
+  readonly #unregister: () => void;
+  #isClosed = false;
+
+  constructor(deps: DirServerDeps) {
+    this.#deps = deps;
+    this.#unregister = deps.memory.addHolders(() => this.#exchanges);
+  }
+
+  get openCount(): number {
+    return this.#exchanges.size;
+  }
+
+  /** Longer prefixes are asked first, and of equal ones the latest. Returns the function that removes the route. */
+  route(
+    method: 'GET' | 'POST',
+    prefix: string,
+    handler: DirHandler,
+    maxBodyBytes = DEFAULT_MAX_BODY_BYTES,
+  ): () => void {
+    const route = { method, prefix, handler, maxBodyBytes };
+    this.#routes = [route, ...this.#routes].sort((a, b) => b.prefix.length - a.prefix.length);
+    return () => {
+      this.#routes = this.#routes.filter((other) => other !== route);
+    };
+  }
+
+  /** Takes over the stream, and destroys it in the end. */
+  serve(stream: Duplex, peer: DirPeer): void {
+    const { clock, log, memory } = this.#deps;
+    if (this.#isClosed || !this.#makeRoom(() => this.#exchanges.size < MAX_EXCHANGES)) {
+      stream.on('error', () => {}).destroy();
+      return;
+    }
+    const exchange: Exchange = new Exchange(stream, peer, {
+      clock,
+      account: memory.accounts.directory,
+      stallMs: this.#deps.stallMs?.() ?? DEFAULT_STALL_MS,
+      pin: (shared) => this.#pin(shared),
+      onProgress: () => this.#exchanges.delete(exchange) && this.#exchanges.add(exchange),
+      onEnd: (report) => {
+        this.#exchanges.delete(exchange);
+        this.exchanged.emit(report);
+      },
+    });
+    this.#exchanges.add(exchange);
+    this.#answer(exchange)
+      .then(({ reply, accepted }) => exchange.send(reply, accepted))
+      .catch((error: unknown) => {
+        if (!(error instanceof PeerError)) log.bug('answering a directory request', error);
+        exchange.shed();
+      });
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    this.#unregister();
+    for (const exchange of this.#exchanges) exchange.shed();
+  }
+
+  async #answer(exchange: Exchange): Promise<{ reply: DirReply; accepted: ReadonlySet<string> }> {
+    try {
+      const { head, body } = await exchange.read((head) => {
+        const { method, path } = parseRequestLine(head);
+        const limits = this.#matching(method, path).map((route) => route.maxBodyBytes);
+        if (method === 'POST' && limits.length === 0) throw new PeerError('This server takes no such upload');
+        return { length: head.contentLength ?? 0, maxBytes: Math.max(0, ...limits) };
+      });
+      const { method, path, accepted } = parseRequestLine(head);
+      const ifModifiedSinceMs = parseHttpDate(head.headers.get('if-modified-since'));
+      const request = { headers: head.headers, ifModifiedSinceMs, body, peer: exchange.peer };
+      for (const { prefix, handler } of this.#matching(method, path)) {
+        const reply = await handler({ ...request, rest: path.slice(prefix.length) });
+        if (reply) return { reply: this.#unlessBusy(reply, exchange.peer, accepted.size > 0), accepted };
+      }
+      return { reply: { status: method === 'GET' ? 404 : 400 }, accepted };
+    } catch (error) {
+      if (!(error instanceof PeerError)) throw error;
+      this.#deps.log.debug('dirserv', 'Refusing a directory request: ', error.message);
+      return { reply: { status: 400, reason: error.message.slice(0, 200) }, accepted: new Set() };
+    }
+  }
+
+  #matching(method: string, path: string): Route[] {
+    return this.#routes.filter((route) => route.method === method && path.startsWith(route.prefix));
+  }
+
+  #unlessBusy(reply: DirReply, peer: DirPeer, isCompressed: boolean): DirReply {
+    const { body } = reply;
+    if (body === undefined || typeof body === 'string' || Buffer.isBuffer(body)) return reply;
+    const { memory, isShortOfBandwidth } = this.#deps;
+    const plainBytes = body instanceof SharedDocument ? body.bytes.length : body.estimatedBytes;
+    const isBusy =
+      isShortOfBandwidth?.(peer, isCompressed ? plainBytes / TYPICAL_COMPRESSION_RATIO : plainBytes) ||
+      !this.#makeRoom(() => memory.total < memory.limit * BUSY_MEMORY_FRACTION);
+    if (!isBusy) return reply;
+    const consensusOutcome = reply.consensusOutcome && 'busy';
+    return { status: 503, reason: 'Directory busy, try again later', consensusOutcome };
+  }
+
+  #makeRoom(hasRoom: () => boolean): boolean {
+    const replaceableMs = this.#deps.clock.monotonicMs() - REPLACEABLE_AFTER_MS;
+    for (const exchange of this.#exchanges) {
+      if (hasRoom() || exchange.oldestDataMs() > replaceableMs) break;
+      exchange.shed();
+    }
+    return hasRoom();
+  }
+
+  #pin(shared: Buffer): () => void {
+    const count = (change: number): void => {
+      const before = this.#readerCounts.get(shared) ?? 0;
+      if (before + change === 0) this.#readerCounts.delete(shared);
+      else this.#readerCounts.set(shared, before + change);
+      if (before === 0 || before + change === 0) this.#deps.memory.accounts.directory.charge(change * shared.length);
+    };
+    count(1);
+    return () => count(-1);
+  }
+}
+
+function parseRequestLine(head: Head): { method: string; path: string; accepted: ReadonlySet<string> } {
+  // A request that came through a proxy names the host as well.
+  const [, method, url] = /^(GET|POST) +(?:https?:\/\/[^/ ]*)?(\/[!-~]*) +HTTP\/1\.\d$/.exec(head.firstLine) ?? [];
+  if (method === undefined || url === undefined) throw new PeerError('Bad request');
+  const listed = head.headers.get('accept-encoding')?.split(',', 16) ?? [];
+  const accepted = new Set(listed.map((name) => name.trim().toLowerCase()));
+  accepted.delete('identity');
+  if (url.endsWith('.z')) accepted.add('deflate');
+  const path = url.replace(/\.z$/, '');
+  return { method, path: path.startsWith('/tor/') ? path : `/tor${path}`, accepted };
+}
