@@ -1,0 +1,25 @@
+import { randomBytes, sign, verify } from 'node:crypto';
+import { wipe } from './digests.ts';
+import { CURVE_KEY_BYTES, exportPublicKey, importPublicKey, importSecretKey } from './raw-keys.ts';
+
+export const ED25519_KEY_BYTES = CURVE_KEY_BYTES;
+export const ED25519_SIGNATURE_BYTES = 64;
+
+export interface Ed25519Signer {
+  readonly publicKey: Buffer;
+  sign(message: Uint8Array): Buffer;
+}
+
+/** False, never an error, for a key or signature of any shape. */
+export function verifyEd25519(publicKey: Uint8Array, message: Uint8Array, signature: Uint8Array): boolean {
+  if (publicKey.length !== ED25519_KEY_BYTES || signature.length !== ED25519_SIGNATURE_BYTES) return false;
+  return verify(null, message, importPublicKey('Ed25519', publicKey), signature);
+}
+
+/** A fresh key that never leaves OpenSSL. A key that is stored needs `ExpandedKey`. */
+export function ephemeralSigner(): Ed25519Signer {
+  const seed = randomBytes(CURVE_KEY_BYTES);
+  const key = importSecretKey('Ed25519', seed);
+  wipe(seed);
+  return { publicKey: exportPublicKey(key), sign: (message) => sign(null, message, key) };
+}

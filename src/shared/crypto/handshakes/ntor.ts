@@ -1,0 +1,89 @@
+import { randomBytes } from 'node:crypto';
+import { NO_BYTES, secretsEqual } from '../../bytes/encoding.ts';
+import { Reader } from '../../bytes/reader.ts';
+import { PeerError } from '../../errors.ts';
+import { SHA1_BYTES, SHA256_BYTES } from '../digests.ts';
+import { CURVE_KEY_BYTES } from '../raw-keys.ts';
+import type { X25519KeyPair } from '../x25519.ts';
+import { type ClientHandshake, type HandshakeAnswer, KEY_STREAM_BYTES, tor1Keys } from './hop-keys.ts';
+import { type Primitives, Secrets } from './primitives.ts';
+
+const NAME = 'ntor-curve25519-sha256-1';
+const PROTOID = Buffer.from(NAME);
+const T_MAC = Buffer.from(`${NAME}:mac`);
+const T_KEY = Buffer.from(`${NAME}:key_extract`);
+const T_VERIFY = Buffer.from(`${NAME}:verify`);
+const AUTH_SUFFIX = Buffer.from(`${NAME}Server`);
+/** HKDF's info and counter for each of the blocks that a tor1 key stream takes. */
+const EXPAND_SUFFIXES = [1, 2, 3].map((counter) => Buffer.from(`${NAME}:key_expand${String.fromCharCode(counter)}`));
+
+/** The public values, under the specification's names. */
+type Exchange = Readonly<Record<'id' | 'B' | 'X' | 'Y', Buffer>>;
+
+export function startNtor(
+  primitives: Primitives,
+  { rsaId: id, ntorKey: B }: { readonly rsaId: Buffer; readonly ntorKey: Buffer },
+  ephemeralSecret: Buffer = randomBytes(CURVE_KEY_BYTES),
+): ClientHandshake {
+  const secrets = new Secrets(primitives);
+  const x = secrets.keyPair(ephemeralSecret);
+  const finish = (reader: Reader) => {
+    const Y = reader.take(CURVE_KEY_BYTES);
+    const claimed = reader.take(SHA256_BYTES);
+    const { auth, seed } = derive(secrets, secrets.agree(x, Y), secrets.agree(x, B), { id, B, X: x.publicKey, Y });
+    if (!secretsEqual(claimed, auth)) throw new PeerError('the ntor reply is not from the relay that was asked');
+    return tor1Keys(expand(secrets, seed));
+  };
+  return {
+    request: Buffer.concat([id, B, x.publicKey]),
+    finish: (reply) => secrets.wipeAfter(() => finish(new Reader(reply))),
+  };
+}
+
+export function answerNtor(
+  primitives: Primitives,
+  relay: { readonly rsaId: Buffer; readonly ntorKeys: readonly X25519KeyPair[] },
+  request: Buffer,
+  ephemeralSecret: Buffer = randomBytes(CURVE_KEY_BYTES),
+): HandshakeAnswer {
+  const secrets = new Secrets(primitives);
+  secrets.hold(ephemeralSecret);
+  return secrets.wipeAfter(() => {
+    const reader = new Reader(request);
+    const id = reader.take(SHA1_BYTES);
+    const B = reader.take(CURVE_KEY_BYTES);
+    const X = reader.take(CURVE_KEY_BYTES);
+    reader.expectEnd();
+    if (!id.equals(relay.rsaId)) throw new PeerError('ntor request for another relay');
+    const b = findOnionKey(relay.ntorKeys, B);
+    const y = primitives.keyPair(ephemeralSecret);
+    const { auth, seed } = derive(secrets, secrets.agree(y, X), secrets.agree(b, X), { id, B, X, Y: y.publicKey });
+    return { ...tor1Keys(expand(secrets, seed)), reply: Buffer.concat([y.publicKey, auth]) };
+  });
+}
+
+/** Onion keys are published, so which of them we hold is no secret, and a wrong one is refused before any work. */
+export function findOnionKey(keys: readonly X25519KeyPair[], publicKey: Buffer): X25519KeyPair {
+  const key = keys.find((candidate) => candidate.publicKey.equals(publicKey));
+  if (!key) throw new PeerError('handshake for an unknown onion key');
+  return key;
+}
+
+function derive(secrets: Secrets, xy: Buffer, xb: Buffer, { id, B, X, Y }: Exchange): { auth: Buffer; seed: Buffer } {
+  const { hmacSha256 } = secrets.primitives;
+  const input = secrets.join(xy, xb, id, B, X, Y, PROTOID);
+  const verify = secrets.hold(hmacSha256(T_VERIFY, input));
+  return {
+    auth: hmacSha256(T_MAC, secrets.join(verify, id, B, Y, X, AUTH_SUFFIX)),
+    seed: secrets.hold(hmacSha256(T_KEY, input)),
+  };
+}
+
+function expand(secrets: Secrets, seed: Buffer): Buffer {
+  let block = NO_BYTES;
+  const blocks = EXPAND_SUFFIXES.map((suffix) => {
+    block = secrets.hold(secrets.primitives.hmacSha256(seed, secrets.join(block, suffix)));
+    return block;
+  });
+  return Buffer.concat(blocks, KEY_STREAM_BYTES.tor1);
+}

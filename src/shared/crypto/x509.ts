@@ -1,0 +1,86 @@
+import { type KeyObject, randomBytes, randomInt, sign, X509Certificate } from 'node:crypto';
+import { toBase32 } from '../bytes/encoding.ts';
+import { PeerError } from '../errors.ts';
+import { DAY_MS } from '../util/time.ts';
+import { publicHalf, RSA_IDENTITY_BITS, rsaBits } from './rsa.ts';
+
+const Tag = { INTEGER: 2, BITS: 3, UTF8: 12, UTC_TIME: 23, LONG_TIME: 24, SEQUENCE: 48, SET: 49 } as const;
+const VERSION_3 = Buffer.from('a003020102', 'hex');
+const SHA256_WITH_RSA = Buffer.from('300d06092a864886f70d01010b0500', 'hex');
+const COMMON_NAME = Buffer.from('0603550403', 'hex');
+const FIRST_LONG_TIME_YEAR = 2050;
+const SERIAL_BYTES = 8;
+const FUTURE_TOLERANCE_MS = 30 * DAY_MS;
+const PAST_TOLERANCE_MS = 2 * DAY_MS;
+
+interface Party {
+  readonly name: string;
+  readonly key: KeyObject;
+}
+
+/** A name such as tor puts in its certificates. */
+export function randomHostname(suffix: 'com' | 'net'): string {
+  return `www.${toBase32(randomBytes(13)).slice(0, randomInt(8, 21))}.${suffix}`;
+}
+
+/** DER. Like tor's, it starts at a random midnight in the past and has no extensions. */
+export function buildX509(subject: Party, issuer: Party, nowMs: number, lifetimeMs: number): Buffer {
+  const ageMs = randomInt(Math.max(1, lifetimeMs - 2 * DAY_MS));
+  const startMs = Math.floor((nowMs - ageMs) / DAY_MS) * DAY_MS;
+  const body = der(
+    Tag.SEQUENCE,
+    VERSION_3,
+    randomSerial(),
+    SHA256_WITH_RSA,
+    derName(issuer.name),
+    der(Tag.SEQUENCE, derTime(startMs), derTime(startMs + lifetimeMs)),
+    derName(subject.name),
+    publicHalf(subject.key).export({ format: 'der', type: 'spki' }),
+  );
+  return der(Tag.SEQUENCE, body, SHA256_WITH_RSA, der(Tag.BITS, Buffer.of(0), sign('sha256', body, issuer.key)));
+}
+
+/** Checks a relay's self-signed identity certificate, and returns its key. */
+export function checkIdentityX509(encoded: Buffer, nowMs: number): KeyObject {
+  const { cert, key } = parseX509(encoded);
+  if (rsaBits(key) !== RSA_IDENTITY_BITS) throw new PeerError('the identity key is not 1024-bit RSA');
+  if (!cert.verify(key)) throw new PeerError('the RSA identity certificate has a bad signature');
+  const isLive =
+    Date.parse(cert.validFrom) <= nowMs + FUTURE_TOLERANCE_MS && Date.parse(cert.validTo) >= nowMs - PAST_TOLERANCE_MS;
+  if (!isLive) throw new PeerError('the RSA identity certificate has expired or is not yet valid');
+  return key;
+}
+
+function parseX509(encoded: Buffer): { cert: X509Certificate; key: KeyObject } {
+  try {
+    const cert = new X509Certificate(encoded);
+    // Node also takes PEM, and DER with bytes after it.
+    if (cert.raw.equals(encoded)) return { cert, key: cert.publicKey };
+  } catch {
+    // OpenSSL's reason would tell an operator nothing more.
+  }
+  throw new PeerError('malformed X.509 certificate');
+}
+
+function der(tag: number, ...parts: Uint8Array[]): Buffer {
+  const body = Buffer.concat(parts);
+  const { length } = body;
+  const size = length < 0x80 ? [length] : length < 0x100 ? [0x81, length] : [0x82, length >> 8, length & 0xff];
+  return Buffer.concat([Buffer.of(tag, ...size), body]);
+}
+
+function randomSerial(): Buffer {
+  let serial = randomBytes(SERIAL_BYTES);
+  while (serial.length > 1 && serial[0] === 0) serial = serial.subarray(1);
+  return der(Tag.INTEGER, Buffer.alloc(serial.readUInt8(0) >> 7), serial);
+}
+
+function derName(name: string): Buffer {
+  return der(Tag.SEQUENCE, der(Tag.SET, der(Tag.SEQUENCE, COMMON_NAME, der(Tag.UTF8, Buffer.from(name)))));
+}
+
+function derTime(wallMs: number): Buffer {
+  const date = new Date(wallMs);
+  const text = Buffer.from(date.toISOString().replace(/[-:T]|\.\d+/g, ''));
+  return date.getUTCFullYear() < FIRST_LONG_TIME_YEAR ? der(Tag.UTC_TIME, text.subarray(2)) : der(Tag.LONG_TIME, text);
+}
