@@ -1,0 +1,105 @@
+import { availableParallelism } from 'node:os';
+import { Piscina } from 'piscina';
+import { messageOf, PeerError } from '../../shared/errors.ts';
+import { type JobRequest, type JobResult, restoreBuffers } from '../../shared/jobs/envelope.ts';
+import type { JobInput, JobKind, JobOutput } from '../../shared/jobs/jobs.ts';
+import { SECOND_MS } from '../../shared/util/time.ts';
+import type { Log } from './log.ts';
+
+/** The compiled entry, whether this file runs from src/ or from dist/. */
+const ENTRY = new URL('../../../dist/workers/index.js', import.meta.url).href;
+/** As in tor, more cores than this are used only if NumCPUs says so. */
+const MAX_DETECTED_CPUS = 16;
+const MAX_THREADS = 128;
+const MAX_BULK_THREADS = 2;
+const IDLE_MS = 10 * SECOND_MS;
+const YOUNG_GENERATION_MB = 3;
+const WARNING_INTERVAL_SECONDS = 60;
+
+interface WorkerPoolDeps {
+  readonly log: Log;
+  /** NumCPUs. Zero, the default, counts the cores. */
+  readonly numCpus?: number;
+  /** The URL of the module that the threads run. */
+  readonly entry?: string;
+  readonly idleMs?: number;
+}
+
+export interface WorkerLoad {
+  readonly threads: number;
+  /** Jobs that are waiting or running. */
+  readonly pending: number;
+  readonly completed: number;
+  /** Jobs lost to a bug or to a thread's death. */
+  readonly failed: number;
+  readonly busySeconds: number;
+}
+
+/**
+ * Runs jobs off the main thread. Threads start when there is work and end when there has been none for a while.
+ * It knows nothing of any node, so the nodes of one process can share it. Callers bound how many jobs they submit.
+ */
+export class WorkerPool {
+  /** How many urgent jobs can run at once. */
+  readonly size: number;
+  readonly #urgent: Piscina<JobRequest, JobResult>;
+  readonly #bulk: Piscina<JobRequest, JobResult>;
+  readonly #tally = { pending: 0, completed: 0, failed: 0, busySeconds: 0 };
+  #closed = false;
+
+  constructor({ log, numCpus = 0, entry = ENTRY, idleMs = IDLE_MS }: WorkerPoolDeps) {
+    this.size = Math.min(numCpus || Math.min(availableParallelism(), MAX_DETECTED_CPUS), MAX_THREADS);
+    const lane = (maxThreads: number) =>
+      new Piscina<JobRequest, JobResult>({
+        filename: entry,
+        minThreads: 0,
+        maxThreads,
+        idleTimeout: idleMs,
+        recordTiming: false,
+        resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
+      }).on('error', (error) => {
+        const text = `A worker thread ended, and will be replaced: ${messageOf(error)}`;
+        log.limited('worker ended', WARNING_INTERVAL_SECONDS, 'warn', 'general', text);
+      });
+    this.#urgent = lane(this.size);
+    this.#bulk = lane(Math.min(Math.ceil(this.size / 2), MAX_BULK_THREADS));
+  }
+
+  get load(): WorkerLoad {
+    return { ...this.#tally, threads: this.#urgent.threads.length + this.#bulk.threads.length };
+  }
+
+  /** For work that may take long, such as parsing or compressing a consensus. */
+  run<Kind extends JobKind>(kind: Kind, input: JobInput<Kind>): Promise<JobOutput<Kind>> {
+    return this.#run(this.#bulk, kind, input);
+  }
+
+  /** For a few milliseconds of work that a circuit waits for. It has threads of its own, so `run` never delays it. */
+  runUrgent<Kind extends JobKind>(kind: Kind, input: JobInput<Kind>): Promise<JobOutput<Kind>> {
+    return this.#run(this.#urgent, kind, input);
+  }
+
+  /** Unfinished jobs are rejected. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    await Promise.all([this.#urgent.destroy(), this.#bulk.destroy()]);
+  }
+
+  async #run<Kind extends JobKind>(lane: Piscina<JobRequest, JobResult>, kind: Kind, input: JobInput<Kind>) {
+    if (this.#closed) throw new Error('the worker pool is closed');
+    let result: JobResult;
+    this.#tally.pending++;
+    try {
+      result = await lane.run({ kind, input });
+    } catch (error) {
+      this.#tally.failed++;
+      throw error;
+    } finally {
+      this.#tally.pending--;
+    }
+    this.#tally.completed++;
+    this.#tally.busySeconds += result.busyMs / SECOND_MS;
+    if ('peerFault' in result) throw new PeerError(result.peerFault);
+    return restoreBuffers(result.output) as JobOutput<Kind>;
+  }
+}

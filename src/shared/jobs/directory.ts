@@ -1,0 +1,1 @@
+export type DirectoryJobs = Record<never, never>;

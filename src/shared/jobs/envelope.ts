@@ -1,0 +1,24 @@
+import { asBuffer } from '../bytes/encoding.ts';
+
+export interface JobRequest {
+  readonly kind: string;
+  readonly input: unknown;
+}
+
+/** A peer's fault travels as a value, since a cloned error loses its class. */
+export type JobResult = { readonly busyMs: number } & ({ readonly output: unknown } | { readonly peerFault: string });
+
+/** A structured clone turns Buffers into plain Uint8Arrays. This turns them back, in place and without copying. */
+export function restoreBuffers(value: unknown): unknown {
+  if (typeof value !== 'object' || value === null) return value;
+  if (value instanceof Uint8Array) return asBuffer(value);
+  if (value instanceof Map) {
+    for (const [key, item] of value) value.set(key, restoreBuffers(item));
+  } else if (Array.isArray(value)) {
+    for (let at = 0; at < value.length; at++) value[at] = restoreBuffers(value[at]);
+  } else if (Object.getPrototypeOf(value) === Object.prototype) {
+    const record = value as Record<string, unknown>;
+    for (const key of Object.keys(record)) record[key] = restoreBuffers(record[key]);
+  }
+  return value;
+}

@@ -1,0 +1,1 @@
+export type OnionJobs = Record<never, never>;
