@@ -1,0 +1,58 @@
+import { closestKeyword, findKeyword, type Keyword } from './names.ts';
+import { OPTION_ROWS, type OptionName, type Settings } from './options.ts';
+import { aboutSetting, badValue, parseSetting, type Setting, type Warn } from './setting.ts';
+
+const LONGEST_NAME_SHOWN = 80;
+
+/** Lays one source (the defaults file, the torrc, the command line) over those before it. */
+export function assign(below: Settings, layer: readonly Setting[], warn: Warn): Settings {
+  const settings = new Map(below);
+  const lists = new Map<OptionName, Setting[]>();
+  for (const written of layer) {
+    const keyword = keywordOf(written, warn);
+    if (!keyword) continue;
+    const { option, name, row } = keyword;
+    const setting = { ...written, name };
+    const { repeats } = OPTION_ROWS[option].kind;
+    if (setting.value === '' && repeats && setting.prefix !== '/') {
+      warn(aboutSetting(setting, 'skipping this line, which has no value'));
+      continue;
+    }
+    if (setting.value !== '' && !row.kind.repeats) parseSetting(setting, (text) => row.kind.show(text));
+    const earlier = lists.get(option);
+    if (!repeats && earlier?.length && setting.value !== '') {
+      warn(aboutSetting(setting, `given more than once; this replaces ${earlier[0]?.where}`));
+    }
+    const inherited = setting.prefix === '+' ? [...(below.get(option) ?? [])] : [];
+    const list = repeats && setting.value !== '' ? (earlier ?? inherited) : [];
+    if (setting.value !== '') list.push(setting);
+    lists.set(option, list);
+    settings.set(option, list);
+  }
+  return settings;
+}
+
+function keywordOf(setting: Setting, warn: Warn): Keyword | undefined {
+  const keyword = findKeyword(setting.name);
+  if (keyword === undefined) {
+    badValue(`${setting.where}: Unknown option '${setting.name.slice(0, LONGEST_NAME_SHOWN)}'.${hintFor(setting)}`);
+  }
+  if (keyword === 'obsolete') {
+    warn(aboutSetting(setting, 'skipping this obsolete option'));
+    return undefined;
+  }
+  if (keyword.name.toLowerCase() !== setting.name.toLowerCase()) {
+    warn(aboutSetting(setting, `read as ${keyword.name}; please write that instead`));
+  }
+  return keyword;
+}
+
+function hintFor({ name }: Setting): string {
+  const stray = /[^ -~]/u.exec(name)?.[0].codePointAt(0);
+  if (stray !== undefined) return ` It holds the character U+${stray.toString(16).toUpperCase().padStart(4, '0')}.`;
+  if (/^\$?[0-9a-f]{40}\b/i.test(name)) return ' To continue a list from the line above, end that line with \\.';
+  const [before = ''] = name.split(/[=:]/, 1);
+  if (before !== name && findKeyword(before)) return ' Put a space between the name and the value.';
+  const closest = closestKeyword(name);
+  return closest ? ` Did you mean ${closest}?` : '';
+}

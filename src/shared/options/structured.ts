@@ -1,0 +1,20 @@
+import { RouterSet } from '../policy/router-set.ts';
+import { parsePolicy } from '../policy/rule.ts';
+import { parseAuthority, parseFallback } from './directory-servers.ts';
+import { repeated, single } from './kinds.ts';
+import { splitCommas } from './setting.ts';
+
+export const policy = repeated(parsePolicy);
+/** A policy whose rules may leave out `accept`. */
+export const addressList = repeated((line, warn) =>
+  splitCommas(line).flatMap((rule) => parsePolicy(/^(?:accept|reject)/i.test(rule) ? rule : `accept ${rule}`, warn)),
+);
+export const routerSet = single(
+  'RouterList',
+  new RouterSet(),
+  (list) => new RouterSet(list),
+  ({ entries }) => (entries.length > 0 ? entries.join(',') : undefined),
+);
+export const routerSets = repeated((list) => [new RouterSet(list)]);
+export const authorities = repeated((line, warn) => [parseAuthority(line, warn)]);
+export const fallbacks = repeated((line) => [parseFallback(line)]);

@@ -1,0 +1,68 @@
+import { readQuoted } from './quoting.ts';
+import { badValue, isSpace, parseSetting, type Setting, trimSpace } from './setting.ts';
+
+/** Splits torrc text, with LF line ends, into settings. `%include` comes back as a setting of that name. */
+export function splitTorrc(text: string, source: string): Setting[] {
+  const settings: Setting[] = [];
+  let line = 1;
+  let counted = 0;
+  for (let at = skipBlank(text, 0); at < text.length; at = skipBlank(text, at)) {
+    for (; counted < at; counted++) if (text[counted] === '\n') line++;
+    const nameStart = at;
+    while (at < text.length && !isSpace(text.charAt(at)) && text[at] !== '#' && !text.startsWith('\\\n', at)) at++;
+    const heading = toSetting(text.slice(nameStart, at), '', `${source} line ${line}`);
+    at = skipSpaces(text, at);
+    const { value, end } = parseSetting(heading, () => (text[at] === '"' ? quotedValue : plainValue)(text, at));
+    settings.push(heading.prefix === '/' ? heading : { ...heading, value });
+    at = end;
+  }
+  return settings;
+}
+
+/** Takes a `+` or `/` off the name. */
+export function toSetting(name: string, value: string, where: string): Setting {
+  const prefix = name.charAt(0);
+  if (prefix !== '+' && prefix !== '/') return { name, value, where };
+  return { name: name.slice(1), value: prefix === '/' ? '' : value, where, prefix };
+}
+
+function quotedValue(text: string, start: number): { value: string; end: number } {
+  const { value, end } = readQuoted(text, start);
+  const rest = trimSpace(text.slice(end, endOfLine(text, end)));
+  if (rest !== '' && !rest.startsWith('#')) badValue(`"${rest}" follows the closing quotation mark`);
+  return { value, end };
+}
+
+/** Once a value has been continued with a backslash, a comment continues it too. */
+function plainValue(text: string, start: number): { value: string; end: number } {
+  let value = '';
+  let isContinued = false;
+  for (let at = start; ; ) {
+    const end = endOfLine(text, at);
+    const line = text.slice(at, end);
+    const comment = line.indexOf('#');
+    const endsInBackslash = comment < 0 && line.endsWith('\\') && end < text.length;
+    isContinued ||= endsInBackslash;
+    value += comment >= 0 ? line.slice(0, comment) : line.slice(0, endsInBackslash ? -1 : undefined);
+    const goesOn = endsInBackslash || (isContinued && comment >= 0 && end < text.length);
+    if (!goesOn) return { value: trimSpace(value), end };
+    at = end + 1;
+  }
+}
+
+function skipSpaces(text: string, start: number): number {
+  let at = start;
+  while (text[at] === ' ' || text[at] === '\t') at++;
+  return at;
+}
+
+function skipBlank(text: string, start: number): number {
+  let at = start;
+  while (isSpace(text.charAt(at)) || text[at] === '#') at = text[at] === '#' ? endOfLine(text, at) : at + 1;
+  return at;
+}
+
+function endOfLine(text: string, from: number): number {
+  const end = text.indexOf('\n', from);
+  return end < 0 ? text.length : end;
+}
