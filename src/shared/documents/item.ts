@@ -20,9 +20,13 @@ export class DocumentError extends PeerError {
 }
 
 export function errorAt(source: Buffer, offset: number, reason: string): DocumentError {
-  let line = 1;
-  for (let at = source.indexOf(NEWLINE); at >= 0 && at < offset; at = source.indexOf(NEWLINE, at + 1)) line++;
-  return new DocumentError(line, reason);
+  return new DocumentError(1 + countLines(source.subarray(0, offset)), reason);
+}
+
+export function countLines(text: Buffer): number {
+  let count = 0;
+  for (let at = text.indexOf(NEWLINE); at >= 0; at = text.indexOf(NEWLINE, at + 1)) count++;
+  return count;
 }
 
 /**

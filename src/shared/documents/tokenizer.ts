@@ -1,5 +1,5 @@
 import { fromBase64, ownedCopy } from '../bytes/encoding.ts';
-import { DocumentError, errorAt, Item } from './item.ts';
+import { errorAt, Item } from './item.ts';
 
 export interface ItemRule {
   /** `some` is one or more. */
@@ -32,7 +32,7 @@ export function grammar(name: string, maxBytes: number, rules: Record<string, It
 
 const MAX_LINE_BYTES = 128 * 1024;
 const MAX_OBJECT_BYTES = 128 * 1024;
-const [TAB, NEWLINE, RETURN, SPACE, DASH, AT_SIGN] = [0x09, 0x0a, 0x0d, 0x20, 0x2d, 0x40];
+const [TAB, NEWLINE, RETURN, SPACE, DASH] = [0x09, 0x0a, 0x0d, 0x20, 0x2d];
 
 /** The known items of one document or section, checked against its grammar. Its span leaves out annotations. */
 export class Section implements Span {
@@ -70,7 +70,7 @@ export function whole(source: Buffer): Span {
   return { start: 0, end: source.length };
 }
 
-/** Reads one document, or one section of one. Annotations are refused: `splitDocuments` takes them off. */
+/** Reads one document, or one section of one. Annotations are refused: `parseEach` takes them off. */
 export function tokenize(source: Buffer, { name, maxBytes, rules }: Grammar, span: Span = whole(source)): Section {
   if (span.end - span.start > maxBytes) throw errorAt(source, span.start, `the ${name} is over ${maxBytes} bytes long`);
   const nul = source.subarray(span.start, span.end).indexOf(0);
@@ -119,58 +119,6 @@ export function* splitAt(source: Buffer, keyword: string, span: Span = whole(sou
     yield { start, end };
     start = end;
   }
-}
-
-export interface DocumentSpan extends Span {
-  /** The `@key value` lines before the document, such as `last-listed`. Only a local file's are to be believed. */
-  readonly annotations: ReadonlyMap<string, string>;
-}
-
-/** The documents in a download or cache file. Stray text gets a span too, so that parsing it reports it. */
-export function* splitDocuments(source: Buffer, firstKeyword: string): Generator<DocumentSpan> {
-  let nextDocument = -1;
-  let annotations = new Map<string, string>();
-  for (let start = skipBlank(source, 0, source.length); start < source.length; ) {
-    let end: number;
-    if (source[start] === AT_SIGN) {
-      end = endOfLine(source, start, source.length);
-      const line = source.toString('utf8', start + 1, Math.min(end, start + MAX_ANNOTATION_BYTES));
-      const [key = '', ...words] = line.trim().split(' ');
-      if (annotations.size < MAX_ANNOTATIONS) annotations.set(key, words.join(' '));
-    } else {
-      if (nextDocument <= start) nextDocument = findLine(source, firstKeyword, start + 1, source.length);
-      const annotation = source.subarray(0, nextDocument).indexOf('\n@', start, 'latin1');
-      end = annotation < 0 ? nextDocument : annotation + 1;
-      yield { start, end, annotations };
-      annotations = new Map();
-    }
-    start = skipBlank(source, end, source.length);
-  }
-}
-
-const MAX_ANNOTATIONS = 16;
-const MAX_ANNOTATION_BYTES = 1024;
-/** Each fault costs a count of the lines before it, so a batch of nothing but faults must not be read to its end. */
-const MAX_FAULTS_IN_BATCH = 64;
-
-export interface Batch<T> {
-  readonly documents: (DocumentSpan & { readonly document: T })[];
-  readonly faults: (Span & { readonly line: number; readonly reason: string })[];
-}
-
-/** Parses each document of a download or cache file. A bad one is reported, and does not spoil the others. */
-export function parseEach<T>(source: Buffer, firstKeyword: string, parse: (source: Buffer, span: Span) => T): Batch<T> {
-  const batch: Batch<T> = { documents: [], faults: [] };
-  for (const span of splitDocuments(source, firstKeyword)) {
-    try {
-      batch.documents.push({ ...span, document: parse(source, span) });
-    } catch (error) {
-      if (!(error instanceof DocumentError)) throw error;
-      const { line, reason } = error;
-      if (batch.faults.push({ start: span.start, end: span.end, line, reason }) === MAX_FAULTS_IN_BATCH) break;
-    }
-  }
-  return batch;
 }
 
 function readItem(source: Buffer, start: number, limit: number): { item: Item; label: string | undefined } {
@@ -224,7 +172,7 @@ function isBlank(byte: number | undefined): boolean {
   return byte === SPACE || byte === NEWLINE || byte === TAB || byte === RETURN;
 }
 
-function skipBlank(source: Buffer, from: number, end: number): number {
+export function skipBlank(source: Buffer, from: number, end: number): number {
   let at = from;
   while (at < end && isBlank(source[at])) at++;
   return at;
@@ -236,7 +184,7 @@ function endOfWord(source: Buffer, from: number, end: number): number {
   return at;
 }
 
-function endOfLine(source: Buffer, from: number, end: number): number {
+export function endOfLine(source: Buffer, from: number, end: number): number {
   const at = source.indexOf(NEWLINE, from);
   return at < 0 || at > end ? end : at;
 }

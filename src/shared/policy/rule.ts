@@ -93,12 +93,11 @@ export function formatPortRange({ minPort, maxPort }: PortRange): string {
   return minPort === maxPort ? `${minPort}` : `${minPort}-${maxPort}`;
 }
 
-/** `80` or `80-90`. A range may start at 0, which stands for 1; port 0 alone is no port. */
+/** `80` or `80-90`. There is no port 0. */
 export function parsePortRange(text: string): PortRange | undefined {
   const [, low = '', high = low] = /^(\d+)(?:-(\d+))?$/.exec(text) ?? [];
   const [minPort, maxPort] = [parsePort(low), parsePort(high)];
-  if (minPort === undefined || !maxPort || minPort > maxPort) return undefined;
-  return { minPort: Math.max(minPort, 1), maxPort };
+  return minPort && maxPort && minPort <= maxPort ? { minPort, maxPort } : undefined;
 }
 
 function splitPattern(pattern: string): { host: string; ports: PortRange } {

@@ -1,0 +1,66 @@
+import { toBase64, toHex } from '../bytes/encoding.ts';
+import { sha256 } from '../crypto/digests.ts';
+import { formatSummary, NO_PORTS, type PortSummary, summarize, summaryRejectsAll } from '../policy/port-summary.ts';
+import { RSA_KEY, readExitPorts, readFamily } from './fields.ts';
+import { line, object, optionalLine } from './format.ts';
+import type { ServerDescriptor } from './server-descriptor.ts';
+import { grammar, tokenize } from './tokenizer.ts';
+
+const MAX_MICRODESCRIPTOR_BYTES = 32 * 1024;
+
+/** It has no signature: it is to be believed only if a verified consensus lists its digest. */
+export interface Microdescriptor {
+  readonly digest: Buffer;
+  readonly ntorKey: Buffer;
+  readonly ed25519Id: Buffer | undefined;
+  /** `$FINGERPRINT`s in upper case and nicknames in lower case. */
+  readonly family: readonly string[];
+  /** Such as `ed25519:BASE64`. */
+  readonly familyIds: readonly string[];
+  readonly exitPorts: PortSummary;
+  readonly exitPortsIpv6: PortSummary;
+}
+
+const MICRODESCRIPTOR = grammar('microdescriptor', MAX_MICRODESCRIPTOR_BYTES, {
+  'onion-key': { occurs: 'once', position: 'first', maxArgs: 0, object: RSA_KEY, objectIsOptional: true },
+  'ntor-onion-key': { occurs: 'once', minArgs: 1 },
+  id: { occurs: 'any', minArgs: 2 },
+  family: { occurs: 'optional' },
+  'family-ids': { occurs: 'optional' },
+  p: { occurs: 'optional' },
+  p6: { occurs: 'optional' },
+});
+
+/** For a batch: `parseEach(source, 'onion-key', parseMicrodescriptor)`. */
+export function parseMicrodescriptor(source: Buffer): Microdescriptor {
+  const section = tokenize(source, MICRODESCRIPTOR);
+  const [id, secondId] = section.all('id').filter((item) => item.arg(0) === 'ed25519');
+  secondId?.fail('gives a second Ed25519 identity');
+  const [p, p6] = [section.optional('p'), section.optional('p6')];
+  return {
+    digest: sha256(source.subarray(section.start, section.end)),
+    ntorKey: section.one('ntor-onion-key').base64(0, 32),
+    ed25519Id: id?.base64(1, 32),
+    family: readFamily(section.optional('family')),
+    familyIds: section.optional('family-ids')?.args ?? [],
+    exitPorts: p ? readExitPorts(p) : NO_PORTS,
+    exitPortsIpv6: p6 ? readExitPorts(p6) : NO_PORTS,
+  };
+}
+
+/** What an authority derives from a descriptor under consensus method 35. */
+export function buildMicrodescriptor(descriptor: ServerDescriptor): string {
+  const { tapKey, family, rsaId } = descriptor;
+  const ports = (keyword: string, summary: PortSummary) =>
+    summaryRejectsAll(summary) ? '' : line(keyword, formatSummary(summary));
+  return [
+    line('onion-key'),
+    tapKey ? object(RSA_KEY, tapKey) : '',
+    line('ntor-onion-key', toBase64(descriptor.ntorKey)),
+    family.length > 0 ? line('family', ...[...new Set([...family, `$${toHex(rsaId)}`])].sort()) : '',
+    optionalLine('family-ids', descriptor.familyIds.join(' ')),
+    ports('p', summarize(descriptor.exitPolicy, 4)),
+    ports('p6', descriptor.exitPortsIpv6),
+    line('id', 'ed25519', toBase64(descriptor.ed25519Id)),
+  ].join('');
+}
