@@ -1,0 +1,92 @@
+import { Signal } from '../../shared/util/signal.ts';
+import type { Log } from '../runtime/log.ts';
+
+/** Controllers and scripts match these, so they are tor's own figures and words. */
+const PHASES = {
+  starting: [0, 'Starting'],
+  conn: [5, 'Connecting to a relay'],
+  conn_done: [10, 'Connected to a relay'],
+  handshake: [14, 'Handshaking with a relay'],
+  handshake_done: [15, 'Handshake with a relay done'],
+  onehop_create: [20, 'Establishing an encrypted directory connection'],
+  requesting_status: [25, 'Asking for networkstatus consensus'],
+  loading_status: [30, 'Loading networkstatus consensus'],
+  loading_keys: [40, 'Loading authority key certs'],
+  requesting_descriptors: [45, 'Asking for relay descriptors'],
+  loading_descriptors: [50, 'Loading relay descriptors'],
+  enough_dirinfo: [75, 'Loaded enough directory info to build circuits'],
+  ap_conn: [80, 'Connecting to a relay to build circuits'],
+  ap_conn_done: [85, 'Connected to a relay to build circuits'],
+  ap_handshake: [89, 'Finishing handshake with a relay to build circuits'],
+  ap_handshake_done: [90, 'Handshake finished with a relay to build circuits'],
+  circuit_create: [95, 'Establishing a Tor circuit'],
+  done: [100, 'Done'],
+} as const;
+
+type Phase = keyof typeof PHASES;
+export type LinkPhase = 'conn' | 'conn_done' | 'handshake' | 'handshake_done';
+
+/** Progress within a phase is a notice only in steps of this size. */
+const NOTICE_STEP = 5;
+/** How many failures in a row it takes before they are a warning. */
+const PROBLEMS_BEFORE_WARNING = 10;
+
+export interface BootstrapStatus {
+  readonly percent: number;
+  readonly tag: Phase;
+  readonly summary: string;
+  /** Present when the status is repeated because something has failed. */
+  readonly problem?: { readonly warning: string; readonly count: number; readonly isSerious: boolean };
+}
+
+/** The `Bootstrapped N%` lines. Progress only goes forward. */
+export class Bootstrap {
+  readonly changed = new Signal<BootstrapStatus>();
+  #status: BootstrapStatus = { percent: -1, tag: 'starting', summary: '' };
+  #noticedPercent = 0;
+  #problems = 0;
+  readonly #log: Log;
+
+  constructor(log: Log) {
+    this.#log = log;
+    this.reach('starting');
+  }
+
+  get status(): BootstrapStatus {
+    return this.#status;
+  }
+
+  get isDone(): boolean {
+    return this.#status.tag === 'done';
+  }
+
+  /** `fraction` is how much of `loading_descriptors` is done. */
+  reach(tag: Phase, fraction = 0): void {
+    const [start, summary] = PHASES[tag];
+    const span = tag === 'loading_descriptors' ? PHASES.enough_dirinfo[0] - 1 - start : 0;
+    const percent = start + Math.floor(span * Math.min(1, fraction));
+    if (percent <= this.#status.percent) return;
+    const isNotice = start > this.#status.percent || percent >= this.#noticedPercent + NOTICE_STEP;
+    if (isNotice) this.#noticedPercent = percent;
+    this.#status = { percent, tag, summary };
+    this.#problems = 0;
+    this.#log.write(isNotice ? 'notice' : 'info', 'control', [`Bootstrapped ${percent}% (${tag}): ${summary}`]);
+    this.changed.emit(this.#status);
+  }
+
+  /** A link that we opened has got this far. */
+  reachOnLink(phase: LinkPhase): void {
+    this.reach(this.#status.percent >= PHASES.enough_dirinfo[0] ? `ap_${phase}` : phase);
+  }
+
+  noteProblem(warning: string): void {
+    if (this.isDone) return;
+    const { percent, tag, summary } = this.#status;
+    const count = ++this.#problems;
+    const isSerious = count >= PROBLEMS_BEFORE_WARNING;
+    const message = `Problem bootstrapping. Stuck at ${percent}% (${tag}): ${summary}. (${warning}; count ${count})`;
+    if (isSerious) this.#log.limited('bootstrap problem', 60, 'warn', 'control', message);
+    else this.#log.info('control', message);
+    this.changed.emit({ ...this.#status, problem: { warning, count, isSerious } });
+  }
+}

@@ -1,0 +1,212 @@
+import { toHex } from '../../../shared/bytes/encoding.ts';
+import type { RelayIdentity } from '../../../shared/relay-target.ts';
+import { pick, type Random } from '../../../shared/util/random.ts';
+import { type Live, Signal } from '../../../shared/util/signal.ts';
+import type { Directory } from '../../directory/directory.ts';
+import type { KnownRelay, RelayList } from '../../directory/known-relay.ts';
+import type { Clock } from '../../runtime/clock.ts';
+import type { Log } from '../../runtime/log.ts';
+import type { NetworkParams } from '../../runtime/params.ts';
+import type { StateFile } from '../../runtime/state-file.ts';
+import type { RelayRules } from '../paths/relay-rules.ts';
+import type { RelayTest, WeightedRelays } from '../paths/weighted-relays.ts';
+import { formatGuardRecords, parseGuardRecords } from './guard-record.ts';
+import { type Guard, GuardSample, type GuardWorld } from './guard-sample.ts';
+import { type GuardOptions, guardSettings, retryDelayMs } from './guard-settings.ts';
+
+const GUARD_FLAGS = ['Guard', 'Stable', 'Fast', 'Valid', 'V2Dir'];
+/** How far past the threshold the options must move us before we change samples again. */
+const HYSTERESIS = 0.05;
+
+interface Deps {
+  readonly options: Live<GuardOptions>;
+  readonly directory: Pick<Directory, 'consensus' | 'relays'>;
+  readonly rules: RelayRules;
+  readonly weighted: WeightedRelays;
+  readonly state: Pick<StateFile, 'getAll' | 'set'>;
+  readonly params: NetworkParams;
+  readonly clock: Clock;
+  readonly random: Random;
+  readonly log: Log;
+}
+
+interface View {
+  readonly relays: RelayList;
+  readonly options: GuardOptions;
+  readonly sampleName: string;
+  readonly sample: GuardSample;
+  readonly world: GuardWorld;
+}
+
+/** Which first hop to use, and what we have learned of each (guard-spec 4.5-4.9). It samples none until asked. */
+export class EntryGuards {
+  readonly changed = new Signal<{ guard: Readonly<Guard>; change: 'NEW' | 'DROPPED' | 'UP' | 'DOWN' }>();
+  readonly #deps: Deps;
+  readonly #samples = new Map<string, GuardSample>();
+  #view: View | undefined;
+  #onlineMs = Number.NEGATIVE_INFINITY;
+
+  constructor(deps: Deps) {
+    this.#deps = deps;
+    const records = parseGuardRecords(deps.state.getAll('Guard'), deps.clock.wallMs());
+    for (const name of new Set(records.map(({ sample }) => sample))) {
+      const own = records.filter(({ sample }) => sample === name);
+      this.#addSample(name, own);
+    }
+  }
+
+  /** The sample in use, best first, for the control port. */
+  get all(): readonly Readonly<Guard>[] {
+    const sample = this.#view?.sample ?? this.#samples.get('default');
+    return sample ? [...new Set([...sample.preferred, ...sample.all])] : [];
+  }
+
+  /**
+   * Undefined also while the guard that is due has no descriptor. Moving on to the next would let a directory cache
+   * choose our guard by withholding descriptors.
+   */
+  pick(usage: 'traffic' | 'directory', isAcceptable: RelayTest = () => true): KnownRelay | undefined {
+    const view = this.#refresh();
+    if (!view) return undefined;
+    let guard = this.#choose(view, usage, isAcceptable);
+    if (!guard) {
+      view.sample.grow(view.world);
+      this.#save();
+      // Every guard has failed, so it may well be our own connection that was down.
+      const others = view.sample.preferred.filter(({ relay }) => relay && isAcceptable(relay));
+      if (others.every(({ isReachable }) => isReachable === false))
+        for (const one of others) one.isReachable = undefined;
+      guard = this.#choose(view, usage, isAcceptable);
+    }
+    if (!guard || (usage === 'traffic' && !guard.relay?.hasDescriptor)) return undefined;
+    guard.triedMs = this.#deps.clock.monotonicMs();
+    return guard.relay;
+  }
+
+  /** Tells how an attempt to reach a first hop ended. Other relays than our guards are of no concern. */
+  report(relay: RelayIdentity, isReachable: boolean): void {
+    const view = this.#view;
+    const guard = this.#find(relay);
+    if (!view || !guard) return;
+    const nowMs = this.#deps.clock.monotonicMs();
+    const wasReachable = guard.isReachable;
+    guard.isReachable = isReachable;
+    guard.failingSinceMs = isReachable ? undefined : (guard.failingSinceMs ?? nowMs);
+    if (isReachable) {
+      const wasOffline = nowMs - this.#onlineMs > view.world.settings.internetDownMs;
+      this.#onlineMs = nowMs;
+      // The primary guards may have failed only because we were offline.
+      if (wasOffline && !view.sample.primaries.includes(guard)) {
+        for (const primary of view.sample.primaries) primary.isReachable ||= undefined;
+      }
+    }
+    if (wasReachable !== isReachable) this.changed.emit({ guard, change: isReachable ? 'UP' : 'DOWN' });
+  }
+
+  /** Whether to use a finished circuit, or whether a better guard that would also have done may yet work. */
+  judge(relay: RelayIdentity, isAcceptable: RelayTest): 'use' | 'wait' | 'discard' {
+    const view = this.#refresh();
+    const guard = this.#find(relay);
+    if (!view || !guard?.relay) return 'discard';
+    const { sample, world } = view;
+    const { preferred, primaries } = sample;
+    const better = primaries.includes(guard) ? [] : preferred.slice(0, preferred.indexOf(guard));
+    const rivals = better.filter((other) => other.isReachable !== false && other.relay && isAcceptable(other.relay));
+    if (rivals.some((other) => other.isReachable || primaries.includes(other))) return 'discard';
+    if (rivals.some((other) => this.#isPending(other, view))) return 'wait';
+    if (!guard.confirmed) {
+      sample.confirm(guard, world.settings);
+      this.#save();
+    }
+    return 'use';
+  }
+
+  /** A controller's DROPGUARDS. */
+  drop(): void {
+    const name = this.#view?.sampleName ?? 'default';
+    const dropped = this.#samples.get(name)?.all ?? [];
+    this.#samples.delete(name);
+    this.#view = undefined;
+    this.#save();
+    for (const guard of dropped) this.changed.emit({ guard, change: 'DROPPED' });
+  }
+
+  #choose(view: View, usage: 'traffic' | 'directory', isAcceptable: RelayTest): Guard | undefined {
+    const { sample, world } = view;
+    const nowMs = this.#deps.clock.monotonicMs();
+    const usable = sample.preferred.filter((guard) => {
+      const { failingSinceMs = nowMs, triedMs = failingSinceMs } = guard;
+      const isDue = nowMs - triedMs >= retryDelayMs(nowMs - failingSinceMs, sample.primaries.includes(guard));
+      if (guard.isReachable === false && isDue) guard.isReachable = undefined;
+      return guard.isReachable !== false;
+    });
+    const suits = ({ relay }: Guard): boolean => relay !== undefined && isAcceptable(relay);
+    const primaries = usable.filter((guard) => sample.primaries.includes(guard));
+    // A restriction must not widen the set of guards in use, unless it rules them all out.
+    const inUse = primaries.slice(0, world.settings.inUse[usage]).filter(suits);
+    return (
+      pick(this.#deps.random, inUse) ??
+      primaries.find(suits) ??
+      usable.find((guard) => suits(guard) && !this.#isPending(guard, view)) ??
+      usable.find(suits)
+    );
+  }
+
+  #isPending({ isReachable, triedMs }: Guard, { world }: View): boolean {
+    if (isReachable !== undefined || triedMs === undefined) return false;
+    return this.#deps.clock.monotonicMs() - triedMs < world.settings.connectTimeoutMs;
+  }
+
+  #find({ rsaId }: RelayIdentity): Guard | undefined {
+    const fingerprint = toHex(rsaId);
+    return this.#view?.sample.all.find((guard) => guard.fingerprint === fingerprint);
+  }
+
+  #refresh(): View | undefined {
+    const { directory, params, rules } = this.#deps;
+    const { relays } = directory;
+    const options = this.#deps.options.current;
+    if (!directory.consensus) return undefined;
+    if (this.#view?.relays === relays && this.#view.options === options) return this.#view;
+
+    const settings = guardSettings(options, params);
+    const isListed: RelayTest = (relay) => GUARD_FLAGS.every((flag) => relay.hasFlag(flag)) && !rules.isOurself(relay);
+    const passesFilter: RelayTest = (relay) =>
+      rules.isAllowedBy('EntryNodes', relay) && !rules.isExcluded(relay) && rules.reachablePorts(relay).length > 0;
+    const listed = relays.all.filter(isListed);
+    const passing = rules.limitsEntries ? listed.filter(passesFilter).length : listed.length;
+    const sampleName = this.#chooseSample(listed.length > 0 ? passing / listed.length : 1, settings);
+    // Options that rule out most guards get a sample of their own, drawn from what they leave.
+    const isRestricted = sampleName === 'restricted';
+    const isCandidate: RelayTest = (relay) => isListed(relay) && (!isRestricted || passesFilter(relay));
+    const world = { settings, isListed, passesFilter, isCandidate, candidates: isRestricted ? passing : listed.length };
+    const sample = this.#samples.get(sampleName) ?? this.#addSample(sampleName, []);
+    this.#view = { relays, options, sampleName, sample, world };
+    sample.update(world);
+    this.#save();
+    return this.#view;
+  }
+
+  #chooseSample(passingShare: number, { restrictedShare, extremeShare }: GuardWorld['settings']): string {
+    if (passingShare < extremeShare) {
+      const percent = Math.floor(100 * (1 - passingShare));
+      const message = `Your configuration excludes ${percent}% of all possible guards, which makes you stand out.`;
+      this.#deps.log.limited('few guards', 86_400, 'warn', 'guard', message);
+    }
+    const isNearThreshold = Math.abs(passingShare / restrictedShare - 1) < HYSTERESIS;
+    if (this.#view && isNearThreshold) return this.#view.sampleName;
+    return passingShare < restrictedShare ? 'restricted' : 'default';
+  }
+
+  #addSample(name: string, records: readonly Guard[]): GuardSample {
+    const onChange = (guard: Guard, change: 'NEW' | 'DROPPED'): void => this.changed.emit({ guard, change });
+    const sample = new GuardSample(name, records, { ...this.#deps, onChange });
+    this.#samples.set(name, sample);
+    return sample;
+  }
+
+  #save(): void {
+    const lines = [...this.#samples.values()].flatMap((sample) => formatGuardRecords(sample.all));
+    this.#deps.state.set('Guard', lines);
+  }
+}
