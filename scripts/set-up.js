@@ -1,10 +1,71 @@
-// Makes a checkout ready to run: dependencies, then JavaScript.
+// Makes a checkout or an installed package ready to run. It does only the steps whose inputs have changed.
 import { execFileSync } from 'node:child_process';
-import { existsSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { compileKernel, KERNEL_SOURCES } from './compile-kernel.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
-const run = (command, ...args) => execFileSync(command, args, { cwd: root, stdio: 'inherit' });
+const at = (path) => join(root, path);
 
-if (!existsSync(`${root}node_modules/.bin/tsc`)) run('npm', 'ci', '--include=dev', '--ignore-scripts');
-run('node_modules/.bin/tsc', '--noCheck');
+function filesUnder(folder) {
+  if (!existsSync(folder)) return [];
+  const paths = readdirSync(folder, { recursive: true }).map((name) => join(folder, name));
+  return paths.filter((path) => statSync(path).isFile()).sort();
+}
+
+/** Runs `build` unless it last succeeded on the same inputs, and its outputs are all there. */
+function whenChanged(name, { inputs, outputs, settings = '' }, build) {
+  const hash = createHash('sha256').update(settings);
+  for (const path of inputs) hash.update(path.slice(root.length)).update(readFileSync(path));
+  const digest = hash.digest('hex');
+  const stamp = at(`build/${name}.stamp`);
+  if ([stamp, ...outputs].every(existsSync) && readFileSync(stamp, 'utf8') === digest) return;
+  rmSync(stamp, { force: true });
+  if (!build()) return;
+  mkdirSync(at('build'), { recursive: true });
+  writeFileSync(stamp, digest);
+}
+
+function run(command, ...args) {
+  // Under `npm install -g`, these would send the checkout's own dependencies to the global folder.
+  const inherited = Object.entries(process.env).filter(
+    ([name]) => !/^npm_config_(global|location|prefix)$/i.test(name),
+  );
+  // Standard output is left to npm, whose `pack` prints its result there.
+  execFileSync(command, args, { cwd: root, env: Object.fromEntries(inherited), stdio: ['ignore', 2, 2] });
+}
+
+function buildJavaScript() {
+  const sources = filesUnder(at('src')).filter((path) => path.endsWith('.ts'));
+  const stems = sources.map((path) => at('dist') + path.slice(at('src').length, -'.ts'.length));
+  const outputs = new Set(stems.flatMap((stem) => [`${stem}.js`, `${stem}.d.ts`]));
+  whenChanged('dist', { inputs: [at('tsconfig.json'), ...sources], outputs }, () => {
+    run(at('node_modules/.bin/tsc'), '--noCheck');
+    for (const path of filesUnder(at('dist'))) if (!outputs.has(path)) rmSync(path);
+    return true;
+  });
+}
+
+function buildKernel() {
+  const output = at('build/kernel.node');
+  const inputs = [at('scripts/compile-kernel.js'), ...filesUnder(KERNEL_SOURCES)];
+  const settings = [process.platform, process.arch, Number.parseInt(process.versions.openssl, 10)].join();
+  whenChanged('kernel', { inputs, outputs: [output], settings }, () => {
+    const failure = compileKernel(output);
+    if (!failure) return true;
+    // A kernel built from other sources may not fit this JavaScript.
+    rmSync(output, { force: true });
+    console.warn(`Ramson's C kernel was not built, because ${failure}`);
+    console.warn(`Ramson runs without it, but much more slowly. To try again: node ${at('scripts/set-up.js')}`);
+    return false;
+  });
+}
+
+// A published package comes with its JavaScript built, and without tsconfig.json.
+if (existsSync(at('tsconfig.json'))) {
+  if (!existsSync(at('node_modules/.bin/tsc'))) run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit');
+  buildJavaScript();
+}
+buildKernel();

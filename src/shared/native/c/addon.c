@@ -1,0 +1,62 @@
+// The entry point. addon.ts has the types of what it exports.
+#include <stdlib.h>
+
+#include "kernel.h"
+
+static void drop_user(napi_env env, void *data, void *hint) {
+  kernel *state = data;
+  if (--state->users > 0) return;
+  for (size_t index = 0; index < MAX_SLABS; index++) release_memory(env, &state->slabs[index]);
+  release_memory(env, &state->inbox);
+  release_memory(env, &state->tag);
+  release_hops(state);
+  release_primitives(&state->crypto);
+  free(state);
+}
+
+static bool add_kernel_functions(napi_env env, napi_value object, const named_function *entry, kernel *state) {
+  for (; entry->name; entry++) {
+    napi_value function = add_function(env, object, *entry, state);
+    if (!function || napi_add_finalizer(env, function, state, drop_user, NULL, NULL) != napi_ok) return false;
+    state->users++;
+  }
+  return true;
+}
+
+static napi_value create_kernel(napi_env env, napi_callback_info info) {
+  call self;
+  span inbox, tag;
+  bool use_vector_path;
+  begin_call(&self, env, info, 3);
+  if (!bytes_argument(&self, 0, &inbox) || !bytes_argument(&self, 1, &tag) ||
+      !boolean_argument(&self, 2, &use_vector_path)) {
+    return NULL;
+  }
+  kernel *state = tag.length == TOR1_TAG_BYTES ? calloc(1, sizeof *state) : NULL;
+  if (!state) return throw_error(env, "cannot make a kernel");
+  state->users = 1;
+  state->inbox_bytes = inbox.length;
+  napi_value functions;
+  bool is_made = (use_vector_path ? use_vector_primitives : use_generic_primitives)(&state->crypto) &&
+                 hold_memory(&self, 0, inbox, &state->inbox) && hold_memory(&self, 1, tag, &state->tag) &&
+                 napi_create_object(env, &functions) == napi_ok &&
+                 add_kernel_functions(env, functions, slot_functions, state) &&
+                 add_kernel_functions(env, functions, hop_functions, state);
+  drop_user(env, state, NULL);
+  return is_made ? functions : throw_error(env, "cannot make a kernel");
+}
+
+NAPI_MODULE_INIT() {
+  napi_value system;
+  primitives probe;
+  bool is_made =
+      napi_create_object(env, &system) == napi_ok && napi_set_named_property(env, exports, "system", system) == napi_ok &&
+      napi_set_named_property(env, exports, "hasVectorPath", boolean_value(env, use_vector_primitives(&probe))) == napi_ok &&
+      add_function(env, exports, (named_function){"createKernel", create_kernel}, NULL);
+  for (const named_function *entry = system_functions; is_made && entry->name; entry++) {
+    is_made = add_function(env, system, *entry, NULL) != NULL;
+  }
+  if (!is_made) return throw_error(env, "cannot set up the kernel's exports");
+  tune_heap();
+  return exports;
+}

@@ -1,0 +1,100 @@
+// The pool's slabs, and copies into and out of their slots.
+#include <string.h>
+
+#include "kernel.h"
+
+bool hold_memory(const call *self, int index, span memory, held_memory *out) {
+  if (napi_create_reference(self->env, self->arguments[index], 1, &out->reference) != napi_ok) {
+    return refuse(self, "cannot hold that memory");
+  }
+  out->bytes = memory.bytes;
+  return true;
+}
+
+void release_memory(napi_env env, held_memory *memory) {
+  if (!memory->bytes) return;
+  napi_delete_reference(env, memory->reference);
+  *memory = (held_memory){NULL, NULL};
+}
+
+static napi_value attach_slab(napi_env env, napi_callback_info info) {
+  call self;
+  size_t index;
+  span memory;
+  begin_call(&self, env, info, 2);
+  if (!whole_argument(&self, 0, MAX_SLABS - 1, &index) || !bytes_argument(&self, 1, &memory)) return NULL;
+  held_memory *slab = &((kernel *)self.data)->slabs[index];
+  if (memory.length != SLAB_BYTES) refuse(&self, "not a slab");
+  else if (slab->bytes) refuse(&self, "slab already attached");
+  else hold_memory(&self, 1, memory, slab);
+  return NULL;
+}
+
+static napi_value detach_slab(napi_env env, napi_callback_info info) {
+  call self;
+  size_t index;
+  uint8_t *start;
+  begin_call(&self, env, info, 1);
+  if (!whole_argument(&self, 0, MAX_SLABS - 1, &index) || !find_slot(&self, index << SLAB_BITS, &start)) return NULL;
+  // The garbage collector may not free the slab for a long while.
+  discard_pages(start, SLAB_BYTES);
+  release_memory(env, &((kernel *)self.data)->slabs[index]);
+  return NULL;
+}
+
+// The arguments are a slot, an offset in it, an offset in `other`, and a length.
+static inline napi_value copy(const call *self, span other, bool is_inward) {
+  uint8_t *slot;
+  size_t at, other_at, length;
+  if (!slot_argument(self, 0, &slot) || !whole_argument(self, 1, SLOT_GUARD_AT, &at) ||
+      !whole_argument(self, 2, other.length, &other_at) || !whole_argument(self, 3, SLOT_GUARD_AT - at, &length)) {
+    return NULL;
+  }
+  if (length > other.length - other_at) refuse(self, "argument out of range");
+  else if (length > 0 && is_inward) memmove(slot + at, other.bytes + other_at, length);
+  else if (length > 0) memmove(other.bytes + other_at, slot + at, length);
+  return NULL;
+}
+
+static napi_value copy_from_inbox(napi_env env, napi_callback_info info) {
+  call self;
+  begin_call(&self, env, info, 4);
+  const kernel *state = self.data;
+  return copy(&self, (span){state->inbox.bytes, state->inbox_bytes}, true);
+}
+
+static napi_value copy_with_buffer(napi_env env, napi_callback_info info, bool is_inward) {
+  call self;
+  span other;
+  begin_call(&self, env, info, 5);
+  return bytes_argument(&self, 4, &other) ? copy(&self, other, is_inward) : NULL;
+}
+
+static napi_value copy_in(napi_env env, napi_callback_info info) { return copy_with_buffer(env, info, true); }
+static napi_value copy_out(napi_env env, napi_callback_info info) { return copy_with_buffer(env, info, false); }
+
+static napi_value gather(napi_env env, napi_callback_info info) {
+  call self;
+  span slots, target;
+  size_t count, cell_bytes;
+  begin_call(&self, env, info, 4);
+  if (!array_argument(&self, 0, napi_int32_array, &slots) || !whole_argument(&self, 1, slots.length, &count) ||
+      !whole_argument(&self, 2, INT32_MAX, &cell_bytes) || !bytes_argument(&self, 3, &target)) {
+    return NULL;
+  }
+  if (cell_bytes != 512 && cell_bytes != 514) refuse(&self, "not a cell size");
+  else if (count > target.length / cell_bytes) refuse(&self, "argument out of range");
+  else {
+    uint8_t *slot;
+    for (size_t index = 0; index < count && find_slot(&self, ((uint32_t *)slots.bytes)[index], &slot); index++) {
+      memmove(target.bytes + index * cell_bytes, slot + SLOT_GUARD_AT - cell_bytes, cell_bytes);
+    }
+  }
+  return NULL;
+}
+
+const named_function slot_functions[] = {
+    {"attachSlab", attach_slab}, {"detachSlab", detach_slab}, {"copyFromInbox", copy_from_inbox},
+    {"copyIn", copy_in},         {"copyOut", copy_out},       {"gather", gather},
+    {NULL, NULL},
+};
