@@ -1,5 +1,5 @@
 import { type KeyObject, randomBytes, randomInt, X509Certificate } from 'node:crypto';
-import { secretsEqual } from '../bytes/encoding.ts';
+import { ownedCopy, secretsEqual } from '../bytes/encoding.ts';
 import { Reader } from '../bytes/reader.ts';
 import { Writer } from '../bytes/writer.ts';
 import { PeerError } from '../errors.ts';
@@ -26,6 +26,8 @@ const AUTH_RANDOM_BYTES = 24;
 export interface LinkIdentity {
   readonly rsaId: Buffer;
   readonly ed25519Id: Buffer;
+  /** The RSA key as PKCS#1 DER. */
+  readonly rsaDer: Buffer;
   /** SHA-256 of the RSA key, by which AUTHENTICATE names it. */
   readonly rsaDigest: Buffer;
 }
@@ -164,7 +166,7 @@ function boundFields(initiator: LinkIdentity, responder: LinkIdentity, transcrip
 
 function linkIdentity(rsaIdentity: KeyObject, ed25519Id: Buffer): LinkIdentity {
   const der = rsaPublicDer(rsaIdentity);
-  return { rsaId: sha1(der), ed25519Id, rsaDigest: sha256(der) };
+  return { rsaId: sha1(der), ed25519Id: ownedCopy(ed25519Id), rsaDer: ownedCopy(der), rsaDigest: sha256(der) };
 }
 
 type CertEntry = readonly [type: number, encoded: Buffer];

@@ -9,6 +9,7 @@ import { OperatorError } from '../../../shared/errors.ts';
 import { type Live, Signal, Variable } from '../../../shared/util/signal.ts';
 import { DAY_MS, formatTime, HOUR_MS, MINUTE_MS, parseTime, SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
+import { expandHome } from '../../runtime/data-directory.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import type { OnionSecrets } from '../onion-queue.ts';
@@ -246,5 +247,5 @@ export class RelayKeys {
 }
 
 function familyKeysOf({ options, keyDirectory, log }: RelayKeysDeps): ExpandedKey[] {
-  return readFamilyKeys(options.current.FamilyKeyDirectory ?? keyDirectory, options.current.FamilyId, log);
+  return readFamilyKeys(expandHome(options.current.FamilyKeyDirectory ?? keyDirectory), options.current.FamilyId, log);
 }

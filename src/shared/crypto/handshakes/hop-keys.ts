@@ -1,13 +1,13 @@
-export type HopCipher = 'tor1' | 'cgo';
+export type CipherName = 'tor1' | 'cgo';
 
 /** Each cipher's key stream ends with the 20 bytes of KH. */
-export const KEY_STREAM_BYTES: Readonly<Record<HopCipher, number>> = { tor1: 92, cgo: 180 };
+export const KEY_STREAM_BYTES: Readonly<Record<CipherName, number>> = { tor1: 92, cgo: 180 };
 
 /** What both ends of any circuit handshake agree on. The owner wipes `keyStream` once the ciphers are keyed. */
 export interface HopKeys {
   /** tor1: `Df Db Kf Kb KH`, whatever the handshake. CGO: forward key and nonce, backward key and nonce, KH. */
   readonly keyStream: Buffer;
-  readonly cipher: HopCipher;
+  readonly cipher: CipherName;
   /** Set exactly when congestion control was negotiated. */
   readonly sendmeIncrement: number | undefined;
 }

@@ -2,13 +2,14 @@ import { randomBytes } from 'node:crypto';
 import { NO_BYTES } from '../../bytes/encoding.ts';
 import { Reader } from '../../bytes/reader.ts';
 import { Writer } from '../../bytes/writer.ts';
+import { type Extensions, readExtensions, writeExtensions } from '../../cells/extensions.ts';
 import { PeerError } from '../../errors.ts';
 import { CURVE_KEY_BYTES } from '../raw-keys.ts';
 import type { X25519KeyPair } from '../x25519.ts';
 import {
+  type CipherName,
   type ClientHandshake,
   type HandshakeAnswer,
-  type HopCipher,
   type HopKeys,
   KEY_STREAM_BYTES,
 } from './hop-keys.ts';
@@ -24,7 +25,7 @@ export interface NtorV3Wishes {
   /** The consensus's `cc_sendme_inc` to ask for congestion control; undefined to do without. */
   readonly sendmeIncrement: number | undefined;
   /** CGO needs congestion control. */
-  readonly cipher: HopCipher;
+  readonly cipher: CipherName;
 }
 
 export interface NtorV3Relay {
@@ -44,10 +45,10 @@ export function startNtorV3(
   if (wishes.cipher === 'cgo') extensions.set(Extension.SUBPROTOCOLS, new Writer().u16(CGO).finish());
   const secrets = new Secrets(primitives);
   const inputs = { secrets, ed25519Id, verification, ephemeralSecret: randomBytes(CURVE_KEY_BYTES) };
-  const { request, openReply } = sealRequest(inputs, ntorKey, encodeExtensions(extensions));
+  const { request, openReply } = sealRequest(inputs, ntorKey, writeExtensions(new Writer(), extensions).finish());
   const finish = (reply: Buffer): HopKeys => {
     const { message, keyStream } = openReply(reply);
-    return hopKeys(keyStream, wishes.cipher, grantedIncrement(parseExtensions(message), wishes));
+    return hopKeys(keyStream, wishes.cipher, grantedIncrement(readExtensions(new Reader(message)), wishes));
   };
   return { request, finish: (reply) => secrets.wipeAfter(() => finish(reply)) };
 }
@@ -62,22 +63,22 @@ export function answerNtorV3(
   return secrets.wipeAfter(() => {
     const inputs = { secrets, ed25519Id: relay.ed25519Id, verification, ephemeralSecret };
     const { message, sealReply } = openRequest(inputs, relay.ntorKeys, request);
-    const asked = parseExtensions(message);
+    const asked = readExtensions(new Reader(message));
     const sendmeIncrement = asked.has(Extension.CONGESTION_REQUEST) ? relay.sendmeIncrement : undefined;
     const cipher = requestedCipher(asked.get(Extension.SUBPROTOCOLS) ?? NO_BYTES);
     if (cipher === 'cgo' && sendmeIncrement === undefined) throw new PeerError('CGO without congestion control');
     const granted = new Map<number, Buffer>();
     if (sendmeIncrement !== undefined) granted.set(Extension.CONGESTION_RESPONSE, Buffer.from([sendmeIncrement]));
-    const { reply, keyStream } = sealReply(encodeExtensions(granted));
+    const { reply, keyStream } = sealReply(writeExtensions(new Writer(), granted).finish());
     return { ...hopKeys(keyStream, cipher, sendmeIncrement), reply };
   });
 }
 
-function hopKeys(stream: Buffer, cipher: HopCipher, sendmeIncrement: number | undefined): HopKeys {
+function hopKeys(stream: Buffer, cipher: CipherName, sendmeIncrement: number | undefined): HopKeys {
   return { keyStream: Buffer.from(stream.subarray(0, KEY_STREAM_BYTES[cipher])), cipher, sendmeIncrement };
 }
 
-function requestedCipher(subprotocols: Buffer): HopCipher {
+function requestedCipher(subprotocols: Buffer): CipherName {
   const reader = new Reader(subprotocols);
   while (reader.remaining > 0) {
     if (reader.u16() !== CGO) throw new PeerError('request for a subprotocol that cannot be negotiated');
@@ -85,7 +86,7 @@ function requestedCipher(subprotocols: Buffer): HopCipher {
   return subprotocols.length > 0 ? 'cgo' : 'tor1';
 }
 
-function grantedIncrement(extensions: Map<number, Buffer>, wishes: NtorV3Wishes): number | undefined {
+function grantedIncrement(extensions: Extensions, wishes: NtorV3Wishes): number | undefined {
   const response = extensions.get(Extension.CONGESTION_RESPONSE);
   if (!response) {
     if (wishes.cipher === 'cgo') throw new PeerError('the relay took CGO without congestion control');
@@ -98,22 +99,4 @@ function grantedIncrement(extensions: Map<number, Buffer>, wishes: NtorV3Wishes)
     throw new PeerError(`unacceptable SENDME increment ${increment}`);
   }
   return increment;
-}
-
-function encodeExtensions(extensions: Map<number, Buffer>): Buffer {
-  const writer = new Writer().u8(extensions.size);
-  for (const [type, body] of extensions) writer.u8(type).sized8(body);
-  return writer.finish();
-}
-
-/** Of a repeated type, the first counts. */
-function parseExtensions(message: Buffer): Map<number, Buffer> {
-  const reader = new Reader(message);
-  const extensions = new Map<number, Buffer>();
-  for (let left = reader.u8(); left > 0; left--) {
-    const type = reader.u8();
-    const body = reader.take(reader.u8());
-    if (!extensions.has(type)) extensions.set(type, body);
-  }
-  return extensions;
 }

@@ -14,6 +14,8 @@ export interface Primitives {
   shake256(length: number, message: Buffer): Buffer;
   /** With a counter that starts at zero. */
   aes256Ctr(key: Buffer, data: Buffer): Buffer;
+  /** Overwrites what the calls so far have left in reused contexts. */
+  forget?(): void;
 }
 
 export function portablePrimitives(): Primitives {
@@ -72,6 +74,7 @@ export class Secrets {
       return lastStep();
     } finally {
       for (const secret of this.#held) secret.fill(0);
+      this.primitives.forget?.();
     }
   }
 }
