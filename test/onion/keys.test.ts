@@ -77,7 +77,7 @@ describeWithOutsideData('the blinding vectors', () => {
 });
 
 describe('time periods', () => {
-  const values = { previousSharedRandom: hex('aa'), currentSharedRandom: hex('bb') };
+  const values = { sharedRandomPrevious: hex('aa'), sharedRandomCurrent: hex('bb') };
   const at = (validAfterMs, voteMs = HOUR_MS) => ({ ...values, validAfterMs, freshUntilMs: validAfterMs + voteMs });
   const brief = ({ period, sharedRandom }) => `${period.number} ${sharedRandom.toString('hex')}`;
 

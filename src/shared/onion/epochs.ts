@@ -25,8 +25,8 @@ export interface Epochs {
 interface ConsensusTimes {
   readonly validAfterMs: number;
   readonly freshUntilMs: number;
-  readonly previousSharedRandom: Buffer | undefined;
-  readonly currentSharedRandom: Buffer | undefined;
+  readonly sharedRandomPrevious: Buffer | undefined;
+  readonly sharedRandomCurrent: Buffer | undefined;
 }
 
 /** The authorities make a new shared random value every 24 votes. Time periods change halfway between two. */
@@ -49,8 +49,8 @@ export function epochsOf(consensus: ConsensusTimes, periodMinutes: number | unde
     sharedRandom: value ?? sha3_256('shared-random-disaster', int8(minutes), int8(number)),
     startedMs,
   });
-  const first = epoch(firstNumber, consensus.previousSharedRandom, runStartMs - runMs);
-  const second = epoch(firstNumber + 1, consensus.currentSharedRandom, runStartMs);
+  const first = epoch(firstNumber, consensus.sharedRandomPrevious, runStartMs - runMs);
+  const second = epoch(firstNumber + 1, consensus.sharedRandomCurrent, runStartMs);
   return { fetch: hasPeriodChanged ? second : first, store: [first, second] };
 }
 
