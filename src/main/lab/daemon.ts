@@ -1,0 +1,168 @@
+import { type ChildProcess, spawn } from 'node:child_process';
+import { appendFileSync, mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { messageOf } from '../../shared/errors.ts';
+import { findProgram, requireTorProgram } from './programs.ts';
+import { PATIENCE_MS, waitUntil } from './wait.ts';
+
+export type Program = 'tor' | 'ramson';
+
+const RAMSON = fileURLToPath(new URL('../../../bin/ramson.js', import.meta.url));
+const STOP_GRACE_MS = 5000;
+const MOST_LOG_LINES = 200_000;
+const LOG_LINES_IN_ERRORS = 25;
+
+export interface DaemonSpec {
+  name: string;
+  program: Program;
+  /** It gets `torrc`, `data` and `log` in here. */
+  folder: string;
+  torrc: readonly string[];
+  /** Options for Node itself, such as `--cpu-prof`. C tor does without them. */
+  nodeFlags?: readonly string[] | undefined;
+  env?: Readonly<Record<string, string>> | undefined;
+}
+
+/**
+ * Lines of `extra` replace the lines of `base` that set the same option, unless they start with `+`.
+ * A line that is only `/Option` removes that option.
+ */
+export function mergeTorrc(base: readonly string[], extra: readonly string[] = []): string[] {
+  const optionOf = (line: string): string => line.replace(/^\//, '').replace(/\s.*/s, '').toLowerCase();
+  const replaced = new Set(extra.map(optionOf));
+  return [
+    ...base.filter((line) => !replaced.has(optionOf(line))),
+    ...extra.filter((line) => !line.startsWith('/')).map((line) => line.replace(/^\+/, '')),
+  ];
+}
+
+/** One C tor or Ramson process, with its own torrc, DataDirectory and log. */
+export class Daemon {
+  readonly name: string;
+  readonly dataDirectory: string;
+  readonly torrcPath: string;
+  /** Everything that it has printed, over all its runs. */
+  readonly log: string[] = [];
+  readonly #spec: DaemonSpec;
+  #program: Program;
+  #torrc: readonly string[] = [];
+  #child: ChildProcess | undefined;
+  #exited: Promise<number | string> = Promise.resolve('not started');
+
+  constructor(spec: DaemonSpec) {
+    this.#spec = spec;
+    this.#program = spec.program;
+    this.name = spec.name;
+    this.dataDirectory = join(spec.folder, 'data');
+    this.torrcPath = join(spec.folder, 'torrc');
+    mkdirSync(this.dataDirectory, { recursive: true, mode: 0o700 });
+    const basics = [`DataDirectory ${JSON.stringify(this.dataDirectory)}`, 'Log notice stdout', 'ShutdownWaitLength 0'];
+    this.configure(mergeTorrc(basics, spec.torrc));
+  }
+
+  get program(): Program {
+    return this.#program;
+  }
+
+  get isRunning(): boolean {
+    return this.#child !== undefined;
+  }
+
+  get pid(): number {
+    if (this.#child?.pid === undefined) throw this.failure('is not running');
+    return this.#child.pid;
+  }
+
+  /** The exit status of the latest run, or the name of the signal that ended it. */
+  get exited(): Promise<number | string> {
+    return this.#exited;
+  }
+
+  /** Merges lines into the torrc file. A running process reads them on SIGHUP. */
+  configure(lines: readonly string[]): void {
+    const torrc = mergeTorrc(this.#torrc, lines);
+    if (!torrc.some((line) => /^(DirAuthority\s|DisableNetwork\s+1)/i.test(line))) {
+      throw new Error(`${this.name} needs a DirAuthority line or "DisableNetwork 1", to keep off the public network`);
+    }
+    this.#torrc = torrc;
+    writeFileSync(this.torrcPath, `${torrc.join('\n')}\n`);
+  }
+
+  /** After a stop, it may start again as the other program, on the same torrc and DataDirectory. */
+  start(program = this.#program): void {
+    if (this.#child) throw this.failure('is already running');
+    this.#program = program;
+    const [command, ...args] = this.#commandLine();
+    const child = spawn(command, args, {
+      stdio: ['ignore', 'pipe', 'pipe'],
+      env: { ...process.env, ...this.#spec.env },
+    });
+    this.#child = child;
+    for (const input of [child.stdout, child.stderr])
+      createInterface({ input }).on('line', (line) => this.#record(line));
+    child.on('error', (error) => this.#record(`[err] ${error.message}`));
+    this.#exited = new Promise((resolve) => {
+      child.on('close', (status, signal) => {
+        this.#child = undefined;
+        resolve(signal ?? status ?? 'unknown');
+      });
+    });
+  }
+
+  signal(signal: NodeJS.Signals): void {
+    process.kill(this.pid, signal);
+  }
+
+  /** The signal goes at once. SIGKILL follows if the process lingers. */
+  async stop(signal: NodeJS.Signals = 'SIGTERM'): Promise<number | string> {
+    const child = this.#child;
+    child?.kill(signal);
+    const lastResort = setTimeout(() => child?.kill('SIGKILL'), STOP_GRACE_MS);
+    return this.#exited.finally(() => clearTimeout(lastResort));
+  }
+
+  /** Like `waitUntil`, but it gives up at once if the process ends, and its errors show the end of the log. */
+  async waitUntil<T>(what: string, probe: Parameters<typeof waitUntil<T>>[1], timeoutMs = PATIENCE_MS): Promise<T> {
+    const whileRunning = async (): Promise<Awaited<ReturnType<typeof probe>>> => {
+      const wasRunning = this.isRunning;
+      const result = await probe();
+      if (!wasRunning && !result) throw new Error(`ended (${await this.#exited}) while we waited for ${what}`);
+      return result;
+    };
+    return waitUntil<T>(what, whileRunning, timeoutMs).catch((error) => Promise.reject(this.failure(messageOf(error))));
+  }
+
+  /** The first matching line. To pass over older ones, give `from` an earlier `log.length`. */
+  waitForLog(pattern: RegExp, { from = 0, timeoutMs = PATIENCE_MS } = {}): Promise<string> {
+    const find = (): string | undefined => this.log.slice(from).find((line) => pattern.test(line));
+    return this.waitUntil(`a log line like ${pattern}`, find, timeoutMs);
+  }
+
+  failure(what: string): Error {
+    const tail = this.log.slice(-LOG_LINES_IN_ERRORS).join('\n');
+    return new Error(`${this.name} (${this.#program}): ${what}. Its log ends:\n${tail}`);
+  }
+
+  #record(line: string): void {
+    if (this.log.length >= MOST_LOG_LINES) return;
+    this.log.push(line);
+    try {
+      appendFileSync(join(this.#spec.folder, 'log'), `${line}\n`);
+    } catch {
+      // The file is only a copy, for reading after a failure.
+    }
+  }
+
+  #commandLine(): [string, ...string[]] {
+    const files = ['--defaults-torrc', '/dev/null', '-f', this.torrcPath];
+    const command: [string, ...string[]] =
+      this.#program === 'tor'
+        ? [requireTorProgram('tor'), ...files]
+        : [process.execPath, ...(this.#spec.nodeFlags ?? []), RAMSON, ...files];
+    // With this the child dies even if we are killed outright. setpriv becomes the program, so the pid is the same.
+    const setpriv = findProgram('setpriv');
+    return setpriv ? [setpriv, '--pdeathsig', 'KILL', ...command] : command;
+  }
+}

@@ -1,0 +1,110 @@
+import type { Authority } from './authority.ts';
+import { mergeTorrc } from './daemon.ts';
+import type { Lab } from './lab.ts';
+import { LabNode, type NodeSpec, type Ports } from './lab-node.ts';
+import { clientLines, EXIT_LINES, relayLines, TESTING_LINES, writeDeadResolver } from './roles.ts';
+import { TorAuthority } from './tor-authority.ts';
+
+export interface RelaySpec extends NodeSpec {
+  isExit?: boolean;
+}
+
+export interface NetworkSpec {
+  /** By nickname. */
+  relays: Readonly<Record<string, RelaySpec>>;
+  clients?: Readonly<Record<string, NodeSpec>>;
+  /** Lines for C tor's authority, as in NodeSpec. */
+  authorityTorrc?: readonly string[];
+  consensusParams?: readonly string[];
+  /** It must divide half an hour, and be at least 10. The first consensus comes as soon whatever this is. */
+  votingIntervalSeconds?: number;
+}
+
+/** A private network on loopback, in which each relay and each client is either C tor or Ramson. */
+export class Network {
+  readonly #lab: Lab;
+  readonly #authority: Authority;
+  readonly #resolvConfPath: string;
+  readonly #nodes = new Map<string, LabNode>();
+
+  /** Resolves when every relay is in the consensus and holds the directory, and every client has bootstrapped. */
+  static async start(lab: Lab, spec: NetworkSpec): Promise<Network> {
+    const { consensusParams = ['cc_alg=2'], votingIntervalSeconds = 20, authorityTorrc = [] } = spec;
+    const resolvConfPath = await writeDeadResolver(lab);
+    const authority = await TorAuthority.start(
+      lab,
+      { consensusParams, votingIntervalSeconds },
+      resolvConfPath,
+      authorityTorrc,
+    );
+    const network = new Network(lab, authority, resolvConfPath);
+    network.#nodes.set(authority.node.daemon.name, authority.node);
+    await network.addRelays(spec.relays);
+    await Promise.all(Object.entries(spec.clients ?? {}).map(([name, client]) => network.addClient(name, client)));
+    return network;
+  }
+
+  private constructor(lab: Lab, authority: Authority, resolvConfPath: string) {
+    this.#lab = lab;
+    this.#authority = authority;
+    this.#resolvConfPath = resolvConfPath;
+  }
+
+  /** The lines with which any other node can join. */
+  get torrc(): string[] {
+    return [...TESTING_LINES, this.#authority.torrcLine];
+  }
+
+  /** C tor's authority is called `authority`. */
+  node(name: string): LabNode {
+    const node = this.#nodes.get(name);
+    if (!node) throw new Error(`the network has no node called ${name}`);
+    return node;
+  }
+
+  /** Starts relays, and waits until they are listed. After the first consensus that takes up to a voting interval. */
+  async addRelays(specs: NetworkSpec['relays']): Promise<void> {
+    const relays = await Promise.all(Object.entries(specs).map(([name, spec]) => this.launchRelay(name, spec)));
+    await this.#authority.list(relays.map(({ fingerprint }) => fingerprint));
+    await Promise.all(relays.map(waitForDirectory));
+  }
+
+  /** Starts a relay, and waits only for its identity. This suits a bridge, which is never listed. */
+  async launchRelay(name: string, spec: RelaySpec): Promise<LabNode> {
+    const relay = await this.#launch(name, spec, (ports) =>
+      mergeTorrc(relayLines(name, ports, this.#resolvConfPath), spec.isExit ? EXIT_LINES : []),
+    );
+    await relay.daemon.waitUntil('its fingerprint file', () => relay.readFile('fingerprint').endsWith('\n'));
+    return relay;
+  }
+
+  async addClient(name: string, spec: NodeSpec): Promise<LabNode> {
+    const client = await this.launchClient(name, spec);
+    await client.daemon.waitForLog(/Bootstrapped 100%/);
+    return client;
+  }
+
+  /** Starts a client without waiting for it to bootstrap. */
+  launchClient(name: string, spec: NodeSpec): Promise<LabNode> {
+    return this.#launch(name, spec, clientLines);
+  }
+
+  async #launch(name: string, spec: NodeSpec, roleLines: (ports: Ports) => string[]): Promise<LabNode> {
+    const node = await LabNode.add(this.#lab, name, spec, (ports) => [...this.torrc, ...roleLines(ports)]);
+    this.#nodes.set(name, node);
+    node.daemon.start();
+    return node;
+  }
+}
+
+/** An exit refuses a previous hop that it does not know, and a client stalls on a guard with nothing to serve. */
+async function waitForDirectory(relay: LabNode): Promise<void> {
+  // C tor has been backing off while there was no consensus. This makes it try again now.
+  if (relay.daemon.program === 'tor') relay.daemon.signal('SIGHUP');
+  const count = (pattern: RegExp, ...files: string[]): number =>
+    new Set(files.flatMap((file) => relay.readFile(file).match(pattern) ?? [])).size;
+  await relay.daemon.waitUntil('it to hold a consensus and its microdescriptors', () => {
+    const listed = count(/^m .*/gm, 'cached-microdesc-consensus');
+    return listed > 0 && count(/^ntor-onion-key .*/gm, 'cached-microdescs', 'cached-microdescs.new') >= listed;
+  });
+}
