@@ -4,8 +4,8 @@ import type { Warn } from './setting.ts';
 
 type NumberOption = { [Name in OptionName]: Options[Name] extends number ? Name : never }[OptionName];
 
-const LARGEST_BANDWIDTH = 2 ** 31 - 1;
-const BANDWIDTHS = [
+export const LARGEST_BANDWIDTH = 2 ** 31 - 1;
+export const BANDWIDTHS = [
   'BandwidthRate',
   'BandwidthBurst',
   'RelayBandwidthRate',

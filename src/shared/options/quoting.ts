@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { badValue } from './setting.ts';
 
 const UNESCAPED: Readonly<Record<string, string>> = { n: '\n', r: '\r', t: '\t', '"': '"', "'": "'", '\\': '\\' };
@@ -20,7 +21,8 @@ export function readQuoted(text: string, start: number): { value: string; end: n
       pieces.push(byte > 0 && byte < 256 ? Buffer.of(byte) : badValue(`${whole} is not a character`));
     } else pieces.push(Buffer.from(whole));
   }
-  return { value: Buffer.concat(pieces).toString(), end: at + 1 };
+  const bytes = Buffer.concat(pieces);
+  return { value: isUtf8(bytes) ? bytes.toString() : badValue('its escapes do not make UTF-8'), end: at + 1 };
 }
 
 /** The value as it must be written for a torrc to give it back. */

@@ -13,7 +13,7 @@ export const routerSet = single(
   'RouterList',
   new RouterSet(),
   (list) => new RouterSet(list),
-  ({ entries }) => (entries.length > 0 ? entries.join(',') : undefined),
+  ({ entries }) => entries.join(','),
 );
 export const routerSets = repeated((list) => [new RouterSet(list)]);
 export const authorities = repeated((line, warn) => [parseAuthority(line, warn)]);

@@ -45,7 +45,7 @@ export const LOG_ROWS = {
   Log: row(lines, '', '`[DOMAINS]MIN[-MAX]... stdout`, `stderr`, `syslog` or `file PATH`: where messages go.'),
   LogMessageDomains: row(bool, '0', 'Show the domain of each message.'),
   LogTimeGranularity: row(msec, '1 second', 'Round the time of each message down to a multiple of this.'),
-  TruncateLogFile: row(bool, '0', 'Empty log files on start and on SIGHUP.'),
+  TruncateLogFile: row(bool, '0', 'Empty each log file when it is first opened.'),
   SyslogIdentityTag: row(text, '', 'Send to syslog as `Tor-TAG`.', FIXED),
   SafeLogging: row(choice(['1', '0', 'relay']), '1', 'Hide addresses in messages: always, never, or as a relay.'),
   ProtocolWarnings: row(bool, '0', "Log other parties' protocol faults as warnings."),

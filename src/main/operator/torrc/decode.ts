@@ -1,0 +1,31 @@
+import { isUtf8 } from 'node:buffer';
+import { aboutSetting, badValue, type Setting } from '../../../shared/options/setting.ts';
+import { splitTorrc } from '../../../shared/options/syntax.ts';
+
+const REPLACEMENT = '\ufffd';
+
+/** The settings of a file, however its editor saved it: UTF-8 or UTF-16, with any line ends. */
+export function decodeTorrc(bytes: Buffer, source: string): Setting[] {
+  const utf8 = toUtf8(bytes, source);
+  const text = utf8
+    .toString()
+    // Files that were joined with `cat` can have a byte-order mark at the start of any line.
+    .replace(/^\ufeff+/gm, '')
+    .replace(/\r+\n|\r/g, '\n');
+  const zero = text.indexOf('\0');
+  if (zero >= 0) badValue(`${source} line ${text.slice(0, zero).split('\n').length}: a NUL byte; is this a text file?`);
+  const settings = splitTorrc(text, source);
+  // A legacy code page does no harm in comments. In a value, we would have to guess which one it is.
+  const garbled = !isUtf8(utf8) && settings.find(({ name, value }) => (name + value).includes(REPLACEMENT));
+  if (garbled) badValue(aboutSetting(garbled, 'this is in a legacy code page; save the file as UTF-8'));
+  return settings;
+}
+
+function toUtf8(bytes: Buffer, source: string): Buffer {
+  const start = bytes.toString('hex', 0, 4);
+  if (/^(?:fffe0000|0000feff|..000000|000000..)$/.test(start)) badValue(`${source} is in UTF-32; save it as UTF-8`);
+  const isLittle = /^(?:fffe|..00..00)/.test(start);
+  if (!isLittle && !/^(?:feff|00..00..)/.test(start)) return bytes;
+  if (bytes.length % 2 !== 0) badValue(`${source} starts as UTF-16 but does not end so; save it as UTF-8`);
+  return Buffer.from((isLittle ? bytes : Buffer.from(bytes).swap16()).toString('utf16le'));
+}

@@ -1,0 +1,63 @@
+import { existsSync } from 'node:fs';
+import { settle } from '../../../shared/options/adjust.ts';
+import { assign } from '../../../shared/options/assign.ts';
+import type { Options, Settings } from '../../../shared/options/options.ts';
+import type { Setting, Warn } from '../../../shared/options/setting.ts';
+import { checkOptions } from './check.ts';
+import { type Layer, readLayer, readTorrcBytes } from './read-files.ts';
+import { type Remark, Review } from './review.ts';
+
+/** A file, or text that can be read only once, such as standard input. */
+export type Source =
+  | { readonly path: string; readonly mayBeMissing?: boolean }
+  | { readonly path?: undefined; readonly name: string; readonly bytes: Buffer };
+
+/** Each of these overrides those before it. */
+export interface Sources {
+  readonly defaults?: Source | undefined;
+  readonly torrc: Source;
+  readonly commandLine?: readonly Setting[];
+}
+
+/** A configuration that has passed every check. */
+export interface Loaded {
+  readonly options: Options;
+  /** As they were written. */
+  readonly given: Settings;
+  /** With what follows from them filled in. */
+  readonly settings: Settings;
+  /** Those of the defaults file alone. */
+  readonly baseline: Settings;
+  readonly hasInclude: boolean;
+}
+
+/** `remarks` is added to as it goes, so that it is of use when this throws. */
+export function loadSources(sources: Sources, remarks: Remark[]): Loaded {
+  const warn = warningsInto(remarks);
+  const baseline = assign(new Map(), read(sources.defaults, remarks).settings, warn);
+  const { settings, hasInclude } = read(sources.torrc, remarks);
+  const given = assign(assign(baseline, settings, warn), sources.commandLine ?? [], warn);
+  return { ...evaluate(given, remarks), baseline, hasInclude };
+}
+
+export function evaluate(given: Settings, remarks: Remark[]): Pick<Loaded, 'options' | 'given' | 'settings'> {
+  const { options, settings } = settle(given, warningsInto(remarks));
+  checkOptions(new Review(options, settings, remarks));
+  return { options, given, settings };
+}
+
+export function warningsInto(remarks: Remark[]): Warn {
+  return (message) => remarks.push({ severity: 'warn', message });
+}
+
+function read(source: Source | undefined, remarks: Remark[]): Layer {
+  if (source && source.path === undefined) return readLayer(source.bytes, source.name);
+  if (!source || (source.mayBeMissing && !existsSync(source.path))) {
+    const message = `Configuration file "${source?.path}" not present, using defaults.`;
+    if (source) remarks.push({ severity: 'notice', message });
+    return { settings: [], hasInclude: false };
+  }
+  const bytes = readTorrcBytes(source.path);
+  remarks.push({ severity: 'notice', message: `Read configuration file "${source.path}".` });
+  return readLayer(bytes, source.path);
+}
