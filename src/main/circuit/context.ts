@@ -1,0 +1,86 @@
+import { randomFillSync } from 'node:crypto';
+import { CELL_BODY_BYTES } from '../../shared/cells/constants.ts';
+import type { CellPool } from '../../shared/pool/cell-pool.ts';
+import type { Clock } from '../runtime/clock.ts';
+import type { Log } from '../runtime/log.ts';
+import type { Holder, Memory } from '../runtime/memory.ts';
+import type { NetworkParams } from '../runtime/params.ts';
+import type { WriteBuffers } from '../runtime/write-buffers.ts';
+import { FlowStats } from './flow-stats.ts';
+import { readTuning, type Tuning } from './tuning.ts';
+
+/** A stalled stream keeps one read, so this is also what it costs. A whole number of the smaller DATA cells. */
+const STREAM_READ_BYTES = 64 * 488;
+const PADDING_BATCH_BYTES = 16_384;
+
+export interface ContextDeps {
+  readonly pool: CellPool;
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly memory: Memory;
+  readonly params: NetworkParams;
+  readonly buffers: WriteBuffers;
+}
+
+/** What all the hops and streams of one node share. */
+export class CircuitContext {
+  readonly pool: CellPool;
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly memory: Memory;
+  readonly buffers: WriteBuffers;
+  readonly stats = new FlowStats();
+  /** Streams and conflux sets. A stream stays here until its last byte is delivered, even if its circuit has gone. */
+  readonly holders = new Set<Holder>();
+  /** Sockets read into this. It is part of the kernel's inbox, from which copies are cheapest. */
+  readonly readBuffer: Buffer;
+  readonly scratch = Buffer.alloc(CELL_BODY_BYTES);
+  tuning: Tuning;
+  readonly #random = Buffer.alloc(PADDING_BATCH_BYTES);
+  #randomUsed = PADDING_BATCH_BYTES;
+  #deferred: (() => void)[] = [];
+
+  constructor({ pool, clock, log, memory, params, buffers }: ContextDeps) {
+    this.pool = pool;
+    this.clock = clock;
+    this.log = log;
+    this.memory = memory;
+    this.buffers = buffers;
+    this.readBuffer = pool.kernel.inbox.subarray(0, STREAM_READ_BYTES);
+    this.tuning = readTuning(params);
+    params.changed.on(() => {
+      this.tuning = readTuning(params);
+    });
+    memory.addHolders(() => this.holders);
+  }
+
+  fillRandom(slot: number, at: number, length: number): void {
+    if (this.#randomUsed + length > PADDING_BATCH_BYTES) {
+      randomFillSync(this.#random);
+      this.#randomUsed = 0;
+    }
+    this.pool.kernel.copyIn(slot, at, this.#random, this.#randomUsed, length);
+    this.#randomUsed += length;
+  }
+
+  /** Runs after the current batch of reads, so that the cells of many reads go out in one write. */
+  defer(action: () => void): void {
+    if (this.#deferred.push(action) === 1) this.clock.soon(this.#runDeferred);
+  }
+
+  close(): void {
+    for (const holder of this.holders) holder.shed();
+  }
+
+  readonly #runDeferred = (): void => {
+    const actions = this.#deferred;
+    this.#deferred = [];
+    for (const action of actions) {
+      try {
+        action();
+      } catch (error) {
+        this.log.bug('serving a stream', error);
+      }
+    }
+  };
+}

@@ -1,0 +1,167 @@
+import { randomInt } from 'node:crypto';
+import { NO_BYTES } from '../../shared/bytes/encoding.ts';
+import { EndReason, nameOf, RelayCommand } from '../../shared/cells/constants.ts';
+import type { RelayFormat } from '../../shared/cells/relay-format.ts';
+import { type Begin, encodeBegin, encodeEnd, encodeResolve } from '../../shared/cells/stream-messages.ts';
+import { PeerError } from '../../shared/errors.ts';
+import { offsetOf } from '../../shared/pool/cell-pool.ts';
+import { SLOT_BODY_AT } from '../../shared/pool/layout.ts';
+import { Signal } from '../../shared/util/signal.ts';
+import type { CircuitContext } from './context.ts';
+import { HalfClosedStreams } from './half-closed.ts';
+import type { Route } from './route.ts';
+import { Stream, type StreamHome } from './stream.ts';
+
+const MAX_STREAM_ID = 0xffff;
+/** Leaves ids free, with the half-closed ones, so that the search for one is short. */
+const MAX_STREAMS = 32_768;
+const CELLS_PER_TURN = 8;
+
+/** Takes a stream that the peer has opened. It must `accept`, `answer`, `end` or `abort` it, now or later. */
+export type StreamAcceptor = (stream: Stream, request: Buffer) => void;
+
+/** The streams that share a hop or a conflux set. They take turns at its window. */
+export class StreamGroup implements StreamHome {
+  readonly route: Route;
+  readonly xoffBytes: number;
+  /** The last stream has ended. */
+  readonly emptied = new Signal();
+  /** Without one, a peer that opens a stream breaks the protocol. An onion service sets its own. */
+  acceptor: StreamAcceptor | undefined;
+  hasHadStreams = false;
+  readonly #context: CircuitContext;
+  readonly #streams = new Map<number, Stream>();
+  readonly #waiting = new Set<Stream>();
+  readonly #halfClosed: HalfClosedStreams;
+  #lastId = randomInt(MAX_STREAM_ID);
+  #isPumping = false;
+  #isClosed = false;
+
+  constructor(context: CircuitContext, route: Route, acceptor: StreamAcceptor | undefined) {
+    this.#context = context;
+    this.route = route;
+    this.acceptor = acceptor;
+    this.xoffBytes = acceptor ? context.tuning.xoffExitBytes : context.tuning.xoffClientBytes;
+    this.#halfClosed = new HalfClosedStreams(context.memory.accounts.streams);
+  }
+
+  get size(): number {
+    return this.#streams.size;
+  }
+
+  /** False once the circuit has closed, or has all the streams that it can take. Opening one then throws. */
+  get canOpen(): boolean {
+    return !this.#isClosed && this.#streams.size < MAX_STREAMS;
+  }
+
+  begin(request: Begin): Stream {
+    return this.#open(RelayCommand.BEGIN, encodeBegin(request));
+  }
+
+  beginDir(): Stream {
+    return this.#open(RelayCommand.BEGIN_DIR, NO_BYTES);
+  }
+
+  /** The answers come to `onEnded`, as `resolved`. */
+  resolve(name: string): Stream {
+    return this.#open(RelayCommand.RESOLVE, encodeResolve(name));
+  }
+
+  /** Takes a stream's message, in a loose slot. */
+  deliver(slot: number, format: RelayFormat, nowMs: number): void {
+    if (this.#isClosed) return;
+    const bytes = this.#context.pool.bytesOf(slot);
+    const at = offsetOf(slot) + SLOT_BODY_AT;
+    const command = format.command(bytes, at);
+    const id = format.streamId(bytes, at);
+    const length = format.length(bytes, at);
+    const headerBytes = format.headerBytes(command);
+    const stream = this.#streams.get(id);
+    if (stream && command === RelayCommand.DATA) {
+      stream.receiveData(slot, SLOT_BODY_AT + headerBytes, length, nowMs);
+      return;
+    }
+    const isRequest =
+      command === RelayCommand.BEGIN || command === RelayCommand.BEGIN_DIR || command === RelayCommand.RESOLVE;
+    if (id === 0 || (isRequest && stream)) {
+      this.#context.log.peerFault(`Dropping ${nameOf(RelayCommand, command)} with a stream id that is 0 or in use.`);
+    } else if (stream || isRequest) {
+      const body = Buffer.from(bytes.subarray(at + headerBytes, at + headerBytes + length));
+      if (stream) stream.receive(command, body);
+      else this.#acceptStream(id, command, body);
+    } else if (command === RelayCommand.DATA) {
+      this.#halfClosed.countData(id);
+    } else if (command === RelayCommand.END) {
+      this.#halfClosed.delete(id);
+    }
+  }
+
+  streamSendme(id: number): void {
+    if (this.route.hasCongestionControl) throw new PeerError('stream SENDME under congestion control');
+    this.#streams.get(id)?.receive(RelayCommand.SENDME, NO_BYTES);
+  }
+
+  wantsToSend(stream: Stream): void {
+    this.#waiting.add(stream);
+    this.pump();
+  }
+
+  /** Sends waiting data for as long as the route has room. */
+  pump(): void {
+    if (this.#isPumping) return;
+    this.#isPumping = true;
+    try {
+      // A Set's iterator visits what is added behind it, so a stream with more to send goes round again.
+      for (const stream of this.#waiting) {
+        if (this.route.dataRoom() === 0) break;
+        this.#waiting.delete(stream);
+        if (stream.sendWaiting(this.#waiting.size > 0 ? CELLS_PER_TURN : Number.POSITIVE_INFINITY))
+          this.#waiting.add(stream);
+      }
+    } finally {
+      this.#isPumping = false;
+    }
+  }
+
+  remove(stream: Stream, cellsAllowed: number | undefined): void {
+    this.#streams.delete(stream.id);
+    this.#waiting.delete(stream);
+    if (this.#isClosed) return;
+    if (cellsAllowed !== undefined) this.#halfClosed.add(stream.id, cellsAllowed, this.#context.clock.monotonicMs());
+    if (this.#streams.size === 0) this.emptied.emit();
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    this.#halfClosed.clear();
+    for (const stream of this.#streams.values()) {
+      try {
+        stream.circuitClosed();
+      } catch (error) {
+        this.#context.log.bug('ending a stream', error);
+      }
+    }
+  }
+
+  #open(command: number, request: Buffer): Stream {
+    if (!this.canOpen) throw new Error('the circuit is closed or full');
+    do this.#lastId = (this.#lastId % MAX_STREAM_ID) + 1;
+    while (this.#streams.has(this.#lastId) || this.#halfClosed.has(this.#lastId));
+    this.route.send(command, this.#lastId, request);
+    return this.#add(this.#lastId, command, true);
+  }
+
+  #acceptStream(id: number, command: number, request: Buffer): void {
+    if (!this.acceptor) throw new PeerError(`${nameOf(RelayCommand, command)} toward a client`);
+    this.#halfClosed.delete(id);
+    if (this.canOpen && this.#context.memory.admitsMore) this.acceptor(this.#add(id, command, false), request);
+    else this.route.send(RelayCommand.END, id, encodeEnd(EndReason.RESOURCELIMIT));
+  }
+
+  #add(id: number, command: number, isOurs: boolean): Stream {
+    const stream = new Stream(this.#context, this, id, command, isOurs);
+    this.#streams.set(id, stream);
+    this.hasHadStreams = true;
+    return stream;
+  }
+}

@@ -1,0 +1,295 @@
+import { EndReason, nameOf, RelayCommand } from '../../shared/cells/constants.ts';
+import {
+  type AddressAnswer,
+  encodeConnected,
+  encodeEnd,
+  encodeResolved,
+  parseConnected,
+  parseEnd,
+  parseResolved,
+  type ResolvedAnswer,
+} from '../../shared/cells/stream-messages.ts';
+import { PeerError } from '../../shared/errors.ts';
+import { ByteQueue } from '../../shared/pool/byte-queue.ts';
+import type { Timer } from '../runtime/clock.ts';
+import type { Holder } from '../runtime/memory.ts';
+import type { CircuitContext } from './context.ts';
+import type { Route } from './route.ts';
+import { type StreamFlow, StreamThrottle, StreamWindow } from './stream-flow.ts';
+
+/** What a stream costs while it holds no data, its socket included. */
+const STREAM_BYTES = 6 * 1024;
+/** Far more than can be in flight when XOFF is sent. A peer that gets here is ignoring it. */
+const MAX_BUFFERED_BYTES = 64 << 20;
+/** How long data that arrived before END waits for someone to attach and read it. */
+const UNCLAIMED_MS = 10_000;
+
+export interface StreamEnd {
+  readonly by: 'us' | 'peer' | 'circuit';
+  /** An END reason: DESTROY if the circuit closed, and DONE after RESOLVED. */
+  readonly reason: number;
+  /** With EXITPOLICY, the address that the exit refused. */
+  readonly refused?: AddressAnswer | undefined;
+  readonly resolved?: readonly ResolvedAnswer[];
+}
+
+/** The local end of a stream: a socket or a Duplex. */
+export interface StreamSink {
+  /** There is data to `read`, or the stream has ended. */
+  readable(): void;
+  /** What was written has all been sent. */
+  writable(): void;
+  /** The stream was dropped with whatever it held. */
+  aborted(): void;
+  /** When the write in flight began, if there is one. */
+  readonly busySinceMs: number | undefined;
+}
+
+/** What a stream uses of its group. */
+export interface StreamHome {
+  readonly route: Route;
+  readonly xoffBytes: number;
+  wantsToSend(stream: Stream): void;
+  /** `cellsAllowed` is given if we ended it, so that the peer's cells may still be on their way. */
+  remove(stream: Stream, cellsAllowed: number | undefined): void;
+}
+
+/** One stream, at a client, an exit or an onion service alike. Join it to a socket or wrap it as a Duplex. */
+export class Stream implements Holder {
+  readonly id: number;
+  /** BEGIN, BEGIN_DIR or RESOLVE. */
+  readonly command: number;
+  readonly isOurs: boolean;
+  isConnected = false;
+  ended: StreamEnd | undefined;
+  bytesSent = 0;
+  bytesReceived = 0;
+  /** For a stream that we opened. */
+  onConnected: ((answer: AddressAnswer | undefined) => void) | undefined;
+  /** Called once, however it ends. Data that came before may still be waiting to be read. */
+  onEnded: ((end: StreamEnd) => void) | undefined;
+  readonly #context: CircuitContext;
+  readonly #home: StreamHome;
+  readonly #flow: StreamFlow;
+  readonly #inbound: ByteQueue;
+  readonly #outbound: ByteQueue;
+  #sink: StreamSink | undefined;
+  /** The END to send once the waiting data has gone. */
+  #ending: StreamEnd | undefined;
+  #hasNoReader = false;
+  #isNotifying = false;
+  #timer: Timer | undefined;
+
+  constructor(context: CircuitContext, home: StreamHome, id: number, command: number, isOurs: boolean) {
+    this.#context = context;
+    this.#home = home;
+    this.id = id;
+    this.command = command;
+    this.isOurs = isOurs;
+    const send = (flowCommand: number, body: Buffer): void => this.#send(flowCommand, body);
+    this.#flow = home.route.hasCongestionControl
+      ? new StreamThrottle(context, send, home.xoffBytes)
+      : new StreamWindow(send);
+    this.#inbound = new ByteQueue(context.pool, context.memory.accounts.buffers);
+    this.#outbound = new ByteQueue(context.pool, context.memory.accounts.buffers);
+    context.memory.accounts.streams.charge(STREAM_BYTES);
+    context.holders.add(this);
+  }
+
+  get context(): CircuitContext {
+    return this.#context;
+  }
+
+  /** Bytes from the far end that have not been read. */
+  get buffered(): number {
+    return this.#inbound.length;
+  }
+
+  /** Answers the peer's BEGIN with CONNECTED. */
+  accept(answer?: AddressAnswer): void {
+    this.isConnected = true;
+    this.#send(RelayCommand.CONNECTED, encodeConnected(answer));
+  }
+
+  /** Answers the peer's RESOLVE, which ends the stream. */
+  answer(answers: readonly ResolvedAnswer[]): void {
+    this.#send(RelayCommand.RESOLVED, encodeResolved(answers));
+    this.#finish({ by: 'us', reason: EndReason.DONE });
+  }
+
+  attach(sink: StreamSink): void {
+    this.#sink = sink;
+    if (this.buffered > 0 || this.ended) this.#notify();
+  }
+
+  /** The sink has gone. What it wrote is still sent, then END. */
+  detach(reason: number): void {
+    this.#sink = undefined;
+    this.#hasNoReader = true;
+    this.#inbound.clear();
+    this.end(reason);
+    this.#disposeIfDone();
+  }
+
+  /** Copies the bytes, which may be written before CONNECTED. False if some must wait: stop until `writable`. */
+  write(source: Buffer, length = source.length): boolean {
+    if (this.ended || this.#ending) return true;
+    let done = 0;
+    while (done < length && this.#outbound.length === 0) {
+      const count = Math.min(this.#room(), length - done);
+      if (count === 0) break;
+      this.#sendData(source, done, count);
+      done += count;
+    }
+    if (done === length) return this.#outbound.length === 0;
+    this.#outbound.append(source, done, length - done, this.#context.clock.monotonicMs());
+    this.#home.wantsToSend(this);
+    return false;
+  }
+
+  read(target: Buffer, limit: number): number {
+    const count = this.#inbound.take(target, limit);
+    if (!this.ended) this.#flow.drained(count, this.buffered);
+    return count;
+  }
+
+  /** Sends END once everything written has gone. */
+  end(reason: number = EndReason.DONE, refused?: AddressAnswer): void {
+    if (this.ended || this.#ending) return;
+    this.#ending = { by: 'us', reason, refused };
+    if (this.#outbound.length === 0) this.#sendEnd(this.#ending);
+  }
+
+  /** Sends END at once, and drops what is waiting in both directions. */
+  abort(reason: number = EndReason.DONE): void {
+    const sink = this.#sink;
+    this.#outbound.clear();
+    this.#ending = undefined;
+    this.detach(reason);
+    sink?.aborted();
+  }
+
+  oldestDataMs(): number {
+    const nowMs = this.#context.clock.monotonicMs();
+    return Math.min(
+      this.#inbound.oldestMs(nowMs),
+      this.#outbound.oldestMs(nowMs),
+      this.#sink?.busySinceMs ?? Number.POSITIVE_INFINITY,
+    );
+  }
+
+  shed(): void {
+    this.abort(EndReason.RESOURCELIMIT);
+  }
+
+  /** For the group: sends up to `cells` of the waiting data. True if it wants another turn. */
+  sendWaiting(cells: number): boolean {
+    const { scratch } = this.#context;
+    if (this.#outbound.length === 0) return false;
+    for (let sent = 0; this.#outbound.length > 0; sent++) {
+      if (this.#isThrottled()) return false;
+      const room = sent < cells ? this.#home.route.dataRoom() : 0;
+      if (room === 0) return true;
+      this.#sendData(scratch, 0, this.#outbound.take(scratch, room));
+    }
+    if (this.#ending) this.#sendEnd(this.#ending);
+    else this.#sink?.writable();
+    return false;
+  }
+
+  /** For the group: a DATA message's bytes, which lie `at` bytes into a loose slot. */
+  receiveData(slot: number, at: number, length: number, nowMs: number): void {
+    if (this.command === RelayCommand.RESOLVE || (this.isOurs && !this.isConnected))
+      throw new PeerError('DATA on a stream that is not connected');
+    if (this.buffered > MAX_BUFFERED_BYTES) throw new PeerError('DATA long after XOFF');
+    this.bytesReceived += length;
+    if (!this.#hasNoReader) this.#inbound.adopt(slot, at, length, nowMs);
+    this.#flow.received(length, this.buffered, nowMs);
+    this.#notify();
+  }
+
+  /** For the group: any other message. */
+  receive(command: number, body: Buffer): void {
+    const isLookup = this.command === RelayCommand.RESOLVE;
+    if (command === RelayCommand.END) {
+      this.#finish({ by: 'peer', ...parseEnd(body) });
+    } else if (command === RelayCommand.RESOLVED && this.isOurs && isLookup) {
+      this.#finish({ by: 'peer', reason: EndReason.DONE, resolved: parseResolved(body) });
+    } else if (command === RelayCommand.CONNECTED && this.isOurs && !isLookup && !this.isConnected) {
+      const answer = parseConnected(body);
+      this.isConnected = true;
+      this.onConnected?.(answer);
+    } else if (command === RelayCommand.SENDME || command === RelayCommand.XON || command === RelayCommand.XOFF) {
+      if (isLookup) return;
+      this.#flow.control(command, body);
+      this.#home.wantsToSend(this);
+    } else {
+      throw new PeerError(`unexpected ${nameOf(RelayCommand, command)} on a stream`);
+    }
+  }
+
+  /** For the group. */
+  circuitClosed(): void {
+    this.#finish({ by: 'circuit', reason: EndReason.DESTROY });
+  }
+
+  #room(): number {
+    return this.#flow.waitMs() > 0 ? 0 : this.#home.route.dataRoom();
+  }
+
+  #isThrottled(): boolean {
+    const waitMs = this.#flow.waitMs();
+    if (waitMs > 0 && waitMs < Number.POSITIVE_INFINITY) {
+      this.#timer ??= this.#context.clock.after(Math.ceil(waitMs), () => {
+        this.#timer = undefined;
+        this.#home.wantsToSend(this);
+      });
+    }
+    return waitMs > 0;
+  }
+
+  #sendData(source: Buffer, from: number, length: number): void {
+    this.#home.route.sendData(this.id, source, from, length);
+    this.#flow.sent(length);
+    this.bytesSent += length;
+  }
+
+  #send(command: number, body: Buffer): void {
+    if (!this.ended) this.#home.route.send(command, this.id, body);
+  }
+
+  #sendEnd(end: StreamEnd): void {
+    // A client's reason could tell the exit something about it, so it always gives the same one.
+    this.#send(RelayCommand.END, this.isOurs ? encodeEnd(EndReason.MISC) : encodeEnd(end.reason, end.refused));
+    this.#finish(end);
+  }
+
+  #finish(end: StreamEnd): void {
+    if (this.ended) return;
+    this.ended = end;
+    this.#outbound.clear();
+    this.#timer?.cancel();
+    this.#home.remove(this, end.by === 'us' ? this.#flow.cellsAllowed : undefined);
+    if (this.#sink) this.#notify();
+    else if (this.buffered > 0) this.#timer = this.#context.clock.after(UNCLAIMED_MS, () => this.#sink ?? this.abort());
+    this.#disposeIfDone();
+    this.onEnded?.(end);
+  }
+
+  #disposeIfDone(): void {
+    if (!this.ended || this.#sink || this.buffered > 0 || !this.#context.holders.delete(this)) return;
+    this.#timer?.cancel();
+    this.#context.memory.accounts.streams.release(STREAM_BYTES);
+  }
+
+  #notify(): void {
+    if (this.#isNotifying || !this.#sink) return;
+    this.#isNotifying = true;
+    this.#context.defer(this.#tellSink);
+  }
+
+  readonly #tellSink = (): void => {
+    this.#isNotifying = false;
+    this.#sink?.readable();
+  };
+}

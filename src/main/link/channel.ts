@@ -1,0 +1,322 @@
+import { NO_BYTES } from '../../shared/bytes/encoding.ts';
+import { CELL_BODY_BYTES, CellCommand, DestroyReason, nameOf } from '../../shared/cells/constants.ts';
+import { type Netinfo, parsePaddingNegotiate } from '../../shared/cells/link-cells.ts';
+import type { LinkIdentity } from '../../shared/crypto/link-certs.ts';
+import { PeerError } from '../../shared/errors.ts';
+import type { Endpoint } from '../../shared/policy/address.ts';
+import type { CellPool } from '../../shared/pool/cell-pool.ts';
+import { SLOT_BODY_AT } from '../../shared/pool/layout.ts';
+import type { Meter } from '../runtime/bandwidth.ts';
+import type { Clock } from '../runtime/clock.ts';
+import type { Log } from '../runtime/log.ts';
+import type { Holder, Memory } from '../runtime/memory.ts';
+import { CircuitIds } from './circuit-ids.ts';
+import { type CellReceiver, Framer } from './framer.ts';
+import { type HandshakeResult, type HandshakeRole, LinkHandshake } from './handshake.ts';
+import { Lane, type LaneHome, type LaneOwner } from './lane.ts';
+import type { Outbox, Wire } from './outbox.ts';
+import { LinkPadding } from './padding.ts';
+import type { Transport } from './transport.ts';
+
+export type ChannelState = 'connecting' | 'securing' | 'handshaking' | 'open' | 'closed';
+
+export const Usage = { NONE: 0, FULL_CIRCUITS: 1, USER_TRAFFIC: 2 } as const;
+
+/** What a link costs while it holds no data, most of it inside OpenSSL and Node. */
+const LINK_BYTES = 56 * 1024;
+/** A peer that provokes this many DESTROYs without reading them loses the link. */
+const MAX_DESTROYS_WAITING = 200_000;
+
+/** What every channel of a node shares. */
+export interface ChannelHome {
+  readonly pool: CellPool;
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly memory: Memory;
+  readonly waterMarks: LaneHome['waterMarks'];
+  readonly counts: { paddingReceived: number; destroysReceived: number };
+  ownAddresses(): readonly string[];
+  schedule(wire: Wire): Outbox;
+  /** `body` is valid only during the call. */
+  createCell(channel: Channel, circuitId: number, command: number, body: Buffer): void;
+  stateChanged(channel: Channel): void;
+}
+
+/** One link to a relay or from a client, and the circuits on it. */
+export class Channel implements CellReceiver, LaneHome, Holder {
+  state: ChannelState;
+  /** Why it closed, and in which state; undefined if we chose to close it. */
+  failure: { readonly error: Error; readonly during: ChannelState } | undefined;
+  readonly remote: Endpoint;
+  readonly role: HandshakeRole;
+  readonly meter: Meter;
+  readonly createdMs: number;
+  readonly lanes = new Map<number, Lane>();
+  readonly padding = new LinkPadding();
+  version = 0;
+  /** Undefined for a client, and until the channel is open. */
+  peer: LinkIdentity | undefined;
+  netinfo: Netinfo | undefined;
+  /** Too old, or second best: it keeps its circuits, and gets no new ones. */
+  isRetired = false;
+  usage: number = Usage.NONE;
+  lastReadMs: number;
+  lastHadCircuitsMs: number;
+  idleTimeoutMs = Number.POSITIVE_INFINITY;
+  idBytes = 2;
+  readonly #home: ChannelHome;
+  readonly #transport: Transport;
+  readonly #framer: Framer;
+  #handshake: LinkHandshake | undefined;
+  #outbox: Outbox | undefined;
+  #ids: CircuitIds | undefined;
+
+  constructor(home: ChannelHome, transport: Transport, remote: Endpoint, role: HandshakeRole, meter: Meter) {
+    this.#home = home;
+    this.#transport = transport;
+    this.#framer = new Framer(this, home.memory.accounts.links);
+    this.remote = remote;
+    this.role = role;
+    this.meter = meter;
+    this.state = this.isInitiator ? 'connecting' : 'securing';
+    this.createdMs = home.clock.monotonicMs();
+    this.lastReadMs = this.createdMs;
+    this.lastHadCircuitsMs = this.createdMs;
+    home.memory.accounts.links.charge(LINK_BYTES);
+    transport.start({
+      connected: () => this.#enter('securing'),
+      secured: () => this.#beginHandshake(),
+      received: (length, bytes) => this.#read(length, bytes),
+      failed: (error) => this.close(error),
+    });
+  }
+
+  get isInitiator(): boolean {
+    return this.role.is === 'initiator';
+  }
+
+  get isClient(): boolean {
+    return this.peer === undefined;
+  }
+
+  /** The peer says that the address at which we see it is its own. Such a link is safe to reuse for any extend. */
+  get isCanonical(): boolean {
+    return this.peer !== undefined && this.netinfo?.myAddresses.includes(this.remote.host) === true;
+  }
+
+  get pool(): CellPool {
+    return this.#home.pool;
+  }
+
+  get waterMarks(): LaneHome['waterMarks'] {
+    return this.#home.waterMarks;
+  }
+
+  get outbox(): Outbox {
+    if (!this.#outbox) throw new Error('the channel never opened');
+    return this.#outbox;
+  }
+
+  /** A lane with an id of our choosing; undefined if the channel has closed or has no id to spare. */
+  openLane(owner: LaneOwner): Lane | undefined {
+    const id = this.state === 'open' ? this.#ids?.choose((other) => this.#isTaken(other)) : undefined;
+    return id === undefined ? undefined : this.acceptLane(id, owner);
+  }
+
+  acceptLane(id: number, owner: LaneOwner): Lane {
+    const lane = new Lane(this, this.#home.memory.accounts.cells, id, owner);
+    this.lanes.set(id, lane);
+    return lane;
+  }
+
+  removeLane(lane: Lane, destroyReason: number | undefined): void {
+    this.lanes.delete(lane.id);
+    if (this.lanes.size === 0) this.lastHadCircuitsMs = this.#home.clock.monotonicMs();
+    this.outbox.laneGone(lane);
+    if (destroyReason !== undefined) this.outbox.sendDestroy(lane.id, destroyReason);
+  }
+
+  noteUsage(usage: number): void {
+    if (usage > this.usage) this.usage = usage;
+  }
+
+  sendPadding(): void {
+    this.outbox.sendControl(CellCommand.PADDING, NO_BYTES);
+  }
+
+  oldestDataMs(): number {
+    if (this.state !== 'open') return this.createdMs;
+    return Math.min(
+      this.outbox.oldestDataMs(),
+      this.#framer.holdsLongCell ? this.lastReadMs : Number.POSITIVE_INFINITY,
+    );
+  }
+
+  shed(): void {
+    this.close(new Error('low on memory'));
+  }
+
+  close(error?: Error): void {
+    if (this.state === 'closed') return;
+    this.failure = error && { error, during: this.state };
+    this.state = 'closed';
+    this.#transport.destroy();
+    this.#outbox?.close();
+    this.#handshake = undefined;
+    this.#framer.clear();
+    this.meter.read.cancelWait();
+    this.#home.memory.accounts.links.release(LINK_BYTES);
+    for (const lane of this.lanes.values()) this.#loseLane(lane, DestroyReason.CHANNEL_CLOSED, false);
+    this.#home.stateChanged(this);
+  }
+
+  cell(bytes: Buffer, at: number, length: number): boolean {
+    const command = bytes[at + this.idBytes] as number;
+    if (this.#handshake) {
+      this.#continueHandshake(this.#handshake, bytes.subarray(at, at + length));
+    } else {
+      const id = this.idBytes === 4 ? bytes.readInt32BE(at) : bytes.readUInt16BE(at);
+      const bodyAt = at + this.idBytes + 1;
+      if (command === CellCommand.RELAY || command === CellCommand.RELAY_EARLY)
+        this.#relayCell(id, command, bytes, bodyAt);
+      else this.#otherCell(id, command, bytes.subarray(bodyAt, at + length));
+    }
+    return this.state !== 'closed';
+  }
+
+  #read(length: number, bytes: Buffer): void {
+    if (this.state === 'closed') return;
+    this.lastReadMs = this.#home.clock.monotonicMs();
+    if (!this.meter.read.spend(this.lastReadMs, length)) {
+      this.#transport.pause();
+      this.meter.read.wait(() => this.#transport.resume());
+    }
+    try {
+      this.#framer.feed(bytes, length);
+      this.#home.memory.enforce();
+    } catch (error) {
+      if (error instanceof PeerError) this.#home.log.peerFault('Closing a link: ', error.message);
+      else this.#home.log.bug('reading from a link', error);
+      this.close(error instanceof Error ? error : undefined);
+    }
+  }
+
+  #relayCell(id: number, command: number, bytes: Buffer, bodyAt: number): void {
+    const lane = this.lanes.get(id);
+    if (lane === undefined) return;
+    const { pool } = this.#home;
+    const slot = pool.allocate();
+    try {
+      pool.kernel.copyIn(slot, SLOT_BODY_AT, bytes, bodyAt, CELL_BODY_BYTES);
+      lane.owner.relayCell(lane, command, slot, this.lastReadMs);
+    } catch (error) {
+      lane.owner.fail(error);
+    }
+    pool.settle(slot);
+  }
+
+  #otherCell(id: number, command: number, body: Buffer): void {
+    const lane = this.lanes.get(id);
+    switch (command) {
+      case CellCommand.CREATE:
+      case CellCommand.CREATE_FAST:
+      case CellCommand.CREATE2:
+        this.#createCell(id, command, body);
+        break;
+      case CellCommand.CREATED:
+      case CellCommand.CREATED_FAST:
+      case CellCommand.CREATED2:
+        if (lane) tellOwner(lane, () => lane.owner.createdCell(lane, command, body));
+        break;
+      case CellCommand.DESTROY:
+        this.#home.counts.destroysReceived++;
+        if (lane) this.#loseLane(lane, body.readUInt8(0), true);
+        break;
+      case CellCommand.PADDING:
+        this.#home.counts.paddingReceived++;
+        break;
+      case CellCommand.PADDING_NEGOTIATE: {
+        const negotiation = this.version >= 5 && this.isClient ? parsePaddingNegotiate(body) : undefined;
+        if (negotiation) this.padding.negotiate(negotiation);
+        break;
+      }
+      case CellCommand.CERTS:
+      case CellCommand.AUTH_CHALLENGE:
+      case CellCommand.AUTHENTICATE:
+        throw new PeerError(`${nameOf(CellCommand, command)} on an open link`);
+    }
+  }
+
+  #createCell(id: number, command: number, body: Buffer): void {
+    if (this.outbox.destroysWaiting >= MAX_DESTROYS_WAITING)
+      throw new PeerError('it creates circuits and reads nothing');
+    if (id === 0 || this.#isTaken(id)) return;
+    if (this.#ids?.isPeers(id)) this.#home.createCell(this, id, command, body);
+    else this.outbox.sendDestroy(id, DestroyReason.TORPROTOCOL);
+  }
+
+  #isTaken(id: number): boolean {
+    return this.lanes.has(id) || this.outbox.isDestroying(id);
+  }
+
+  #loseLane(lane: Lane, reason: number, byPeer: boolean): void {
+    lane.close();
+    tellOwner(lane, () => lane.owner.laneLost(lane, reason, byPeer));
+  }
+
+  #beginHandshake(): void {
+    const { role, remote } = this;
+    this.#handshake = new LinkHandshake({
+      role,
+      tls: this.#transport,
+      peerAddress: remote.host,
+      ownAddresses: this.#home.ownAddresses(),
+    });
+    this.#flushHandshake(this.#handshake);
+    this.#enter('handshaking');
+  }
+
+  #continueHandshake(handshake: LinkHandshake, cell: Buffer): void {
+    handshake.receive(cell, this.#home.clock.wallMs());
+    this.idBytes = handshake.idBytes;
+    this.#flushHandshake(handshake);
+    if (handshake.result) this.#open(handshake.result);
+  }
+
+  #flushHandshake(handshake: LinkHandshake): void {
+    const bytes = handshake.takeOutgoing();
+    if (bytes.length === 0) return;
+    this.meter.write.spend(this.#home.clock.monotonicMs(), bytes.length);
+    this.#transport.write(bytes, () => {});
+  }
+
+  #open({ version, peer, netinfo }: HandshakeResult): void {
+    this.#handshake = undefined;
+    this.version = version;
+    this.peer = peer;
+    this.netinfo = netinfo;
+    this.padding.isEnabled = version >= 5;
+    this.#ids = new CircuitIds(version, this.isInitiator, this.role.own?.identity, peer);
+    const cellBytes = this.idBytes + 1 + CELL_BODY_BYTES;
+    this.#outbox = this.#home.schedule({
+      transport: this.#transport,
+      cellBytes,
+      allowance: this.meter.write,
+      lanes: this.lanes,
+    });
+    this.#enter('open');
+  }
+
+  #enter(state: ChannelState): void {
+    this.state = state;
+    this.#home.stateChanged(this);
+  }
+}
+
+function tellOwner(lane: Lane, action: () => void): void {
+  try {
+    action();
+  } catch (error) {
+    lane.owner.fail(error);
+  }
+}

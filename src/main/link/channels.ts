@@ -1,0 +1,247 @@
+import type { Socket } from 'node:net';
+import { DestroyReason } from '../../shared/cells/constants.ts';
+import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
+import { codeOf } from '../../shared/errors.ts';
+import type { Options } from '../../shared/options/options.ts';
+import { type Endpoint, formatEndpoint } from '../../shared/policy/address.ts';
+import type { CellPool } from '../../shared/pool/cell-pool.ts';
+import type { RelayTarget } from '../../shared/relay-target.ts';
+import { pick, type Random } from '../../shared/util/random.ts';
+import { type Live, Signal } from '../../shared/util/signal.ts';
+import { MINUTE_MS, SECOND_MS } from '../../shared/util/time.ts';
+import type { Bandwidth } from '../runtime/bandwidth.ts';
+import type { Clock, Timer } from '../runtime/clock.ts';
+import { type Log, Sensitive } from '../runtime/log.ts';
+import type { Memory } from '../runtime/memory.ts';
+import type { NetworkParams } from '../runtime/params.ts';
+import type { SocketShortage } from '../runtime/socket-shortage.ts';
+import { Channel, type ChannelHome } from './channel.ts';
+import { bestChannel, pendingChannel, retireDuplicates } from './channel-choice.ts';
+import { FailedConnects } from './failed-connects.ts';
+import type { HandshakeRole } from './handshake.ts';
+import type { Outbox, Wire } from './outbox.ts';
+import type { Transport, Transports } from './transport.ts';
+import { UPKEEP_INTERVAL_MS, Upkeep, type UpkeepSettings } from './upkeep.ts';
+
+export interface ChannelsDeps {
+  readonly pool: CellPool;
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly memory: Memory;
+  readonly params: NetworkParams;
+  readonly random: Random;
+  readonly bandwidth: Bandwidth;
+  readonly shortage: SocketShortage;
+  readonly options: Live<UpkeepSettings & Pick<Options, 'DisableNetwork' | 'TestingTorNetwork'>>;
+  readonly transports: Transports;
+  readonly scheduler: { attach(wire: Wire): Outbox };
+}
+
+/** What a relay adds to the channels of a node. */
+export interface RelayRole {
+  credentials(): LinkCredentials;
+  /** A bridge dials as a client would, so that relays cannot list it. */
+  readonly isBridge: boolean;
+  /** The addresses in our descriptor. */
+  addresses(): readonly string[];
+  isKnownRelay(rsaId: Buffer): boolean;
+  readonly createCell: ChannelHome['createCell'];
+}
+
+export type ChannelCallback = (result: Channel | Error) => void;
+
+/** All of a node's channels: it dials and accepts them, finds the best one to a relay, and tends them. */
+export class Channels {
+  /** Emitted on each change of a channel's state, the first included. */
+  readonly changed = new Signal<Channel>();
+  readonly counts = { paddingReceived: 0, destroysReceived: 0, refusedForMemory: 0 };
+  readonly upkeep: Upkeep;
+  readonly #deps: ChannelsDeps;
+  readonly #home: ChannelHome;
+  /** Each channel, with what to call when it closes. */
+  readonly #all = new Map<Channel, (() => void) | undefined>();
+  readonly #halfOpenInbound = new Set<Channel>();
+  readonly #byIdentity = new Map<string, Set<Channel>>();
+  readonly #waiting = new Map<Channel, Set<ChannelCallback>>();
+  readonly #failed = new FailedConnects();
+  readonly #timer: Timer;
+  #relay: RelayRole | undefined;
+  #isClosed = false;
+
+  constructor(deps: ChannelsDeps) {
+    const { pool, clock, log, memory, params, options } = deps;
+    this.#deps = deps;
+    this.upkeep = new Upkeep(deps);
+    const waterMarks = { high: 0, low: 0 };
+    const readMarks = (): void => {
+      waterMarks.high = params.get('cellq_high', 256, 1, 1000);
+      waterMarks.low = Math.min(params.get('cellq_low', 10, 1, 1000), waterMarks.high - 1);
+    };
+    readMarks();
+    params.changed.on(readMarks);
+    this.#home = {
+      pool,
+      clock,
+      log,
+      memory,
+      waterMarks,
+      counts: this.counts,
+      ownAddresses: () => this.#relay?.addresses() ?? [],
+      schedule: (wire) => deps.scheduler.attach(wire),
+      createCell: (channel, id, command, body) => {
+        if (this.#relay) this.#relay.createCell(channel, id, command, body);
+        else channel.outbox.sendDestroy(id, DestroyReason.TORPROTOCOL);
+      },
+      stateChanged: (channel) => this.#stateChanged(channel),
+    };
+    memory.addHolders(() => this.all);
+    options.changed.on(() => options.current.DisableNetwork && this.closeAll());
+    this.#timer = clock.every(UPKEEP_INTERVAL_MS, () => {
+      const nowMs = clock.monotonicMs();
+      for (const channel of this.all) this.upkeep.tend(channel, nowMs);
+    });
+  }
+
+  get all(): Iterable<Channel> {
+    return this.#all.keys();
+  }
+
+  get size(): number {
+    return this.#all.size;
+  }
+
+  serveAs(role: RelayRole): void {
+    this.#relay = role;
+  }
+
+  /** Takes a connection to our ORPort, on which nothing has been read. `onClosed` is called even if it is refused. */
+  accept(socket: Socket, remote: Endpoint, onClosed?: () => void): Channel | undefined {
+    const own = this.#relay?.credentials();
+    if (!own || !this.#mayConnect() || !this.#makeRoom()) {
+      socket.destroy();
+      onClosed?.();
+      return undefined;
+    }
+    const channel = this.#add(this.#deps.transports.accept(socket, own), remote, { is: 'responder', own }, onClosed);
+    this.#halfOpenInbound.add(channel);
+    this.changed.emit(channel);
+    return channel;
+  }
+
+  /** Finds or dials a channel to `target`. `done` may be called at once. Returns the function that stops waiting. */
+  request(target: RelayTarget, done: ChannelCallback): () => void {
+    const known = this.#byIdentity.get(keyOf(target.rsaId)) ?? [];
+    const channel =
+      bestChannel(known, target, this.#home.ownAddresses()) ?? pendingChannel(known, target) ?? this.#dial(target);
+    if (channel instanceof Error || channel.state === 'open') {
+      done(channel);
+      return () => {};
+    }
+    const waiting = this.#waiting.get(channel) ?? new Set();
+    this.#waiting.set(channel, waiting.add(done));
+    return () => waiting.delete(done);
+  }
+
+  closeAll(): void {
+    for (const channel of this.all) channel.close();
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    this.#timer.cancel();
+    this.closeAll();
+  }
+
+  #mayConnect(): boolean {
+    return !this.#isClosed && !this.#deps.options.current.DisableNetwork;
+  }
+
+  /** When links take all that they may, the oldest unfinished handshake gives way, so that a flood cannot shut the door. */
+  #makeRoom(): boolean {
+    const { memory, log } = this.#deps;
+    for (const oldest of this.#halfOpenInbound) {
+      if (memory.admitsMore) break;
+      oldest.shed();
+    }
+    if (memory.admitsMore) return true;
+    this.counts.refusedForMemory++;
+    log.limited(
+      'links refused',
+      60,
+      'warn',
+      'mm',
+      'Refusing new links: those open already fill their share of MaxMemInQueues.',
+    );
+    return false;
+  }
+
+  #dial(target: RelayTarget): Channel | Error {
+    const { clock, random, transports } = this.#deps;
+    if (!this.#mayConnect()) return new Error('the network is disabled');
+    const to = pick(
+      random,
+      target.orPorts.filter((port) => !this.#failed.has(port, target, clock.monotonicMs())),
+    );
+    if (!to) return new Error('a connection to that relay failed a moment ago');
+    if (!this.#makeRoom()) return new Error('low on memory');
+    const own = this.#relay?.isBridge ? undefined : this.#relay?.credentials();
+    const expected = { rsaId: target.rsaId, ed25519Id: target.ed25519Id };
+    const channel = this.#add(transports.dial(to), to, { is: 'initiator', own, expected }, undefined);
+    this.#index(channel, target.rsaId);
+    this.changed.emit(channel);
+    return channel;
+  }
+
+  #add(transport: Transport, remote: Endpoint, role: HandshakeRole, onClosed: (() => void) | undefined): Channel {
+    const meter = this.#deps.bandwidth.meter(remote.host, this.#relay !== undefined);
+    const channel = new Channel(this.#home, transport, remote, role, meter);
+    this.#all.set(channel, onClosed);
+    return channel;
+  }
+
+  #index(channel: Channel, rsaId: Buffer): Set<Channel> {
+    const known = this.#byIdentity.get(keyOf(rsaId)) ?? new Set();
+    this.#byIdentity.set(keyOf(rsaId), known.add(channel));
+    return known;
+  }
+
+  #stateChanged(channel: Channel): void {
+    if (channel.state === 'open') this.#opened(channel);
+    if (channel.state === 'closed') this.#closed(channel);
+    this.changed.emit(channel);
+    if (channel.state !== 'open' && channel.state !== 'closed') return;
+    this.#halfOpenInbound.delete(channel);
+    const waiting = this.#waiting.get(channel) ?? [];
+    this.#waiting.delete(channel);
+    const failure = channel.state === 'closed' && (channel.failure?.error ?? new Error('the link was closed'));
+    for (const done of waiting) done(failure || channel);
+  }
+
+  #opened(channel: Channel): void {
+    const { peer, meter } = channel;
+    this.upkeep.begin(channel);
+    if (peer) retireDuplicates(this.#index(channel, peer.rsaId), this.#home.ownAddresses());
+    if (this.#relay) this.#deps.bandwidth.limitConnection(meter, !peer || !this.#relay.isKnownRelay(peer.rsaId));
+  }
+
+  #closed(channel: Channel): void {
+    const { role, remote, failure } = channel;
+    this.#all.get(channel)?.();
+    this.#all.delete(channel);
+    const rsaId = role.is === 'initiator' ? role.expected.rsaId : channel.peer?.rsaId;
+    const known = rsaId && this.#byIdentity.get(keyOf(rsaId));
+    if (rsaId && known?.delete(channel) && known.size === 0) this.#byIdentity.delete(keyOf(rsaId));
+    if (!failure) return;
+    const { clock, log, options, shortage } = this.#deps;
+    const cause = codeOf(failure.error) ?? failure.error.message;
+    log.info('or', 'The link with ', new Sensitive(formatEndpoint(remote)), ` ended while ${failure.during}: ${cause}`);
+    // Running short of sockets is our fault, not that relay's.
+    if (role.is === 'responder' || failure.during === 'open' || shortage.note(failure.error)) return;
+    const pauseMs = options.current.TestingTorNetwork ? SECOND_MS : MINUTE_MS;
+    this.#failed.note(remote, role.expected, clock.monotonicMs() + pauseMs);
+  }
+}
+
+function keyOf(rsaId: Buffer): string {
+  return rsaId.toString('latin1');
+}

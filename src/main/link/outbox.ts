@@ -1,0 +1,29 @@
+import type { Allowance } from '../runtime/bandwidth.ts';
+import type { Lane } from './lane.ts';
+import type { Transport } from './transport.ts';
+
+/** An open channel's place in the scheduler: all that the channel sends goes through it. */
+export interface Outbox {
+  cellQueued(lane: Lane): void;
+  laneGone(lane: Lane): void;
+  /** Queues a cell that belongs to no circuit. */
+  sendControl(command: number, body: Buffer): void;
+  /** DESTROY has its own queue, so that it cannot wait behind data. */
+  sendDestroy(circuitId: number, reason: number): void;
+  /** An id may not be used again until its DESTROY has gone. */
+  isDestroying(circuitId: number): boolean;
+  readonly destroysWaiting: number;
+  /** Nothing is queued or being written. */
+  readonly isEmpty: boolean;
+  readonly lastWriteMs: number;
+  /** When the oldest of its own cells, or the write in flight, began to wait. Lanes answer for themselves. */
+  oldestDataMs(): number;
+  close(): void;
+}
+
+export interface Wire {
+  readonly transport: Transport;
+  readonly cellBytes: number;
+  readonly allowance: Allowance;
+  readonly lanes: ReadonlyMap<number, Lane>;
+}

@@ -1,0 +1,124 @@
+import { constants } from 'node:crypto';
+import { connect as connectTcp, type Socket } from 'node:net';
+import { connect as connectTls, createSecureContext, type SecureContext, TLSSocket } from 'node:tls';
+import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
+import { randomHostname } from '../../shared/crypto/x509.ts';
+import { PeerError } from '../../shared/errors.ts';
+import type { Endpoint } from '../../shared/policy/address.ts';
+import { descriptorOf, readInto } from '../runtime/socket-internals.ts';
+import type { Transport, TransportEvents, Transports } from './transport.ts';
+
+/** Forward-secret suites only. AES-128-GCM comes first because it costs least per byte. */
+const CIPHERS = [
+  'TLS_AES_128_GCM_SHA256',
+  'TLS_AES_256_GCM_SHA384',
+  'TLS_CHACHA20_POLY1305_SHA256',
+  'ECDHE+AESGCM',
+  'ECDHE+CHACHA20',
+  'ECDHE+AES',
+].join(':');
+
+export function tlsTransports(inbox: Buffer, localAddressFor: (remoteHost: string) => string | undefined): Transports {
+  const initiatorContext = createLinkContext();
+  const responderContexts = new WeakMap<LinkCredentials, SecureContext>();
+  return {
+    dial: (to) => TlsTransport.dial(to, localAddressFor(to.host), initiatorContext, inbox),
+    accept(socket, credentials) {
+      const context =
+        responderContexts.get(credentials) ??
+        createLinkContext({ key: credentials.tlsKeyPem, cert: credentials.tlsCertPem });
+      responderContexts.set(credentials, context);
+      return TlsTransport.accept(socket, context, inbox);
+    },
+  };
+}
+
+/** Links never resume or renegotiate: the link handshake is bound to this connection's certificate and secrets. */
+function createLinkContext(identity?: { key: string; cert: string }): SecureContext {
+  return createSecureContext({
+    ...identity,
+    // An empty list keeps Node from loading its root certificates, which Tor has no use for.
+    ca: [],
+    ciphers: CIPHERS,
+    honorCipherOrder: true,
+    minVersion: 'TLSv1.2',
+    secureOptions: constants.SSL_OP_NO_TICKET | constants.SSL_OP_NO_RENEGOTIATION | constants.SSL_OP_NO_COMPRESSION,
+  });
+}
+
+class TlsTransport implements Transport {
+  readonly #tls: TLSSocket;
+  readonly #inbox: Buffer;
+  readonly #isResponder: boolean;
+  #events: TransportEvents | undefined;
+
+  private constructor(tls: TLSSocket, inbox: Buffer, isResponder: boolean) {
+    this.#tls = tls;
+    this.#inbox = inbox;
+    this.#isResponder = isResponder;
+  }
+
+  static accept(socket: Socket, secureContext: SecureContext, inbox: Buffer): TlsTransport {
+    socket.setNoDelay(true);
+    return new TlsTransport(new TLSSocket(socket, { isServer: true, secureContext }), inbox, true);
+  }
+
+  static dial(
+    to: Endpoint,
+    localAddress: string | undefined,
+    secureContext: SecureContext,
+    inbox: Buffer,
+  ): TlsTransport {
+    const socket = connectTcp({ host: to.host, port: to.port, noDelay: true, ...(localAddress && { localAddress }) });
+    // The certificate means nothing to TLS here: CERTS binds it to the relay's identity.
+    const tls = connectTls({ socket, secureContext, servername: randomHostname('com'), rejectUnauthorized: false });
+    return new TlsTransport(tls, inbox, false);
+  }
+
+  get descriptor(): number {
+    return descriptorOf(this.#tls);
+  }
+
+  start(events: TransportEvents): void {
+    this.#events = events;
+    const tls = this.#tls;
+    const fail = (error: Error): void => this.#events?.failed(error);
+    const hangUp = (): void => fail(new PeerError('the peer closed the connection'));
+    tls.on('error', fail).on('end', hangUp).on('close', hangUp);
+    if (!this.#isResponder) tls.once('connect', () => this.#events?.connected());
+    tls.once(this.#isResponder ? 'secure' : 'secureConnect', () => {
+      readInto(tls, this.#inbox, events.received);
+      this.#events?.secured();
+    });
+  }
+
+  write(bytes: Buffer, done: () => void): void {
+    this.#tls.write(bytes, (error) => {
+      if (error) this.#events?.failed(error);
+      else if (this.#events) done();
+    });
+  }
+
+  pause(): void {
+    this.#tls.pause();
+  }
+
+  resume(): void {
+    this.#tls.resume();
+  }
+
+  destroy(): void {
+    this.#events = undefined;
+    this.#tls.destroy();
+  }
+
+  certificate(): Buffer {
+    const certificate = this.#isResponder ? this.#tls.getX509Certificate() : this.#tls.getPeerX509Certificate();
+    if (!certificate) throw new PeerError('TLS has no certificate');
+    return certificate.raw;
+  }
+
+  exportKeyingMaterial(length: number, label: string, context: Buffer): Buffer {
+    return this.#tls.exportKeyingMaterial(length, label, context);
+  }
+}

@@ -1,0 +1,37 @@
+import type { Socket } from 'node:net';
+import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
+import type { Endpoint } from '../../shared/policy/address.ts';
+import type { ReadHandler } from '../runtime/socket-internals.ts';
+
+export interface TransportEvents {
+  /** TCP is up; only a transport that dials reports it. */
+  connected(): void;
+  /** TLS is up. */
+  secured(): void;
+  readonly received: ReadHandler;
+  /** The peer or the network ended it. */
+  failed(error: Error): void;
+}
+
+/** The bytes under a link. Channels and scheduling know nothing else about sockets or TLS. */
+export interface Transport {
+  start(events: TransportEvents): void;
+  /** `bytes` must stay untouched until `done`, which is not called if the transport ends. */
+  write(bytes: Buffer, done: () => void): void;
+  /** Bytes that were already decrypted may still arrive. */
+  pause(): void;
+  resume(): void;
+  /** Ends it at once, and reports nothing more. */
+  destroy(): void;
+  /** For KIST's TCP_INFO; -1 if there is none. */
+  readonly descriptor: number;
+  /** The responder's TLS certificate, in DER. */
+  certificate(): Buffer;
+  exportKeyingMaterial(length: number, label: string, context: Buffer): Buffer;
+}
+
+/** Makes the transports under a node's channels. */
+export interface Transports {
+  dial(to: Endpoint): Transport;
+  accept(socket: Socket, credentials: LinkCredentials): Transport;
+}

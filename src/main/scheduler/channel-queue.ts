@@ -1,0 +1,199 @@
+import { CELL_BYTES, CellCommand } from '../../shared/cells/constants.ts';
+import type { CellPool } from '../../shared/pool/cell-pool.ts';
+import { CellQueue } from '../../shared/pool/cell-queue.ts';
+import { Heap, type HeapItem, NOT_IN_HEAP } from '../../shared/util/heap.ts';
+import { type Lane, slotWithBody, writeCellHeader } from '../link/lane.ts';
+import type { Outbox, Wire } from '../link/outbox.ts';
+import type { Clock } from '../runtime/clock.ts';
+import type { Account } from '../runtime/memory.ts';
+import { MAX_WRITE_BYTES, type WriteBuffers } from '../runtime/write-buffers.ts';
+
+/** Named as in tor: whether the channel has cells, and whether it can write. */
+export type QueueState = 'idle' | 'waiting for cells' | 'waiting to write' | 'pending';
+
+/** What a channel's queue uses of the scheduler. */
+export interface QueueHome {
+  readonly pool: CellPool;
+  readonly clock: Clock;
+  readonly account: Account;
+  readonly buffers: WriteBuffers;
+  /** The queue's state or its best circuit may have changed. */
+  reconsider(queue: ChannelQueue): void;
+  forget(queue: ChannelQueue): void;
+}
+
+export const FULL_WRITE_CELLS = Math.floor(MAX_WRITE_BYTES / CELL_BYTES);
+
+const DESTROY_ENTRY_BYTES = 64;
+/** Below any circuit's count, so that a channel with a DESTROY or a control cell goes first. */
+const URGENT = -1;
+
+/** One channel as the scheduler sees it: its circuits with cells, quietest first, and its one write in flight. */
+export class ChannelQueue implements Outbox, HeapItem {
+  readonly wire: Wire;
+  priority = 0;
+  heapIndex = NOT_IN_HEAP;
+  lastWriteMs: number;
+  /** What is left of the scheduler's limit for this socket, and when that was measured. */
+  limitBytes = 0;
+  limitMeasuredMs = Number.NEGATIVE_INFINITY;
+  /** Out of KIST limit or bandwidth. */
+  isHeld = false;
+  /** Cells come fast enough to fill writes, so waiting out the interval would only add delay. */
+  isSaturated = false;
+  /** The cells chosen in the current run, and how many it may take. */
+  readonly chosen: CellQueue;
+  quota = 0;
+  readonly #home: QueueHome;
+  readonly #lanes = new Heap<Lane>();
+  #control: CellQueue | undefined;
+  #destroys: Map<number, number> | undefined;
+  #destroysSinceMs = 0;
+  #destroyWentLast = false;
+  #queuedSinceWrite = 0;
+  #writing: Buffer | undefined;
+  #isClosed = false;
+
+  constructor(home: QueueHome, wire: Wire) {
+    this.#home = home;
+    this.wire = wire;
+    this.chosen = new CellQueue(home.pool, home.account);
+    this.lastWriteMs = home.clock.monotonicMs();
+  }
+
+  get state(): QueueState {
+    const canWrite = !this.#writing && !this.isHeld && !this.#isClosed;
+    if (this.hasCells) return canWrite ? 'pending' : 'waiting to write';
+    return canWrite ? 'waiting for cells' : 'idle';
+  }
+
+  get hasCells(): boolean {
+    return this.#lanes.size > 0 || this.#destroys !== undefined || this.#control !== undefined;
+  }
+
+  get isEmpty(): boolean {
+    return !this.hasCells && !this.#writing;
+  }
+
+  get destroysWaiting(): number {
+    return this.#destroys?.size ?? 0;
+  }
+
+  cellQueued(lane: Lane): void {
+    const fillsWrite = ++this.#queuedSinceWrite === FULL_WRITE_CELLS;
+    if (fillsWrite) this.isSaturated = true;
+    if (lane.length === 1) this.#lanes.place(lane);
+    if (lane.length === 1 || fillsWrite) this.#home.reconsider(this);
+  }
+
+  laneGone(lane: Lane): void {
+    if (lane.heapIndex === NOT_IN_HEAP) return;
+    this.#lanes.remove(lane);
+    this.#home.reconsider(this);
+  }
+
+  sendControl(command: number, body: Buffer): void {
+    if (this.#isClosed) return;
+    const { pool, account, clock } = this.#home;
+    this.#control ??= new CellQueue(pool, account);
+    this.#control.push(this.#cell(0, command, body), clock.monotonicMs());
+    this.#home.reconsider(this);
+  }
+
+  sendDestroy(circuitId: number, reason: number): void {
+    if (this.#isClosed || this.isDestroying(circuitId)) return;
+    if (!this.#destroys) this.#destroysSinceMs = this.#home.clock.monotonicMs();
+    this.#destroys ??= new Map();
+    this.#destroys.set(circuitId, reason);
+    this.#home.account.charge(DESTROY_ENTRY_BYTES);
+    this.#home.reconsider(this);
+  }
+
+  isDestroying(circuitId: number): boolean {
+    return this.#destroys?.has(circuitId) ?? false;
+  }
+
+  oldestDataMs(): number {
+    return Math.min(
+      this.#writing ? this.lastWriteMs : Number.POSITIVE_INFINITY,
+      this.#destroys ? this.#destroysSinceMs : Number.POSITIVE_INFINITY,
+    );
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    this.#control?.clear();
+    this.#control = undefined;
+    this.#home.account.release(this.destroysWaiting * DESTROY_ENTRY_BYTES);
+    this.#destroys = undefined;
+    if (this.#writing) this.#home.buffers.abandon(this.#writing);
+    this.#writing = undefined;
+    this.wire.allowance.cancelWait();
+    this.#home.forget(this);
+  }
+
+  updatePriority(): void {
+    const isUrgent = this.#control !== undefined || (this.#destroys !== undefined && !this.#destroyWentLast);
+    this.priority = isUrgent ? URGENT : (this.#lanes.first?.priority ?? URGENT);
+  }
+
+  /** Moves one cell to `chosen`. DESTROYs and circuits take turns. Returns the lane, if this unblocked it. */
+  choose(weight: number, nowMs: number): Lane | undefined {
+    const lane = this.#lanes.first;
+    if (this.#control) {
+      this.chosen.push(this.#control.shift(), nowMs);
+      if (this.#control.length === 0) this.#control = undefined;
+    } else if (this.#destroys && !(lane && this.#destroyWentLast)) {
+      this.#chooseDestroy(this.#destroys, nowMs);
+    } else if (lane) {
+      this.#destroyWentLast = false;
+      this.chosen.push(lane.shift(), nowMs);
+      lane.priority += weight;
+      if (lane.length > 0) this.#lanes.place(lane);
+      else this.#lanes.remove(lane);
+      if (lane.checkUnblocked()) return lane;
+    }
+    return undefined;
+  }
+
+  /** Sends the chosen cells in one write. `slots` is scratch space. */
+  write(slots: Int32Array, nowMs: number): void {
+    const { pool, buffers } = this.#home;
+    const count = this.chosen.length;
+    const bytes = count * this.wire.cellBytes;
+    const buffer = buffers.take(bytes);
+    for (let index = 0; index < count; index++) slots[index] = this.chosen.shift();
+    pool.kernel.gather(slots, count, this.wire.cellBytes, buffer);
+    for (let index = 0; index < count; index++) pool.release(slots[index] as number);
+    this.limitBytes -= bytes;
+    this.lastWriteMs = nowMs;
+    this.isSaturated = count === FULL_WRITE_CELLS;
+    this.#queuedSinceWrite = 0;
+    this.#writing = buffer;
+    this.wire.transport.write(buffer.subarray(0, bytes), this.#written);
+  }
+
+  readonly #written = (): void => {
+    if (this.#writing) this.#home.buffers.giveBack(this.#writing);
+    this.#writing = undefined;
+    if (this.hasCells) this.#home.reconsider(this);
+  };
+
+  #chooseDestroy(destroys: Map<number, number>, nowMs: number): void {
+    for (const [circuitId, reason] of destroys) {
+      destroys.delete(circuitId);
+      this.chosen.push(this.#cell(circuitId, CellCommand.DESTROY, Buffer.of(reason)), nowMs);
+      break;
+    }
+    this.#home.account.release(DESTROY_ENTRY_BYTES);
+    this.#destroyWentLast = true;
+    this.#destroysSinceMs = nowMs;
+    if (destroys.size === 0) this.#destroys = undefined;
+  }
+
+  #cell(circuitId: number, command: number, body: Buffer): number {
+    const slot = slotWithBody(this.#home.pool, body);
+    writeCellHeader(this.#home.pool, slot, circuitId, command);
+    return slot;
+  }
+}

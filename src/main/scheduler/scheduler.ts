@@ -1,0 +1,219 @@
+import { OperatorError } from '../../shared/errors.ts';
+import type { System } from '../../shared/native/system.ts';
+import type { CellPool } from '../../shared/pool/cell-pool.ts';
+import { Heap } from '../../shared/util/heap.ts';
+import type { Live } from '../../shared/util/signal.ts';
+import type { Lane } from '../link/lane.ts';
+import type { Outbox, Wire } from '../link/outbox.ts';
+import type { Clock, Timer } from '../runtime/clock.ts';
+import type { Log } from '../runtime/log.ts';
+import type { Account } from '../runtime/memory.ts';
+import type { NetworkParams } from '../runtime/params.ts';
+import type { WriteBuffers } from '../runtime/write-buffers.ts';
+import { CellWeight } from './cell-weight.ts';
+import { ChannelQueue, FULL_WRITE_CELLS, type QueueHome } from './channel-queue.ts';
+import { choosePolicy, type Policy, type PolicyChoice, type SchedulerName } from './write-limits.ts';
+
+export interface SchedulerDeps {
+  readonly pool: CellPool;
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly account: Account;
+  readonly buffers: WriteBuffers;
+  readonly params: NetworkParams;
+  readonly options: Live<PolicyChoice & { readonly CircuitPriorityHalflife: number }>;
+  readonly system: Pick<System, 'socketFigures'> | undefined;
+  readonly isRelay: boolean;
+}
+
+/** A socket that stays full is asked less and less often, down to this. */
+const MAX_HOLD_MS = 50;
+
+/** Chooses which cells go out: across all channels, always the cell of the circuit that has lately sent least. */
+export class Scheduler implements QueueHome {
+  readonly pool: CellPool;
+  readonly clock: Clock;
+  readonly account: Account;
+  readonly buffers: WriteBuffers;
+  readonly #deps: SchedulerDeps;
+  readonly #queues = new Set<ChannelQueue>();
+  readonly #pending = new Heap<ChannelQueue>();
+  /** Channels that have used up their KIST limit, and when to look at each again. */
+  readonly #held = new Map<ChannelQueue, number>();
+  readonly #weight: CellWeight;
+  readonly #served: ChannelQueue[] = [];
+  readonly #unblocked: Lane[] = [];
+  readonly #slots = new Int32Array(FULL_WRITE_CELLS);
+  #policy: Policy;
+  #lastRunMs = Number.NEGATIVE_INFINITY;
+  #timer: Timer | undefined;
+  #runsSoon = false;
+
+  constructor(deps: SchedulerDeps) {
+    this.#deps = deps;
+    this.pool = deps.pool;
+    this.clock = deps.clock;
+    this.account = deps.account;
+    this.buffers = deps.buffers;
+    this.#weight = new CellWeight(deps.clock.monotonicMs(), (factor) => this.#rescale(factor));
+    this.#policy = this.#configure(undefined);
+    for (const { changed } of [deps.options, deps.params]) {
+      changed.on(() => {
+        this.#policy = this.#configure(this.#policy);
+      });
+    }
+  }
+
+  get name(): SchedulerName {
+    return this.#policy.name;
+  }
+
+  attach(wire: Wire): Outbox {
+    const queue = new ChannelQueue(this, wire);
+    this.#queues.add(queue);
+    return queue;
+  }
+
+  reconsider(queue: ChannelQueue): void {
+    if (queue.state !== 'pending') {
+      this.#pending.remove(queue);
+      return;
+    }
+    queue.updatePriority();
+    this.#pending.place(queue);
+    if (queue.isSaturated) this.#runSoon();
+    else this.#runWhenDue();
+  }
+
+  forget(queue: ChannelQueue): void {
+    this.#queues.delete(queue);
+    this.#held.delete(queue);
+    this.#pending.remove(queue);
+  }
+
+  close(): void {
+    this.#timer?.cancel();
+  }
+
+  #configure(before: Policy | undefined): Policy {
+    const { options, params, system, isRelay, log } = this.#deps;
+    const seconds = options.current.CircuitPriorityHalflife;
+    this.#weight.halfLifeMs = seconds > 0 ? seconds * 1000 : params.get('CircuitPriorityHalflifeMsec', 30_000, 1);
+    const policy = choosePolicy(options.current, params, system, isRelay);
+    if (!policy) {
+      const problem = 'None of the Schedulers can run: KIST needs the native kernel on Linux. Add KISTLite or Vanilla.';
+      if (!before) throw new OperatorError(problem);
+      log.warn('sched', `${problem} Keeping ${before.name}.`);
+      return before;
+    }
+    if (policy.name !== before?.name) log.notice('sched', `Scheduler type ${policy.name} has been enabled.`);
+    return policy;
+  }
+
+  #runWhenDue(): void {
+    if (this.#runsSoon || this.#timer) return;
+    const waitMs = this.#lastRunMs + this.#policy.intervalMs - this.clock.monotonicMs();
+    if (waitMs > 0) this.#timer = this.clock.after(Math.ceil(waitMs), this.#timerFired);
+    else this.#runSoon();
+  }
+
+  #runSoon(): void {
+    if (this.#runsSoon) return;
+    this.#runsSoon = true;
+    this.clock.soon(this.#run);
+  }
+
+  readonly #timerFired = (): void => {
+    this.#timer = undefined;
+    if (!this.#runsSoon) this.#run();
+  };
+
+  readonly #run = (): void => {
+    this.#runsSoon = false;
+    const nowMs = this.clock.monotonicMs();
+    if (this.#held.size > 0) this.#releaseHeld(nowMs);
+    if (this.#pending.size > 0) {
+      this.#lastRunMs = nowMs;
+      this.#chooseCells(nowMs);
+      for (const queue of this.#served) queue.write(this.#slots, nowMs);
+      this.#served.length = 0;
+      // Only now, with the loop behind us, may circuits queue more or close.
+      if (this.#unblocked.length > 0) this.#wakeLanes();
+    }
+    if (this.#held.size > 0) this.#timer ??= this.clock.after(Math.max(1, this.#policy.intervalMs), this.#timerFired);
+  };
+
+  #chooseCells(nowMs: number): void {
+    const weight = this.#weight.at(nowMs);
+    for (let queue = this.#pending.first; queue; queue = this.#pending.first) {
+      if (queue.chosen.length === 0 && !this.#admit(queue, nowMs)) {
+        this.#pending.remove(queue);
+        continue;
+      }
+      const unblocked = queue.choose(weight, nowMs);
+      if (unblocked) this.#unblocked.push(unblocked);
+      const mayGoOn = queue.wire.allowance.spend(nowMs, queue.wire.cellBytes);
+      if (mayGoOn && queue.hasCells && queue.chosen.length < queue.quota) {
+        queue.updatePriority();
+        this.#pending.place(queue);
+      } else {
+        this.#pending.remove(queue);
+      }
+    }
+  }
+
+  /** Sets the channel's quota for this run, or holds the channel until it may write again. */
+  #admit(queue: ChannelQueue, nowMs: number): boolean {
+    const { transport, allowance, cellBytes } = queue.wire;
+    if (allowance.available(nowMs) <= 0) {
+      queue.isHeld = true;
+      allowance.wait(() => this.#release(queue));
+      return false;
+    }
+    // What is left of an earlier limit is still safe: since then the socket can only have drained.
+    if (queue.limitBytes < cellBytes || nowMs - queue.limitMeasuredMs >= this.#policy.intervalMs) {
+      queue.limitBytes = this.#policy.limit(transport.descriptor);
+      queue.limitMeasuredMs = nowMs;
+    }
+    queue.quota = Math.min(Math.floor(queue.limitBytes / cellBytes), FULL_WRITE_CELLS);
+    if (queue.quota > 0) {
+      this.#served.push(queue);
+      return true;
+    }
+    queue.isHeld = true;
+    this.#held.set(queue, nowMs + Math.min((nowMs - queue.lastWriteMs) / 8, MAX_HOLD_MS));
+    return false;
+  }
+
+  #releaseHeld(nowMs: number): void {
+    for (const [queue, untilMs] of this.#held) {
+      if (nowMs < untilMs || nowMs - queue.limitMeasuredMs < this.#policy.intervalMs) continue;
+      this.#held.delete(queue);
+      queue.isHeld = false;
+      queue.updatePriority();
+      if (queue.state === 'pending') this.#pending.place(queue);
+    }
+  }
+
+  #release(queue: ChannelQueue): void {
+    queue.isHeld = false;
+    this.reconsider(queue);
+  }
+
+  #wakeLanes(): void {
+    for (const lane of this.#unblocked.splice(0)) {
+      try {
+        if (lane.isOpen) lane.owner.laneUnblocked(lane);
+      } catch (error) {
+        lane.owner.fail(error);
+      }
+    }
+  }
+
+  #rescale(factor: number): void {
+    for (const queue of this.#queues) {
+      for (const lane of queue.wire.lanes.values()) lane.priority *= factor;
+      queue.updatePriority();
+    }
+  }
+}
