@@ -1,5 +1,6 @@
 import { createRequire } from 'node:module';
 import { ownedCopy } from '../bytes/encoding.ts';
+import type { HandshakeCalls } from './handshake-calls.ts';
 import type { CipherKind, HopCipher, Kernel } from './kernel.ts';
 import { CGO_TAG_BYTES, INBOX_BYTES, KEY_STREAM_BYTES, TOR1_TAG_BYTES } from './sizes.ts';
 import type { System } from './system.ts';
@@ -10,6 +11,7 @@ export interface Addon {
   /** Whether this CPU has the AES and carry-less multiply instructions. Without them the kernel uses OpenSSL. */
   readonly hasVectorPath: boolean;
   createKernel(inbox: Uint8Array, tag: Uint8Array, useVectorPath: boolean): Omit<Calls, 'tag'>;
+  createHandshakeCalls(): HandshakeCalls;
 }
 
 /** One kernel's functions. Reading a number costs Node-API a tenth of reading a buffer, so the hot ones take numbers. */

@@ -1,6 +1,6 @@
 import { fileURLToPath } from 'node:url';
 import { codeOf, messageOf } from '../errors.ts';
-import { loadAddon, NativeKernel } from './addon.ts';
+import { type Addon, loadAddon, NativeKernel } from './addon.ts';
 import type { Kernel } from './kernel.ts';
 import { createPortableKernel } from './portable.ts';
 import type { System } from './system.ts';
@@ -14,10 +14,15 @@ export interface Native {
 
 const inPackage = (path: string): string => fileURLToPath(new URL(`../../../${path}`, import.meta.url));
 
+/** Throws if it has not been built, or does not load here. */
+export function loadBuiltAddon(): Addon {
+  return loadAddon(inPackage('build/kernel.node'));
+}
+
 /** A new kernel: the C one if it has been built and loads here, and otherwise its portable twin. */
 export function loadNative(): Native {
   try {
-    const addon = loadAddon(inPackage('build/kernel.node'));
+    const addon = loadBuiltAddon();
     return { kernel: new NativeKernel(addon), system: addon.system };
   } catch (error) {
     const cause = codeOf(error) === 'MODULE_NOT_FOUND' ? 'has not been built' : `did not load (${messageOf(error)})`;

@@ -52,7 +52,8 @@ NAPI_MODULE_INIT() {
   bool is_made =
       napi_create_object(env, &system) == napi_ok && napi_set_named_property(env, exports, "system", system) == napi_ok &&
       napi_set_named_property(env, exports, "hasVectorPath", boolean_value(env, use_vector_primitives(&probe))) == napi_ok &&
-      add_function(env, exports, (named_function){"createKernel", create_kernel}, NULL);
+      add_function(env, exports, (named_function){"createKernel", create_kernel}, NULL) &&
+      add_function(env, exports, (named_function){"createHandshakeCalls", create_handshake_calls}, NULL);
   for (const named_function *entry = system_functions; is_made && entry->name; entry++) {
     is_made = add_function(env, system, *entry, NULL) != NULL;
   }

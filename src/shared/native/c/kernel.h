@@ -58,5 +58,7 @@ void release_hops(kernel *);
 // Each list ends with an empty entry.
 extern const named_function slot_functions[], hop_functions[], system_functions[];
 
+napi_value create_handshake_calls(napi_env, napi_callback_info);
+
 void tune_heap(void);
 void discard_pages(uint8_t *start, size_t length);
