@@ -160,7 +160,8 @@ export class Accounting {
     const reserve = Math.min(max * RESERVE_FRACTION, RESERVE_BYTES, ledger.expectedUsage * RESERVE_MINUTES || max);
     const isLow = used >= max - reserve;
     if (isLow) ledger.softLimit ??= { atMs: wallMs, activeSeconds: ledger.activeSeconds, bytes: used };
-    if (used >= max || wallMs < this.#wakeMs) this.#become('hard', isLow ? this.#endMs : this.#wakeMs);
+    const isTooEarly = this.#wakeMs > ledger.startMs && wallMs < this.#wakeMs;
+    if (used >= max || isTooEarly) this.#become('hard', isLow ? this.#endMs : this.#wakeMs);
     else this.#become(isLow ? 'soft' : 'awake');
   }
 

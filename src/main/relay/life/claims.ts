@@ -2,12 +2,12 @@ import { toHex } from '../../../shared/bytes/encoding.ts';
 import { OUR_PROTOCOLS } from '../../../shared/documents/protocols.ts';
 import { accountingPeriod, parseAccountingStart } from '../../../shared/options/accounting-start.ts';
 import type { Options } from '../../../shared/options/options.ts';
+import { isNickname, parseFingerprint } from '../../../shared/policy/router-set.ts';
 import { SECOND_MS } from '../../../shared/util/time.ts';
 import { PLATFORM } from '../../../shared/version.ts';
 import type { Claims } from './own-descriptor.ts';
 
 const MIN_DIRECTORY_RATE = 50 * 1024;
-const FAMILY_MEMBER = /^(?:\$?([\da-f]{40})(?:[=~][a-z\d]{1,19})?|([a-z\d]{1,19}))$/i;
 
 export type ClaimOptions = Pick<
   Options,
@@ -70,9 +70,9 @@ function canAffordDirectory(options: ClaimOptions, wallMs: number): boolean {
 function declaredFamily({ MyFamily, Nickname }: ClaimOptions, rsaId: Buffer): string[] {
   const members = new Set([`$${toHex(rsaId)}`]);
   for (const text of MyFamily.flatMap((line) => line.split(/[,\s]+/))) {
-    const [, fingerprint, nickname] = FAMILY_MEMBER.exec(text) ?? [];
-    if (fingerprint) members.add(`$${fingerprint.toUpperCase()}`);
-    else if (nickname && nickname.toLowerCase() !== Nickname?.toLowerCase()) members.add(nickname.toLowerCase());
+    const fingerprint = parseFingerprint(text);
+    if (fingerprint) members.add(`$${fingerprint}`);
+    else if (isNickname(text) && text.toLowerCase() !== Nickname?.toLowerCase()) members.add(text.toLowerCase());
   }
   return members.size > 1 ? [...members].sort() : [];
 }

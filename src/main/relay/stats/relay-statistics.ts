@@ -1,0 +1,123 @@
+import { join } from 'node:path';
+import type { Options } from '../../../shared/options/options.ts';
+import type { Random } from '../../../shared/util/random.ts';
+import type { Live } from '../../../shared/util/signal.ts';
+import { DAY_MS, formatTime } from '../../../shared/util/time.ts';
+import type { ExchangeReport } from '../../directory/http/routes.ts';
+import type { Bandwidth } from '../../runtime/bandwidth.ts';
+import type { Clock } from '../../runtime/clock.ts';
+import type { GeoIp } from '../../runtime/geoip.ts';
+import type { Log } from '../../runtime/log.ts';
+import type { Memory } from '../../runtime/memory.ts';
+import type { StateFile } from '../../runtime/state-file.ts';
+import { BandwidthHistory } from './bandwidth-history.ts';
+import { ClientStats } from './client-stats.ts';
+import { DailyReport, type ReportSource } from './daily-report.ts';
+import { DirectoryStats } from './directory-stats.ts';
+import { OnionStats } from './onion-stats.ts';
+import { Overload } from './overload.ts';
+
+type StatisticsOption =
+  | `${'ExtraInfo' | 'DirReq' | 'Entry' | 'HiddenService' | 'Overload'}Statistics`
+  | 'BridgeRelay'
+  | 'BridgeRecordUsageByCountry'
+  | 'BandwidthRate'
+  | 'BandwidthBurst'
+  | 'RelayBandwidthRate'
+  | 'TestingMinTimeToReportBandwidth';
+
+export interface RelayStatisticsDeps {
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly memory: Memory;
+  readonly random: Random;
+  readonly state: StateFile;
+  readonly geoip: GeoIp;
+  readonly bandwidth: Bandwidth;
+  readonly options: Live<Pick<Options, StatisticsOption>>;
+  readonly dataDirectory: string;
+  readonly rendezvousCells: () => number;
+}
+
+/** Everything that the relay counts for its extra-info document. */
+export class RelayStatistics {
+  readonly history: BandwidthHistory;
+  readonly overload: Overload;
+  readonly onions: OnionStats;
+  readonly #deps: RelayStatisticsDeps;
+  readonly #directory: DirectoryStats;
+  readonly #entryClients: ClientStats;
+  readonly #bridgeClients: ClientStats;
+  readonly #bridgeReport: DailyReport;
+  readonly #reports: readonly DailyReport[];
+  readonly #directoryBytes = { DirRead: 0, DirWrite: 0 };
+  readonly #stops: (() => void)[];
+
+  constructor(deps: RelayStatisticsDeps) {
+    const { bandwidth, geoip, memory, options } = deps;
+    const account = memory.accounts.addresses;
+    const { read, write } = bandwidth;
+    this.#deps = deps;
+    const totals = () => ({
+      Read: read.bytes,
+      Write: write.bytes,
+      IPv6Read: read.ipv6Bytes,
+      IPv6Write: write.ipv6Bytes,
+      ...this.#directoryBytes,
+    });
+    this.history = new BandwidthHistory({ ...deps, totals });
+    this.overload = new Overload(deps);
+    this.onions = new OnionStats({ ...deps, account, isEnabled: () => options.current.HiddenServiceStatistics });
+    this.#directory = new DirectoryStats(geoip, account, () => options.current.DirReqStatistics);
+    const isCountedAsEntry = (): boolean => options.current.EntryStatistics && !options.current.BridgeRelay;
+    const isCountedAsBridge = (): boolean => options.current.BridgeRecordUsageByCountry && options.current.BridgeRelay;
+    this.#entryClients = new ClientStats('entry', geoip, account, isCountedAsEntry);
+    this.#bridgeClients = new ClientStats('bridge', geoip, account, isCountedAsBridge);
+    const report = (source: ReportSource) =>
+      new DailyReport(deps, join(deps.dataDirectory, 'stats', source.name), source);
+    this.#bridgeReport = report(this.#bridgeClients);
+    this.#reports = [...[this.#directory, this.onions, this.#entryClients].map(report), this.#bridgeReport];
+    this.#stops = [
+      bandwidth.exhausted.on((side) => this.overload.noteRateLimit(side)),
+      memory.shed.on(() => this.overload.noteGeneral()),
+    ];
+  }
+
+  /** The answer to the control port's `status/clients-seen`, once a bridge has counted for a whole day. */
+  get clientsSeen(): string | undefined {
+    const [, countries, versions] = this.#bridgeReport.lines.map((line) => line.split(' ')[1] ?? '');
+    if (countries === undefined) return undefined;
+    const started = formatTime(this.#bridgeReport.endMs - DAY_MS);
+    return `TimeStarted="${started}" CountrySummary=${countries} IPVersions=${versions}`;
+  }
+
+  /** A link has opened whose other end is not a relay. */
+  noteClient(ip: string, transport?: string): void {
+    this.#entryClients.note(ip);
+    this.#bridgeClients.note(ip, transport);
+  }
+
+  noteExchange(report: ExchangeReport): void {
+    this.#directoryBytes.DirRead += report.bytesRead;
+    this.#directoryBytes.DirWrite += report.bytesWritten;
+    this.#directory.note(report);
+  }
+
+  extraInfoLines(): string[] {
+    const { geoip, options } = this.#deps;
+    if (!options.current.ExtraInfoStatistics) return [];
+    const digests = Object.entries({ 'geoip-db-digest': geoip.digest(4), 'geoip6-db-digest': geoip.digest(6) });
+    return [
+      ...this.history.extraInfoLines(),
+      ...digests.filter(([, digest]) => digest !== undefined).map((words) => words.join(' ')),
+      ...this.#reports.flatMap(({ lines }) => lines),
+      ...this.overload.extraInfoLines(),
+    ];
+  }
+
+  async close(): Promise<void> {
+    for (const stop of this.#stops) stop();
+    this.history.close();
+    await Promise.all(this.#reports.map((report) => report.close()));
+  }
+}
