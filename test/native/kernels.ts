@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { loadAddon, NativeKernel } from '../../src/shared/native/addon.ts';
 import { createPortableKernel } from '../../src/shared/native/portable.ts';
@@ -9,10 +10,13 @@ import { describeWithTools } from '../support/tools.ts';
 export const ADDON_PATH =
   process.env.RAMSON_TEST_KERNEL ?? fileURLToPath(new URL('../../build/kernel.node', import.meta.url));
 
-export const NATIVE_KERNELS = {
-  'C kernel': () => new NativeKernel(loadAddon(ADDON_PATH)),
-  'C kernel without vector instructions': () => new NativeKernel(loadAddon(ADDON_PATH), false),
-};
+/** One for each path that this CPU can run. If nothing was built, one that fails unless its suite is skipped. */
+export const NATIVE_KERNELS = Object.fromEntries(
+  (existsSync(ADDON_PATH) ? loadAddon(ADDON_PATH).paths : ['generic']).map((path) => [
+    `C kernel (${path})`,
+    () => new NativeKernel(loadAddon(ADDON_PATH), path),
+  ]),
+);
 
 /** Runs `suite(createKernel)` for the twin and for each path through the C kernel. */
 export function describeEachKernel(name, suite) {

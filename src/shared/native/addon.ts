@@ -5,16 +5,18 @@ import type { CipherKind, HopCipher, Kernel } from './kernel.ts';
 import { CGO_TAG_BYTES, INBOX_BYTES, KEY_STREAM_BYTES, TOR1_TAG_BYTES } from './sizes.ts';
 import type { System } from './system.ts';
 
+type CpuPath = 'generic' | 'aes-ni' | 'vaes';
+
 /** What c/addon.c exports. */
 export interface Addon {
   readonly system: System;
-  /** Whether this CPU has the AES and carry-less multiply instructions. Without them the kernel uses OpenSSL. */
-  readonly hasVectorPath: boolean;
-  createKernel(inbox: Uint8Array, tag: Uint8Array, useVectorPath: boolean): Omit<Calls, 'tag'>;
+  /** The implementations of AES and POLYVAL that this CPU can run, slowest first. */
+  readonly paths: readonly CpuPath[];
+  createKernel(inbox: Uint8Array, tag: Uint8Array, path: CpuPath): Omit<Calls, 'tag'>;
   createHandshakeCalls(): HandshakeCalls;
 }
 
-/** One kernel's functions. Reading a number costs Node-API a tenth of reading a buffer, so the hot ones take numbers. */
+/** One kernel's functions. Node-API reads a number faster than a buffer, so the hot ones take numbers. */
 interface Calls {
   attachSlab(index: number, memory: Uint8Array): void;
   detachSlab(index: number): void;
@@ -44,9 +46,9 @@ export class NativeKernel implements Kernel {
   readonly inbox = Buffer.from(new SharedArrayBuffer(INBOX_BYTES));
   readonly #calls: Calls;
 
-  constructor(addon: Addon, useVectorPath = addon.hasVectorPath) {
+  constructor(addon: Addon, path = addon.paths.at(-1) ?? 'generic') {
     const tag = new Uint8Array(new SharedArrayBuffer(TOR1_TAG_BYTES));
-    this.#calls = { ...addon.createKernel(this.inbox, tag, useVectorPath), tag };
+    this.#calls = { ...addon.createKernel(this.inbox, tag, path), tag };
   }
 
   attachSlab(index: number, memory: SharedArrayBuffer): void {

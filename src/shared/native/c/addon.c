@@ -1,7 +1,39 @@
 // The entry point. addon.ts has the types of what it exports.
 #include <stdlib.h>
+#include <string.h>
 
 #include "kernel.h"
+
+// Slowest first.
+static const struct {
+  const char *name;
+  bool (*use)(primitives *);
+} paths[] = {{"generic", use_generic_primitives}, {"aes-ni", use_aes_ni_primitives}, {"vaes", use_vaes_primitives}};
+
+enum { PATH_COUNT = sizeof paths / sizeof *paths };
+
+static bool use_path(const call *self, int index, primitives *out) {
+  char name[16];
+  if (napi_get_value_string_latin1(self->env, self->arguments[index], name, sizeof name, NULL) != napi_ok) return false;
+  for (int path = 0; path < PATH_COUNT; path++) {
+    if (strcmp(name, paths[path].name) == 0) return paths[path].use(out);
+  }
+  return false;
+}
+
+static bool export_paths(napi_env env, napi_value exports) {
+  napi_value usable, name;
+  bool is_made = napi_create_array(env, &usable) == napi_ok;
+  for (uint32_t path = 0, count = 0; is_made && path < PATH_COUNT; path++) {
+    primitives probe = {0};
+    if (paths[path].use(&probe)) {
+      is_made = napi_create_string_latin1(env, paths[path].name, NAPI_AUTO_LENGTH, &name) == napi_ok &&
+                napi_set_element(env, usable, count++, name) == napi_ok;
+    }
+    release_primitives(&probe);
+  }
+  return is_made && napi_set_named_property(env, exports, "paths", usable) == napi_ok;
+}
 
 static void drop_user(napi_env env, void *data, void *hint) {
   kernel *state = data;
@@ -26,18 +58,14 @@ static bool add_kernel_functions(napi_env env, napi_value object, const named_fu
 static napi_value create_kernel(napi_env env, napi_callback_info info) {
   call self;
   span inbox, tag;
-  bool use_vector_path;
   begin_call(&self, env, info, 3);
-  if (!bytes_argument(&self, 0, &inbox) || !bytes_argument(&self, 1, &tag) ||
-      !boolean_argument(&self, 2, &use_vector_path)) {
-    return NULL;
-  }
+  if (!bytes_argument(&self, 0, &inbox) || !bytes_argument(&self, 1, &tag)) return NULL;
   kernel *state = tag.length == TOR1_TAG_BYTES ? calloc(1, sizeof *state) : NULL;
   if (!state) return throw_error(env, "cannot make a kernel");
   state->users = 1;
   state->inbox_bytes = inbox.length;
   napi_value functions;
-  bool is_made = (use_vector_path ? use_vector_primitives : use_generic_primitives)(&state->crypto) &&
+  bool is_made = use_path(&self, 2, &state->crypto) &&
                  hold_memory(&self, 0, inbox, &state->inbox) && hold_memory(&self, 1, tag, &state->tag) &&
                  napi_create_object(env, &functions) == napi_ok &&
                  add_kernel_functions(env, functions, slot_functions, state) &&
@@ -48,12 +76,11 @@ static napi_value create_kernel(napi_env env, napi_callback_info info) {
 
 NAPI_MODULE_INIT() {
   napi_value system;
-  primitives probe;
-  bool is_made =
-      napi_create_object(env, &system) == napi_ok && napi_set_named_property(env, exports, "system", system) == napi_ok &&
-      napi_set_named_property(env, exports, "hasVectorPath", boolean_value(env, use_vector_primitives(&probe))) == napi_ok &&
-      add_function(env, exports, (named_function){"createKernel", create_kernel}, NULL) &&
-      add_function(env, exports, (named_function){"createHandshakeCalls", create_handshake_calls}, NULL);
+  bool is_made = export_paths(env, exports) &&
+                 add_function(env, exports, (named_function){"createKernel", create_kernel}, NULL) &&
+                 add_function(env, exports, (named_function){"createHandshakeCalls", create_handshake_calls}, NULL) &&
+                 napi_create_object(env, &system) == napi_ok &&
+                 napi_set_named_property(env, exports, "system", system) == napi_ok;
   for (const named_function *entry = system_functions; is_made && entry->name; entry++) {
     is_made = add_function(env, system, *entry, NULL) != NULL;
   }

@@ -1,4 +1,4 @@
-// For any CPU: OpenSSL's AES, and POLYVAL from integer multiplications, with no branch or index that depends on a secret.
+// For any CPU: OpenSSL's AES, and a POLYVAL in which no branch or index depends on a secret.
 #include <openssl/evp.h>
 #include <string.h>
 
@@ -7,8 +7,8 @@
 static void run_aes(primitives *self, const uint8_t *key, size_t key_bytes, bool encrypt, uint8_t *bytes, int length) {
   EVP_CIPHER_CTX *aes = key_bytes == 16 ? self->aes128 : self->aes256;
   int written = 0;
-  if (!EVP_CipherInit_ex(aes, NULL, NULL, key, NULL, encrypt) || !EVP_CipherUpdate(aes, bytes, &written, bytes, length) ||
-      written != length) {
+  if (!EVP_CipherInit_ex(aes, NULL, NULL, key, NULL, encrypt) ||
+      !EVP_CipherUpdate(aes, bytes, &written, bytes, length) || written != length) {
     self->has_failed = true;
   }
 }

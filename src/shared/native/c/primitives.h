@@ -28,10 +28,10 @@ struct primitives {
   bool has_failed;
 };
 
-// False if this CPU lacks the instructions.
-bool use_vector_primitives(primitives *);
-// False if OpenSSL has no memory.
+// Each is false if this CPU lacks its instructions, or if OpenSSL has no memory.
 bool use_generic_primitives(primitives *);
+bool use_aes_ni_primitives(primitives *);
+bool use_vaes_primitives(primitives *);
 void release_primitives(primitives *);
 
 static inline void xor_into(uint8_t *restrict bytes, const uint8_t *restrict mask, size_t length) {

@@ -51,8 +51,8 @@ static napi_value trim_heap(napi_env env, napi_callback_info info) {
 static bool begin_descriptor_call(call *self, napi_env env, napi_callback_info info, size_t count, int *fd) {
   double value;
   begin_call(self, env, info, count);
-  if (napi_get_value_double(env, self->arguments[0], &value) != napi_ok || !(value >= INT32_MIN && value <= INT32_MAX) ||
-      (int)value != value) {
+  if (napi_get_value_double(env, self->arguments[0], &value) != napi_ok ||
+      !(value >= INT32_MIN && value <= INT32_MAX) || (int)value != value) {
     return refuse(self, "not a descriptor");
   }
   *fd = (int)value;
@@ -77,7 +77,8 @@ static napi_value socket_figures(napi_env env, napi_callback_info info) {
   call self;
   int fd;
   span out;
-  if (!begin_descriptor_call(&self, env, info, 2, &fd) || !array_argument(&self, 1, napi_int32_array, &out)) return NULL;
+  if (!begin_descriptor_call(&self, env, info, 2, &fd)) return NULL;
+  if (!array_argument(&self, 1, napi_int32_array, &out)) return NULL;
   if (out.length >= 4) return boolean_value(env, read_figures(fd, (int32_t *)out.bytes));
   refuse(&self, "no room for four figures");
   return NULL;

@@ -50,7 +50,8 @@ static bool advance_sha3(primitives *crypto, tor1_layer *layer, const uint8_t *b
 // Adds the body to the running digest, unless `claimed` is given and the result would not start with it.
 static bool advance(primitives *crypto, tor1_layer *layer, const uint8_t *body, const uint8_t *claimed) {
   uint8_t sum[LONGEST_DIGEST_BYTES];
-  bool is_kept = layer->sha3 ? advance_sha3(crypto, layer, body, claimed, sum) : advance_sha1(layer, body, claimed, sum);
+  bool is_kept =
+      layer->sha3 ? advance_sha3(crypto, layer, body, claimed, sum) : advance_sha1(layer, body, claimed, sum);
   if (is_kept) memcpy(layer->tag, sum, TOR1_TAG_BYTES);
   return is_kept;
 }
