@@ -2,7 +2,6 @@ import type { KeyObject } from 'node:crypto';
 import { toBase64, toHex } from '../bytes/encoding.ts';
 import { sha256 } from '../crypto/digests.ts';
 import { buildEdCert, CertType, parseEdCert } from '../crypto/ed-cert.ts';
-import type { Ed25519Signer } from '../crypto/ed25519.ts';
 import { ExpandedKey } from '../crypto/expanded-key.ts';
 import { rsaFingerprint, rsaPublicDer, signRsa } from '../crypto/rsa.ts';
 import type { X25519KeyPair } from '../crypto/x25519.ts';
@@ -18,14 +17,13 @@ import { ED_CERT, type RouterSigningKeys, type SignedDocument, signRouterDocumen
 import { type DescriptorClaims, MAX_DESCRIPTOR_BYTES } from './server-descriptor.ts';
 
 const NTOR_CROSS_CERT_LIFETIME_MS = 28 * DAY_MS;
-const FAMILY_CERT_LIFETIME_MS = 30 * DAY_MS;
 const MAX_BANDWIDTH = 2 ** 31 - 1;
 
 export interface DescriptorKeys extends RouterSigningKeys {
   readonly ntorKey: X25519KeyPair;
   /** The secret TAP key. Authorities refuse a descriptor without one. */
   readonly tapKey: KeyObject | undefined;
-  readonly familyKeys?: readonly Ed25519Signer[];
+  readonly familyCerts: readonly Buffer[];
 }
 
 type Essential = 'nickname' | 'platform' | 'protocols' | 'publishedMs' | 'uptimeSeconds' | 'bandwidth';
@@ -127,15 +125,7 @@ function* keyItems(keys: DescriptorKeys, masterKey: Buffer, publishedMs: number)
   });
   ntorSigner.wipe();
   yield line('ntor-onion-key-crosscert', ntorSigner.signBit) + object(ED_CERT, ntorCert);
-  for (const familyKey of keys.familyKeys ?? []) {
-    const cert = buildEdCert(familyKey, {
-      type: CertType.FAMILY,
-      certifiedKey: masterKey,
-      expiresMs: publishedMs + FAMILY_CERT_LIFETIME_MS,
-      includeSigningKey: true,
-    });
-    yield line('family-cert') + object('FAMILY CERT', cert);
-  }
+  for (const cert of keys.familyCerts) yield line('family-cert') + object('FAMILY CERT', cert);
 }
 
 function policyLines(rules: readonly PolicyRule[]): string[] {

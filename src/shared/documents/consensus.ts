@@ -86,12 +86,18 @@ const FOOTER = grammar('consensus footer', MAX_SECTION_BYTES, {
 
 /** Either flavour. The text must not start with annotations. */
 export function parseConsensus(source: Buffer): ConsensusClaims {
+  return parseNetworkStatus(source, 'consensus');
+}
+
+/** A vote has the layout of a consensus, with its author's key certificate at the end of the header. */
+export function parseNetworkStatus(source: Buffer, status: 'consensus' | 'vote'): ConsensusClaims {
   if (source.length > MAX_CONSENSUS_BYTES) throw errorAt(source, 0, `over ${MAX_CONSENSUS_BYTES} bytes long`);
   const signaturesStart = findLine(source, 'directory-signature', 0, source.length);
   const footerStart = findLine(source, 'directory-footer', 0, signaturesStart);
   const entriesStart = findLine(source, 'r', 0, footerStart);
   const header = tokenize(source, HEADER, { start: 0, end: entriesStart });
-  const flavor = readFlavor(header);
+  if (header.one('vote-status').arg(0) !== status) header.one('vote-status').fail(`is not "${status}"`);
+  const flavor = readFlavor(header.one('network-status-version'));
   const fields = readHeader(header);
   const relays = parseEntries(source, { start: entriesStart, end: footerStart }, flavor);
   const footer = tokenize(source, FOOTER, { start: footerStart, end: source.length });
@@ -115,10 +121,8 @@ export function signedPartOf(consensus: Buffer): Buffer {
   return consensus.subarray(0, at + SIGNATURE_START.length);
 }
 
-function readFlavor(header: Section): Flavor {
-  const [version, status] = [header.one('network-status-version'), header.one('vote-status')];
+function readFlavor(version: Item): Flavor {
   version.integer(0, 3, 3);
-  if (status.arg(0) !== 'consensus') status.fail('shows that this is not a consensus');
   const flavor = version.args[1] ?? 'ns';
   return flavor === 'ns' || flavor === 'microdesc' ? flavor : version.fail('names an unknown flavour');
 }
