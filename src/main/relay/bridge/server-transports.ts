@@ -15,7 +15,7 @@ import { type ServedTransport, type TransportLaunch, TransportProcess } from './
 
 const STATE_KEY = 'TransportProxy';
 
-type TransportOption =
+export type TransportOption =
   | 'ServerTransportPlugin'
   | 'ServerTransportListenAddr'
   | 'ServerTransportOptions'

@@ -66,14 +66,17 @@ export class Reachability {
     return this.#trials.has(4) && [...this.#trials.keys()].every(isSettled);
   }
 
+  /** Some ORPort has not been reached yet, and is not assumed to be. */
+  get isWaiting(): boolean {
+    return FAMILIES.some((family) => this.#trials.has(family) && !this.#isReachable(family));
+  }
+
   /** A circuit was created over a link that the other side opened, and whose NETINFO said that it dialled `ip`. */
   noteInboundCircuit(ip: string): void {
     for (const [family, trial] of this.#trials) {
-      if (trial.verdict === 'reached' || trial.orPort.host !== ip) continue;
-      const wasAssumed = this.#isReachable(family);
+      if (trial.orPort.host !== ip || this.#isReachable(family)) continue;
       trial.verdict = 'reached';
       trial.timer?.cancel();
-      if (wasAssumed) return;
       const orAddress = formatEndpoint(trial.orPort);
       this.#deps.log.notice(
         'or',
