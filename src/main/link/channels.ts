@@ -14,7 +14,7 @@ import type { Clock, Timer } from '../runtime/clock.ts';
 import { type Log, Sensitive } from '../runtime/log.ts';
 import type { Memory } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
-import type { SocketShortage } from '../runtime/socket-shortage.ts';
+import { isSocketShortage } from '../runtime/socket-shortage.ts';
 import { Channel, type ChannelHome } from './channel.ts';
 import { bestChannel, pendingChannel, retireDuplicates } from './channel-choice.ts';
 import { FailedConnects } from './failed-connects.ts';
@@ -31,7 +31,6 @@ export interface ChannelsDeps {
   readonly params: NetworkParams;
   readonly random: Random;
   readonly bandwidth: Bandwidth;
-  readonly shortage: SocketShortage;
   readonly options: Live<UpkeepSettings & Pick<Options, 'DisableNetwork' | 'TestingTorNetwork'>>;
   readonly transports: Transports;
   readonly scheduler: { attach(wire: Wire): Outbox };
@@ -232,11 +231,11 @@ export class Channels {
     const known = rsaId && this.#byIdentity.get(keyOf(rsaId));
     if (rsaId && known?.delete(channel) && known.size === 0) this.#byIdentity.delete(keyOf(rsaId));
     if (!failure) return;
-    const { clock, log, options, shortage } = this.#deps;
+    const { clock, log, options } = this.#deps;
     const cause = codeOf(failure.error) ?? failure.error.message;
     log.info('or', 'The link with ', new Sensitive(formatEndpoint(remote)), ` ended while ${failure.during}: ${cause}`);
     // Running short of sockets is our fault, not that relay's.
-    if (role.is === 'responder' || failure.during === 'open' || shortage.note(failure.error)) return;
+    if (role.is === 'responder' || failure.during === 'open' || isSocketShortage(failure.error)) return;
     const pauseMs = options.current.TestingTorNetwork ? SECOND_MS : MINUTE_MS;
     this.#failed.note(remote, role.expected, clock.monotonicMs() + pauseMs);
   }

@@ -1,5 +1,5 @@
 import { constants } from 'node:crypto';
-import { connect as connectTcp, type Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { connect as connectTls, createSecureContext, type SecureContext, TLSSocket } from 'node:tls';
 import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
 import { randomHostname } from '../../shared/crypto/x509.ts';
@@ -18,11 +18,11 @@ const CIPHERS = [
   'ECDHE+AES',
 ].join(':');
 
-export function tlsTransports(inbox: Buffer, localAddressFor: (remoteHost: string) => string | undefined): Transports {
+export function tlsTransports(inbox: Buffer, connect: (to: Endpoint) => Socket): Transports {
   const initiatorContext = createLinkContext();
   const responderContexts = new WeakMap<LinkCredentials, SecureContext>();
   return {
-    dial: (to) => TlsTransport.dial(to, localAddressFor(to.host), initiatorContext, inbox),
+    dial: (to) => TlsTransport.dial(connect(to), initiatorContext, inbox),
     accept(socket, credentials) {
       const context =
         responderContexts.get(credentials) ??
@@ -63,13 +63,7 @@ class TlsTransport implements Transport {
     return new TlsTransport(new TLSSocket(socket, { isServer: true, secureContext }), inbox, true);
   }
 
-  static dial(
-    to: Endpoint,
-    localAddress: string | undefined,
-    secureContext: SecureContext,
-    inbox: Buffer,
-  ): TlsTransport {
-    const socket = connectTcp({ host: to.host, port: to.port, noDelay: true, ...(localAddress && { localAddress }) });
+  static dial(socket: Socket, secureContext: SecureContext, inbox: Buffer): TlsTransport {
     // The certificate means nothing to TLS here: CERTS binds it to the relay's identity.
     const tls = connectTls({ socket, secureContext, servername: randomHostname('com'), rejectUnauthorized: false });
     return new TlsTransport(tls, inbox, false);

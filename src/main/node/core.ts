@@ -1,0 +1,83 @@
+import type { Native } from '../../shared/native/load.ts';
+import { loadPrimitives } from '../../shared/native/primitives.ts';
+import { isRelay, type Options } from '../../shared/options/options.ts';
+import { CellPool } from '../../shared/pool/cell-pool.ts';
+import { secureRandom } from '../../shared/util/random.ts';
+import type { Live } from '../../shared/util/signal.ts';
+import { CircuitContext } from '../circuit/context.ts';
+import { OriginCircuits } from '../circuit/origin-circuits.ts';
+import { Channels } from '../link/channels.ts';
+import { tlsTransports } from '../link/tls-transport.ts';
+import type { Transports } from '../link/transport.ts';
+import { Bandwidth } from '../runtime/bandwidth.ts';
+import type { Clock } from '../runtime/clock.ts';
+import type { Log } from '../runtime/log.ts';
+import { Memory } from '../runtime/memory.ts';
+import { Outbound } from '../runtime/outbound.ts';
+import { NetworkParams } from '../runtime/params.ts';
+import { SocketShortage } from '../runtime/socket-shortage.ts';
+import { WriteBuffers } from '../runtime/write-buffers.ts';
+import { Scheduler } from '../scheduler/scheduler.ts';
+
+export interface CoreDeps {
+  readonly options: Live<Options>;
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly native: Native;
+  /** In place of TLS over TCP. */
+  readonly transports?: Transports;
+}
+
+/** Only the files in this folder may take it whole. They hand each part the members that it uses. */
+export type Core = ReturnType<typeof createCore>;
+
+/** What moves cells, for any role: the pool, links, the scheduler and our own circuits. It touches no file. */
+export function createCore({ options, clock, log, native, transports }: CoreDeps) {
+  const { kernel, system } = native;
+  const random = secureRandom;
+  const params = new NetworkParams();
+  const memory = new Memory(clock, log);
+  const pool = new CellPool(kernel);
+  const buffers = new WriteBuffers(memory.accounts.buffers);
+  const bandwidth = new Bandwidth({ clock, options, params });
+  const shortage = new SocketShortage(log);
+  const outbound = new Outbound({ options, system, shortage });
+  const shared = { pool, clock, log, memory, params, options, buffers };
+  const scheduler = new Scheduler({
+    ...shared,
+    account: memory.accounts.cells,
+    system,
+    isRelay: isRelay(options.current),
+  });
+  const channels = new Channels({
+    ...shared,
+    random,
+    bandwidth,
+    scheduler,
+    transports: transports ?? tlsTransports(kernel.inbox, (to) => outbound.connect(to, 'or')),
+  });
+  const context = new CircuitContext(shared);
+  const primitives = loadPrimitives();
+  const origins = new OriginCircuits({ context, channels, params, options, primitives });
+  const close = (): void => {
+    origins.close();
+    channels.close();
+    context.close();
+    scheduler.close();
+    pool.trim(0);
+  };
+  return {
+    ...shared,
+    system,
+    random,
+    bandwidth,
+    shortage,
+    outbound,
+    scheduler,
+    channels,
+    context,
+    primitives,
+    origins,
+    close,
+  };
+}

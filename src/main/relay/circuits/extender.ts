@@ -1,0 +1,115 @@
+import { CellCommand, DestroyReason, HandshakeType, RelayCommand } from '../../../shared/cells/constants.ts';
+import {
+  type ExtendRequest,
+  encodeCreate2,
+  encodeCreated2,
+  parseCreated2,
+  parseExtend,
+  parseExtend2,
+  TAP_REPLY_BYTES,
+} from '../../../shared/cells/create-cells.ts';
+import { PeerError } from '../../../shared/errors.ts';
+import type { Options } from '../../../shared/options/options.ts';
+import { isIpv6, isPrivateIp, unmapIp } from '../../../shared/policy/address.ts';
+import type { RelayIdentity, RelayTarget } from '../../../shared/relay-target.ts';
+import type { Live } from '../../../shared/util/signal.ts';
+import { Usage } from '../../link/channel.ts';
+import type { Channels } from '../../link/channels.ts';
+import { WrongIdentity } from '../../link/handshake.ts';
+import type { Clock } from '../../runtime/clock.ts';
+import type { Log } from '../../runtime/log.ts';
+import type { NextHop, RelayCircuit } from './relay-circuit.ts';
+
+export interface ExtenderDeps {
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly channels: Pick<Channels, 'request'>;
+  readonly options: Live<Pick<Options, 'AllowTAP' | 'ExtendAllowPrivateAddresses'>>;
+  knownRelay(rsaId: Buffer): RelayIdentity | undefined;
+  /** As in tor, we dial IPv6 only if we publish an IPv6 ORPort. */
+  hasIpv6(): boolean;
+}
+
+/** EXTEND2 and the obsolete EXTEND: checks the request, finds the link, and passes the next hop's answer back. */
+export class Extender {
+  readonly #deps: ExtenderDeps;
+
+  constructor(deps: ExtenderDeps) {
+    this.#deps = deps;
+  }
+
+  extend(circuit: RelayCircuit, command: number, body: Buffer): void {
+    const { channels, clock, log } = this.#deps;
+    if (!circuit.cameEarly) {
+      log.peerFault('Dropping an extend request that did not come in RELAY_EARLY.');
+      return;
+    }
+    if (circuit.next || circuit.role)
+      throw new PeerError('EXTEND on a circuit that is already extended, or has a role');
+    const isOld = command === RelayCommand.EXTEND;
+    const request = isOld ? parseExtend(body) : parseExtend2(body);
+    const target = this.#checkedTarget(circuit, request);
+    const create = isOld ? request.skin.data : encodeCreate2(request.skin);
+    const next: NextHop = {
+      answer: isOld ? CellCommand.CREATED : CellCommand.CREATED2,
+      lane: undefined,
+      isOpen: false,
+      stopWaiting: undefined,
+    };
+    circuit.next = next;
+    circuit.previous.noteUsage(Usage.FULL_CIRCUITS);
+    const stopWaiting = channels.request(target, (channel) => {
+      next.stopWaiting = undefined;
+      if (channel instanceof Error) {
+        circuit.close(channel instanceof WrongIdentity ? DestroyReason.OR_IDENTITY : DestroyReason.CONNECTFAILED);
+        return;
+      }
+      channel.noteUsage(Usage.FULL_CIRCUITS);
+      next.lane = channel.openLane(circuit);
+      if (next.lane) next.lane.sendBody(isOld ? CellCommand.CREATE : CellCommand.CREATE2, create, clock.monotonicMs());
+      else circuit.close(DestroyReason.RESOURCELIMIT);
+    });
+    if (!next.lane) next.stopWaiting = stopWaiting;
+  }
+
+  created(circuit: RelayCircuit, command: number, body: Buffer): void {
+    const { next } = circuit;
+    if (!next || next.isOpen || command !== next.answer)
+      throw new PeerError('an answer to a create cell that we did not send');
+    const isOld = command === CellCommand.CREATED;
+    const reply = isOld ? RelayCommand.EXTENDED : RelayCommand.EXTENDED2;
+    const answer = isOld ? body.subarray(0, TAP_REPLY_BYTES) : encodeCreated2(parseCreated2(body));
+    if (!circuit.fits(reply, answer)) throw new PeerError('CREATED2 is too long for EXTENDED2');
+    next.isOpen = true;
+    circuit.send(reply, answer);
+  }
+
+  truncate(circuit: RelayCircuit): void {
+    circuit.truncate(DestroyReason.REQUESTED);
+    circuit.send(RelayCommand.TRUNCATED, Buffer.of(DestroyReason.REQUESTED));
+  }
+
+  #checkedTarget(circuit: RelayCircuit, { target, skin }: ExtendRequest): RelayTarget {
+    const { options, knownRelay, hasIpv6 } = this.#deps;
+    const { AllowTAP, ExtendAllowPrivateAddresses } = options.current;
+    if (skin.type === HandshakeType.FAST || (skin.type === HandshakeType.TAP && !AllowTAP)) {
+      throw new PeerError(`EXTEND with a handshake of type ${skin.type}`);
+    }
+    const { rsaId } = target;
+    const ed25519Id = target.ed25519Id ?? knownRelay(rsaId)?.ed25519Id;
+    const { peer } = circuit.previous;
+    if (peer && (peer.rsaId.equals(rsaId) || ed25519Id?.equals(peer.ed25519Id)))
+      throw new PeerError('EXTEND back to the previous hop');
+    const orPorts = target.orPorts.filter(
+      ({ host, port }) =>
+        port !== 0 &&
+        host !== '0.0.0.0' &&
+        host !== '::' &&
+        host === unmapIp(host) &&
+        (ExtendAllowPrivateAddresses || !isPrivateIp(host)) &&
+        (hasIpv6() || !isIpv6(host)),
+    );
+    if (orPorts.length === 0) throw new PeerError('EXTEND names no address that we may dial');
+    return { rsaId, ed25519Id, orPorts };
+  }
+}

@@ -1,0 +1,106 @@
+import { EndReason } from '../../../shared/cells/constants.ts';
+import { type AddressAnswer, type Begin, BeginFlag } from '../../../shared/cells/stream-messages.ts';
+import type { Options } from '../../../shared/options/options.ts';
+import { type Endpoint, isIpv6, parseIp, unmapIp } from '../../../shared/policy/address.ts';
+import type { Policy } from '../../../shared/policy/policy.ts';
+import type { Live } from '../../../shared/util/signal.ts';
+import { endReasonOf, spliceSocket } from '../../circuit/splice.ts';
+import type { Stream } from '../../circuit/stream.ts';
+import type { Bandwidth } from '../../runtime/bandwidth.ts';
+import type { Clock } from '../../runtime/clock.ts';
+import type { Log } from '../../runtime/log.ts';
+import type { Outbound } from '../../runtime/outbound.ts';
+import type { NetworkParams } from '../../runtime/params.ts';
+import { ANSWER_TTL, type Resolver } from './lookup.ts';
+
+const CONNECT_TIMEOUT_MS = 120_000;
+
+export interface ConnectorDeps {
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly params: NetworkParams;
+  readonly options: Live<Pick<Options, 'IPv6Exit'>>;
+  readonly outbound: Pick<Outbound, 'connect'>;
+  readonly bandwidth: Pick<Bandwidth, 'meter'>;
+  readonly resolver: Resolver;
+  policy(): Policy;
+  /** Whether this is a relay's ORPort or an authority's DirPort. */
+  isInsideNetwork(endpoint: Endpoint): boolean;
+}
+
+/** Takes a BEGIN to its destination: resolves the name, applies the exit policy to the result, and connects. */
+export class Connector {
+  readonly #deps: ConnectorDeps;
+  readonly #connections = new Map<Stream, Endpoint>();
+
+  constructor(deps: ConnectorDeps) {
+    this.#deps = deps;
+  }
+
+  async connect(stream: Stream, begin: Begin): Promise<void> {
+    const { policy, params, isInsideNetwork } = this.#deps;
+    const { port } = begin;
+    // A name is not even looked up for a port that no address could pass.
+    const answer =
+      parseIp(begin.host) || policy().mayAllowPort(port) ? await this.#addressFor(begin) : EndReason.EXITPOLICY;
+    if (typeof answer === 'number' || stream.ended) {
+      stream.abort(typeof answer === 'number' ? answer : EndReason.DONE);
+    } else if (!policy().allows(answer.address, port)) {
+      stream.end(EndReason.EXITPOLICY, answer);
+      stream.abort();
+    } else if (isInsideNetwork({ host: answer.address, port }) && !params.flag('allow-network-reentry', false)) {
+      stream.abort(EndReason.CONNECTREFUSED);
+    } else {
+      this.#dial(stream, { host: answer.address, port }, answer);
+    }
+  }
+
+  /** Closes the connections that the exit policy no longer allows. */
+  enforcePolicy(): void {
+    for (const [stream, to] of this.#connections) {
+      if (!this.#deps.policy().allows(to.host, to.port)) stream.abort(EndReason.EXITPOLICY);
+    }
+  }
+
+  /** The address to dial, or an END reason. */
+  async #addressFor({ host, port, flags }: Begin): Promise<AddressAnswer | number> {
+    const { resolver, options, policy } = this.#deps;
+    const takesIpv4 = (flags & BeginFlag.IPV4_NOT_OK) === 0;
+    const takesIpv6 = options.current.IPv6Exit && (flags & BeginFlag.IPV6_OK) !== 0;
+    const literal = parseIp(host);
+    if (literal) {
+      const address = unmapIp(literal);
+      return (isIpv6(address) ? options.current.IPv6Exit : takesIpv4)
+        ? { address, ttl: ANSWER_TTL }
+        : EndReason.EXITPOLICY;
+    }
+    if (!takesIpv4 && !takesIpv6) return EndReason.EXITPOLICY;
+    const found = await resolver.resolve(host);
+    if (typeof found === 'string') return EndReason.RESOLVEFAILED;
+    const candidates = [takesIpv4 && found.ipv4, takesIpv6 && found.ipv6].flatMap((ip) => (ip ? [unmapIp(ip)] : []));
+    if (flags & BeginFlag.IPV6_PREFERRED) candidates.reverse();
+    const address = candidates.find((ip) => policy().allows(ip, port)) ?? candidates[0];
+    return address ? { address, ttl: found.ttl } : EndReason.RESOLVEFAILED;
+  }
+
+  #dial(stream: Stream, to: Endpoint, answer: AddressAnswer): void {
+    const { outbound, bandwidth, clock } = this.#deps;
+    const socket = outbound.connect(to, 'exit');
+    const timer = clock.after(CONNECT_TIMEOUT_MS, () => stream.abort(EndReason.TIMEOUT));
+    const failed = (error: Error): void => stream.abort(endReasonOf(error));
+    this.#connections.set(stream, to);
+    stream.onEnded = () => {
+      this.#connections.delete(stream);
+      if (stream.isConnected) return;
+      timer.cancel();
+      socket.destroy();
+      stream.abort();
+    };
+    socket.once('error', failed).once('connect', () => {
+      timer.cancel();
+      socket.off('error', failed);
+      stream.accept(answer);
+      spliceSocket(stream, socket, bandwidth.meter(to.host, false));
+    });
+  }
+}

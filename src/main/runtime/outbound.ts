@@ -1,0 +1,74 @@
+import { connect, type Socket } from 'node:net';
+import type { System } from '../../shared/native/system.ts';
+import type { Options } from '../../shared/options/options.ts';
+import { type Endpoint, isIpv6, isLoopbackIp, parseIp } from '../../shared/policy/address.ts';
+import type { Live } from '../../shared/util/signal.ts';
+import { descriptorOf } from './socket-internals.ts';
+import type { SocketShortage } from './socket-shortage.ts';
+
+type Settings = Pick<
+  Options,
+  | 'OutboundBindAddress'
+  | 'OutboundBindAddressOR'
+  | 'OutboundBindAddressExit'
+  | 'ConstrainedSockets'
+  | 'ConstrainedSockSize'
+>;
+
+export type Purpose = 'or' | 'dir' | 'exit';
+
+interface OutboundDeps {
+  readonly options: Live<Settings>;
+  readonly system: Pick<System, 'setSocketBuffers'> | undefined;
+  readonly shortage: SocketShortage;
+}
+
+/** Opens a node's outgoing TCP connections from the configured source address, and counts them. */
+export class Outbound {
+  readonly counts = { or: perFamily(), dir: perFamily(), exit: perFamily() };
+  readonly #deps: OutboundDeps;
+
+  constructor(deps: OutboundDeps) {
+    this.#deps = deps;
+  }
+
+  /** `to.host` is an IP address, so nothing is resolved. A failure comes as the socket's 'error'. */
+  connect(to: Endpoint, purpose: Purpose): Socket {
+    const localAddress = this.#sourceFor(to.host, purpose);
+    const socket = connect({
+      host: to.host,
+      port: to.port,
+      noDelay: true,
+      allowHalfOpen: true,
+      ...(localAddress && { localAddress }),
+    });
+    const count = this.counts[purpose][isIpv6(to.host) ? 6 : 4];
+    count.created++;
+    count.open++;
+    socket.once('close', () => count.open--);
+    socket.on('error', (error) => this.#deps.shortage.note(error));
+    if (this.#deps.options.current.ConstrainedSockets) socket.once('connect', () => this.constrain(socket));
+    return socket;
+  }
+
+  /** Applies ConstrainedSockets, to an accepted socket too. */
+  constrain(socket: Socket): void {
+    const { ConstrainedSockets, ConstrainedSockSize } = this.#deps.options.current;
+    const descriptor = descriptorOf(socket);
+    if (ConstrainedSockets && descriptor >= 0) this.#deps.system?.setSocketBuffers(descriptor, ConstrainedSockSize);
+  }
+
+  /** As in tor, the source address does not apply to loopback, which other addresses cannot reach. */
+  #sourceFor(host: string, purpose: Purpose): string | undefined {
+    const options = this.#deps.options.current;
+    const specific = purpose === 'exit' ? options.OutboundBindAddressExit : options.OutboundBindAddressOR;
+    const source = [...specific, ...options.OutboundBindAddress]
+      .map(parseIp)
+      .find((ip) => ip && isIpv6(ip) === isIpv6(host));
+    return source && !isLoopbackIp(host) ? source : undefined;
+  }
+}
+
+function perFamily(): Record<4 | 6, { created: number; open: number }> {
+  return { 4: { created: 0, open: 0 }, 6: { created: 0, open: 0 } };
+}
