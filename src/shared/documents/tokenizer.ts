@@ -145,7 +145,8 @@ function readObject(source: Buffer, start: number, limit: number) {
   const begin = source.toString('latin1', start, Math.min(bodyStart, start + 100));
   const label = /^-----BEGIN ([A-Za-z0-9][A-Za-z0-9 -]*)-----$/.exec(begin)?.[1];
   if (label === undefined) {
-    throw errorAt(source, start, begin.endsWith('\r') ? 'lines must end in LF, not CRLF' : 'malformed BEGIN line');
+    const altered = 'lines end in spaces or CRLF, so an editor has changed the document';
+    throw errorAt(source, start, /\s$/.test(begin) ? altered : 'malformed BEGIN line');
   }
   const bodyEnd = source.subarray(0, Math.min(limit, bodyStart + MAX_OBJECT_BYTES)).indexOf('\n-', bodyStart, 'latin1');
   const end = bodyEnd < 0 ? bodyEnd : endOfLine(source, bodyEnd + 1, limit);
