@@ -22,6 +22,7 @@ export interface VerifiedConsensus {
 /** An authority or a fallback. */
 export interface DirSource extends RelayTarget {
   readonly dirPort: Endpoint | undefined;
+  readonly uploadPort: Endpoint | undefined;
   /** The identity that signs consensuses, if it is such an authority. */
   readonly v3Identity: Buffer | undefined;
   readonly isBridgeAuthority: boolean;

@@ -1,0 +1,82 @@
+import type { Flavor } from '../../../shared/documents/consensus-entries.ts';
+import type { DescriptorKind } from '../../../shared/jobs/directory.ts';
+import { Signal } from '../../../shared/util/signal.ts';
+import type { NetworkParams } from '../../runtime/params.ts';
+import { isReasonablyLive } from '../lifetime.ts';
+import { KIND_LISTED_IN } from '../settings.ts';
+import type { DocumentCache } from '../store/document-cache.ts';
+import type { DirWorkers } from '../store/store-deps.ts';
+import { ConsensusFetcher } from './consensus-fetcher.ts';
+import type { FetchContext } from './context.ts';
+import { DescriptorFetcher } from './descriptor-fetcher.ts';
+
+/** Fills the cache with what the settings call for: first from disk, then from the network. */
+export class Downloads {
+  readonly descriptorsArrived = new Signal<DescriptorKind>();
+  readonly #consensusFetchers: Readonly<Record<Flavor, ConsensusFetcher>>;
+  readonly #descriptorFetchers: Readonly<Record<DescriptorKind, DescriptorFetcher>>;
+  readonly #context: FetchContext;
+  readonly #cache: DocumentCache;
+
+  constructor(context: FetchContext, deps: { cache: DocumentCache; params: NetworkParams; workers: DirWorkers }) {
+    const { cache, params, workers } = deps;
+    this.#context = context;
+    this.#cache = cache;
+    const forFlavor = (flavor: Flavor): ConsensusFetcher => {
+      const store = cache.consensuses[flavor];
+      store.changed.on(() => this.#refreshSoon(KIND_LISTED_IN[flavor]));
+      return new ConsensusFetcher(context, { store, certs: cache.certs, params });
+    };
+    const forKind = (kind: DescriptorKind): DescriptorFetcher => {
+      const signersOf = kind === 'extra' ? (digests: readonly string[]) => this.#descriptorsNaming(digests) : undefined;
+      const fetcher = new DescriptorFetcher(context, { store: cache.descriptors[kind], workers, signersOf });
+      fetcher.arrived.on(() => {
+        if (kind === 'server') this.#refreshSoon('extra');
+        this.descriptorsArrived.emit(kind);
+      });
+      return fetcher;
+    };
+    this.#consensusFetchers = { ns: forFlavor('ns'), microdesc: forFlavor('microdesc') };
+    this.#descriptorFetchers = { micro: forKind('micro'), server: forKind('server'), extra: forKind('extra') };
+  }
+
+  /** Call it at the start, and whenever the settings change. It resolves once the disk has been read. */
+  async plan(): Promise<void> {
+    const { flavors, kinds } = this.#context.settings.current;
+    for (const flavor of flavors) {
+      await this.#cache.consensuses[flavor].load();
+      this.#consensusFetchers[flavor].plan();
+    }
+    for (const kind of kinds) {
+      await this.#cache.descriptors[kind].load();
+      this.descriptorsArrived.emit(kind);
+      this.#refreshSoon(kind);
+    }
+  }
+
+  close(): void {
+    for (const fetcher of Object.values({ ...this.#consensusFetchers, ...this.#descriptorFetchers })) fetcher.close();
+  }
+
+  /** In a turn of its own, so that a new consensus does not make one long pause. */
+  #refreshSoon(kind: DescriptorKind): void {
+    const { clock, settings } = this.#context;
+    const store = this.#cache.descriptors[kind];
+    if (!settings.current.kinds.includes(kind) || !store.isLoaded) return;
+    clock.soon(() => {
+      const claims = this.#cache.consensuses[kind === 'micro' ? 'microdesc' : 'ns'].current?.claims;
+      if (!claims) return;
+      const listed = this.#cache.listed(kind);
+      store.keepListed(listed, claims.validAfterMs);
+      this.#descriptorFetchers[kind].want(isReasonablyLive(claims, clock.wallMs()) ? listed : []);
+      if (kind === 'server') this.#refreshSoon('extra');
+    });
+  }
+
+  #descriptorsNaming(extraInfoDigests: readonly string[]): Promise<Buffer> {
+    const { server } = this.#cache.descriptors;
+    const wanted = new Set(extraInfoDigests);
+    const namesOne = (digest: string): boolean => wanted.has(server.get(digest)?.extraInfoDigest ?? '');
+    return server.read(this.#cache.listed('server').filter(namesOne));
+  }
+}

@@ -1,0 +1,113 @@
+import { toHex } from '../../../shared/bytes/encoding.ts';
+import type { Endpoint } from '../../../shared/policy/address.ts';
+import type { RelayTarget } from '../../../shared/relay-target.ts';
+import type { Random } from '../../../shared/util/random.ts';
+import type { Live } from '../../../shared/util/signal.ts';
+import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
+import type { Clock } from '../../runtime/clock.ts';
+import type { KnownRelay } from '../known-relay.ts';
+import type { DirSettings } from '../settings.ts';
+
+export interface Source {
+  readonly target: RelayTarget;
+  /** Set if the request goes there rather than through BEGIN_DIR. */
+  readonly dirPort?: Endpoint | undefined;
+}
+
+interface SourcesDeps {
+  readonly clock: Clock;
+  readonly random: Random;
+  readonly settings: Live<DirSettings>;
+  /** Empty unless the consensus is reasonably live. */
+  listedRelays(): readonly KnownRelay[];
+  readonly ownRsaId: Buffer | undefined;
+}
+
+const AVOIDED_MS = MINUTE_MS;
+const AVOIDED_WHEN_TESTING_MS = 5 * SECOND_MS;
+
+/** Whom to ask for documents, with a short memory of who has let us down. */
+export class Sources {
+  pickGuard: (() => RelayTarget | undefined) | undefined;
+  /** By fingerprint, oldest first. */
+  readonly #failedAtMs = new Map<string, number>();
+  readonly #deadDirPorts = new Set<string>();
+  readonly #deps: SourcesDeps;
+
+  constructor(deps: SourcesDeps) {
+    this.#deps = deps;
+  }
+
+  /** Without a wish, the kind of server that suits our role and what we know of the network. */
+  pick(wish?: 'authority' | 'fallback'): Source | undefined {
+    const { authorities, fallbacks, fetchesFromAuthorities, isTesting } = this.#deps.settings.current;
+    const voters = authorities.filter((authority) => !authority.isBridgeAuthority || authority.v3Identity);
+    if (wish) return this.#firstOf([wish === 'authority' ? voters : fallbacks]);
+    const listed = this.#deps.listedRelays();
+    if (!fetchesFromAuthorities && listed.length > 0) {
+      const guard = this.pickGuard?.();
+      // On a young test network the guard may be no further along than we are.
+      if (guard)
+        return isTesting && this.#hasFailed(guard) ? this.#firstOf([[...fallbacks, ...voters]]) : { target: guard };
+    }
+    const mirrors = listed.filter((relay) => relay.hasFlag('V2Dir') && !relay.hasFlag('Authority'));
+    const seeds = [...fallbacks, ...voters];
+    return this.#firstOf(
+      fetchesFromAuthorities ? [voters, mirrors, fallbacks] : isTesting ? [seeds, mirrors] : [mirrors, seeds],
+    );
+  }
+
+  /** `isUnreachable` if no answer came at all. An authority is then tried by its other port. */
+  noteFailure({ target, dirPort }: Source, isUnreachable: boolean): void {
+    const fingerprint = toHex(target.rsaId);
+    this.#failedAtMs.delete(fingerprint);
+    this.#failedAtMs.set(fingerprint, this.#deps.clock.monotonicMs());
+    if (isUnreachable && dirPort) this.#deadDirPorts.add(fingerprint);
+    else if (isUnreachable) this.#deadDirPorts.delete(fingerprint);
+  }
+
+  /** From the first group that has a server which has not failed lately; failing that, from the first that has any. */
+  #firstOf(groups: readonly (readonly (RelayTarget & { weight: number })[])[]): Source | undefined {
+    const { excluded, isExclusionStrict } = this.#deps.settings.current;
+    const { ownRsaId } = this.#deps;
+    const tests: ((server: RelayTarget) => boolean)[] = [
+      (server) => !excluded?.has(server) && !this.#hasFailed(server),
+      (server) => !excluded?.has(server),
+      () => !isExclusionStrict,
+    ];
+    for (const test of tests) {
+      for (const group of groups) {
+        const usable = group.filter((server) => test(server) && !ownRsaId?.equals(server.rsaId));
+        const target = pickByWeight(usable, this.#deps.random);
+        if (target) return { target, dirPort: this.#dirPortOf(target) };
+      }
+    }
+    return undefined;
+  }
+
+  #dirPortOf(target: RelayTarget): Endpoint | undefined {
+    const { authorities, isPublicRelay } = this.#deps.settings.current;
+    if (!isPublicRelay || this.#deadDirPorts.has(toHex(target.rsaId))) return undefined;
+    return authorities.find((authority) => authority === target)?.dirPort;
+  }
+
+  #hasFailed(server: RelayTarget): boolean {
+    const avoidedMs = this.#deps.settings.current.isTesting ? AVOIDED_WHEN_TESTING_MS : AVOIDED_MS;
+    for (const [fingerprint, failedMs] of this.#failedAtMs) {
+      if (failedMs > this.#deps.clock.monotonicMs() - avoidedMs) break;
+      this.#failedAtMs.delete(fingerprint);
+    }
+    return this.#failedAtMs.size > 0 && this.#failedAtMs.has(toHex(server.rsaId));
+  }
+}
+
+function pickByWeight<T extends { weight: number }>(items: readonly T[], random: Random): T | undefined {
+  // Never zero, so that a network with no measurements still has a choice.
+  const weightOf = ({ weight }: T): number => Math.max(weight, 1e-6);
+  let left = random() * items.reduce((sum, item) => sum + weightOf(item), 0);
+  for (const item of items) {
+    left -= weightOf(item);
+    if (left < 0) return item;
+  }
+  return items.at(-1);
+}

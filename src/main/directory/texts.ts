@@ -1,0 +1,28 @@
+import { formatEntry } from '../../shared/documents/build-consensus.ts';
+import type { DescriptorKind } from '../../shared/jobs/directory.ts';
+import { keyBytes } from './digests.ts';
+import type { DirectoryTexts } from './directory.ts';
+import type { HeldConsensus } from './store/consensus-store.ts';
+import type { DocumentCache } from './store/document-cache.ts';
+
+const SHA1_BYTES = 20;
+
+export function directoryTexts(cache: DocumentCache, usable: () => HeldConsensus | undefined): DirectoryTexts {
+  const read = async (kind: DescriptorKind, rsaId: Uint8Array): Promise<Buffer | undefined> => {
+    const text = await cache.descriptors[kind].read([cache.digestOf(kind, rsaId) ?? '']);
+    return text.length > 0 ? text : undefined;
+  };
+  return {
+    status({ rsaId }) {
+      const held = usable();
+      const index = held?.table.indexOf(rsaId) ?? -1;
+      if (!held || index < 0) return '';
+      // As in tor, a microdescriptor's digest is cut to fit the field, and the control port gets no `v` or `pr` line.
+      const digest = keyBytes(held.descriptorDigests[index] ?? '').subarray(0, SHA1_BYTES);
+      return formatEntry({ ...held.table.entry(index), digest, version: '', protocols: '' }, 'ns');
+    },
+    consensus: (flavor) => cache.consensuses[flavor].current?.document.bytes,
+    serverDescriptor: (rsaId) => read('server', rsaId),
+    microdescriptor: (rsaId) => read('micro', rsaId),
+  };
+}

@@ -1,0 +1,97 @@
+import { OperatorError } from '../../shared/errors.ts';
+import type { Options } from '../../shared/options/options.ts';
+import { unmapIp } from '../../shared/policy/address.ts';
+import { Policy } from '../../shared/policy/policy.ts';
+import { type Live, Variable } from '../../shared/util/signal.ts';
+import { CachingDirectory } from '../directory/caching-directory.ts';
+import type { Directory, OpenDirStream } from '../directory/directory.ts';
+import { dialDirPort } from '../directory/fetch/dial.ts';
+import type { DirPeer } from '../directory/http/routes.ts';
+import { DirServer } from '../directory/http/server.ts';
+import { CacheService } from '../directory/serve/cache-service.ts';
+import { servePages } from '../directory/serve/pages.ts';
+import { type DirSettings, dirSettings } from '../directory/settings.ts';
+import type { StoreDeps } from '../directory/store/store-deps.ts';
+import type { Listeners } from '../runtime/listeners.ts';
+import type { Memory } from '../runtime/memory.ts';
+import type { NetworkParams } from '../runtime/params.ts';
+
+interface DirectoryPartDeps extends Omit<StoreDeps, 'settings'> {
+  readonly dataDirectory: string;
+  readonly listeners: Pick<Listeners, 'serve'>;
+  readonly memory: Memory;
+  readonly options: Live<Options>;
+  readonly params: NetworkParams;
+  /** Whether the operator passed `--public-network`. */
+  readonly publicNetwork: boolean;
+  readonly openDirStream: OpenDirStream;
+  readonly ownRsaId?: Buffer | undefined;
+  /** While it is true, nothing is fetched. */
+  readonly isHibernating?: Live<boolean> | undefined;
+  readonly isShortOfBandwidth?: ((peer: DirPeer, bytes: number) => boolean) | undefined;
+  readonly localAddressFor?: ((remoteHost: string) => string | undefined) | undefined;
+}
+
+export interface DirectoryPart {
+  readonly directory: Directory;
+  /** It already serves the DirPort. BEGIN_DIR streams are handed to `serve`. */
+  readonly server: DirServer;
+  /** False under DirCache 0, when BEGIN_DIR is to be refused. */
+  readonly servesBeginDir: boolean;
+  /** Reads the cache and begins to fetch. Resolves once the cache has been read. */
+  start(): Promise<void>;
+  /** Await it before closing the workers. */
+  close(): Promise<void>;
+}
+
+/** Throws an OperatorError if no network was chosen. */
+export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
+  const { clock, log, memory, options, isHibernating, isShortOfBandwidth } = deps;
+  const readSettings = (): DirSettings => {
+    const read = dirSettings(options.current, deps.publicNetwork);
+    return isHibernating?.current ? { ...read, isFetching: false } : read;
+  };
+  const settings = new Variable(readSettings());
+  let dirPolicy = new Policy(options.current.DirPolicy);
+  const reload = (): void => {
+    dirPolicy = new Policy(options.current.DirPolicy);
+    try {
+      settings.set(readSettings());
+    } catch (error) {
+      if (!(error instanceof OperatorError)) throw error;
+      log.warn('config', `Keeping the earlier directory settings. ${error.message}`);
+    }
+  };
+
+  const directory = new CachingDirectory({
+    ...deps,
+    settings,
+    openDirPort: (endpoint) => dialDirPort(endpoint, deps.localAddressFor?.(endpoint.host)),
+  });
+  const server = new DirServer({ clock, log, memory, isShortOfBandwidth, stallMs: () => settings.current.stallMs });
+  const service = new CacheService({ ...deps, settings, server, cache: directory.cache });
+  const undo = [
+    options.changed.on(reload),
+    isHibernating?.changed.on(reload),
+    servePages(server, options, log),
+    deps.listeners.serve('dir', (socket, spec) => {
+      const address = socket.remoteAddress && unmapIp(socket.remoteAddress);
+      const isAllowed = address ? dirPolicy.allows(address) : spec.path !== undefined;
+      if (isAllowed) server.serve(socket, { via: 'dirport', isClient: true, address: address ?? '' });
+      else socket.destroy();
+    }),
+  ];
+  return {
+    directory,
+    server,
+    get servesBeginDir() {
+      return settings.current.isCache;
+    },
+    start: () => directory.start(),
+    async close() {
+      for (const stop of undo) stop?.();
+      server.close();
+      await Promise.all([service.close(), directory.close()]);
+    },
+  };
+}
