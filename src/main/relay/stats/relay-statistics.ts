@@ -16,10 +16,12 @@ import { DailyReport, type ReportSource } from './daily-report.ts';
 import { DirectoryStats } from './directory-stats.ts';
 import { OnionStats } from './onion-stats.ts';
 import { Overload } from './overload.ts';
+import { Distinct } from './tally.ts';
 
 type StatisticsOption =
   | `${'ExtraInfo' | 'DirReq' | 'Entry' | 'HiddenService' | 'Overload'}Statistics`
   | 'BridgeRelay'
+  | 'HeartbeatPeriod'
   | 'BridgeRecordUsageByCountry'
   | 'BandwidthRate'
   | 'BandwidthBurst'
@@ -48,6 +50,7 @@ export class RelayStatistics {
   readonly #directory: DirectoryStats;
   readonly #entryClients: ClientStats;
   readonly #bridgeClients: ClientStats;
+  readonly #recentClients: Distinct;
   readonly #bridgeReport: DailyReport;
   readonly #reports: readonly DailyReport[];
   readonly #directoryBytes = { DirRead: 0, DirWrite: 0 };
@@ -73,6 +76,7 @@ export class RelayStatistics {
     const isCountedAsBridge = (): boolean => options.current.BridgeRecordUsageByCountry && options.current.BridgeRelay;
     this.#entryClients = new ClientStats('entry', geoip, account, isCountedAsEntry);
     this.#bridgeClients = new ClientStats('bridge', geoip, account, isCountedAsBridge);
+    this.#recentClients = new Distinct(account);
     const report = (source: ReportSource) =>
       new DailyReport(deps, join(deps.dataDirectory, 'stats', source.name), source);
     this.#bridgeReport = report(this.#bridgeClients);
@@ -95,6 +99,15 @@ export class RelayStatistics {
   noteClient(ip: string, transport?: string): void {
     this.#entryClients.note(ip);
     this.#bridgeClients.note(ip, transport);
+    const { BridgeRelay, HeartbeatPeriod } = this.#deps.options.current;
+    if (BridgeRelay && HeartbeatPeriod > 0) this.#recentClients.add(ip);
+  }
+
+  /** How many clients a bridge has had since this was last asked. */
+  takeRecentClientCount(): number {
+    const { size } = this.#recentClients;
+    this.#recentClients.clear();
+    return size;
   }
 
   noteExchange(report: ExchangeReport): void {
@@ -118,6 +131,7 @@ export class RelayStatistics {
   async close(): Promise<void> {
     for (const stop of this.#stops) stop();
     this.history.close();
+    this.#recentClients.clear();
     await Promise.all(this.#reports.map((report) => report.close()));
   }
 }
