@@ -1,10 +1,10 @@
 import { availableParallelism } from 'node:os';
-import { Piscina } from 'piscina';
 import { messageOf, PeerError } from '../../shared/errors.ts';
-import { type JobRequest, type JobResult, restoreBuffers } from '../../shared/jobs/envelope.ts';
+import { type JobResult, restoreBuffers } from '../../shared/jobs/envelope.ts';
 import type { JobInput, JobKind, JobOutput } from '../../shared/jobs/jobs.ts';
 import { SECOND_MS } from '../../shared/util/time.ts';
 import type { Log } from './log.ts';
+import { WorkerLane } from './worker-lane.ts';
 
 /** The compiled entry, whether this file runs from src/ or from dist/. */
 const ENTRY = new URL('../../../dist/workers/index.js', import.meta.url).href;
@@ -13,7 +13,6 @@ const MAX_DETECTED_CPUS = 16;
 const MAX_THREADS = 128;
 const MAX_BULK_THREADS = 2;
 const IDLE_MS = 10 * SECOND_MS;
-const YOUNG_GENERATION_MB = 3;
 const WARNING_INTERVAL_SECONDS = 60;
 
 interface WorkerPoolDeps {
@@ -42,31 +41,23 @@ export interface WorkerLoad {
 export class WorkerPool {
   /** How many urgent jobs can run at once. */
   readonly size: number;
-  readonly #urgent: Piscina<JobRequest, JobResult>;
-  readonly #bulk: Piscina<JobRequest, JobResult>;
+  readonly #urgent: WorkerLane;
+  readonly #bulk: WorkerLane;
   readonly #tally = { pending: 0, completed: 0, failed: 0, busySeconds: 0 };
-  #closed = false;
 
   constructor({ log, numCpus = 0, entry = ENTRY, idleMs = IDLE_MS }: WorkerPoolDeps) {
     this.size = Math.min(numCpus || Math.min(availableParallelism(), MAX_DETECTED_CPUS), MAX_THREADS);
-    const lane = (maxThreads: number) =>
-      new Piscina<JobRequest, JobResult>({
-        filename: entry,
-        minThreads: 0,
-        maxThreads,
-        idleTimeout: idleMs,
-        recordTiming: false,
-        resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
-      }).on('error', (error) => {
-        const text = `A worker thread ended, and will be replaced: ${messageOf(error)}`;
-        log.limited('worker ended', WARNING_INTERVAL_SECONDS, 'warn', 'general', text);
-      });
+    const onError = (error: unknown): void => {
+      const text = `A worker thread ended, and will be replaced: ${messageOf(error)}`;
+      log.limited('worker ended', WARNING_INTERVAL_SECONDS, 'warn', 'general', text);
+    };
+    const lane = (maxThreads: number) => new WorkerLane({ filename: entry, maxThreads, idleTimeout: idleMs }, onError);
     this.#urgent = lane(this.size);
     this.#bulk = lane(Math.min(Math.ceil(this.size / 2), MAX_BULK_THREADS));
   }
 
   get load(): WorkerLoad {
-    return { ...this.#tally, threads: this.#urgent.threads.length + this.#bulk.threads.length };
+    return { ...this.#tally, threads: this.#urgent.threads + this.#bulk.threads };
   }
 
   /** For work that may take long, such as parsing or compressing a consensus. */
@@ -81,12 +72,10 @@ export class WorkerPool {
 
   /** Unfinished jobs are rejected. */
   async close(): Promise<void> {
-    this.#closed = true;
-    await Promise.all([this.#urgent.destroy(), this.#bulk.destroy()]);
+    await Promise.all([this.#urgent.close(), this.#bulk.close()]);
   }
 
-  async #run<Kind extends JobKind>(lane: Piscina<JobRequest, JobResult>, kind: Kind, input: JobInput<Kind>) {
-    if (this.#closed) throw new Error('the worker pool is closed');
+  async #run<Kind extends JobKind>(lane: WorkerLane, kind: Kind, input: JobInput<Kind>) {
     let result: JobResult;
     this.#tally.pending++;
     try {

@@ -2,9 +2,9 @@ import { type KeyObject, randomBytes, randomInt, sign, X509Certificate } from 'n
 import { toBase32 } from '../bytes/encoding.ts';
 import { PeerError } from '../errors.ts';
 import { DAY_MS } from '../util/time.ts';
+import { der, derInteger, Tag } from './der.ts';
 import { publicHalf, RSA_IDENTITY_BITS, rsaBits } from './rsa.ts';
 
-const Tag = { INTEGER: 2, BITS: 3, UTF8: 12, UTC_TIME: 23, LONG_TIME: 24, SEQUENCE: 48, SET: 49 } as const;
 const VERSION_3 = Buffer.from('a003020102', 'hex');
 const SHA256_WITH_RSA = Buffer.from('300d06092a864886f70d01010b0500', 'hex');
 const COMMON_NAME = Buffer.from('0603550403', 'hex');
@@ -30,7 +30,7 @@ export function buildX509(subject: Party, issuer: Party, nowMs: number, lifetime
   const body = der(
     Tag.SEQUENCE,
     VERSION_3,
-    randomSerial(),
+    derInteger(randomBytes(SERIAL_BYTES)),
     SHA256_WITH_RSA,
     derName(issuer.name),
     der(Tag.SEQUENCE, derTime(startMs), derTime(startMs + lifetimeMs)),
@@ -60,19 +60,6 @@ function parseX509(encoded: Buffer): { cert: X509Certificate; key: KeyObject } {
     // OpenSSL's reason would tell an operator nothing more.
   }
   throw new PeerError('malformed X.509 certificate');
-}
-
-function der(tag: number, ...parts: Uint8Array[]): Buffer {
-  const body = Buffer.concat(parts);
-  const { length } = body;
-  const size = length < 0x80 ? [length] : length < 0x100 ? [0x81, length] : [0x82, length >> 8, length & 0xff];
-  return Buffer.concat([Buffer.of(tag, ...size), body]);
-}
-
-function randomSerial(): Buffer {
-  let serial = randomBytes(SERIAL_BYTES);
-  while (serial.length > 1 && serial[0] === 0) serial = serial.subarray(1);
-  return der(Tag.INTEGER, Buffer.alloc(serial.readUInt8(0) >> 7), serial);
 }
 
 function derName(name: string): Buffer {

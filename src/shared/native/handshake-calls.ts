@@ -2,9 +2,10 @@ import type { Primitives } from '../crypto/handshakes/primitives.ts';
 
 /** What c/handshake.c exports. Each function fills its last argument, and checks every length. */
 export interface HandshakeCalls {
-  x25519Public(secret: Buffer, out: Buffer): void;
-  /** False if the peer's key has low order. */
-  x25519(secret: Buffer, publicKey: Buffer, peerKey: Buffer, out: Buffer): boolean;
+  /** Whether the curve is done by c/x25519-lanes.c, and not by OpenSSL. */
+  readonly usesLanes: boolean;
+  /** Up to four products at once. False if any is zero. */
+  x25519(secrets: Buffer, points: Buffer, out: Buffer): boolean;
   hmacSha256(key: Buffer, message: Buffer, out: Buffer): void;
   sha3_256(message: Buffer, out: Buffer): void;
   shake256(message: Buffer, out: Buffer): void;
@@ -16,14 +17,14 @@ const KEY_BYTES = 32;
 
 export function nativePrimitives(calls: HandshakeCalls): Primitives {
   return {
-    keyPair(secret) {
-      const publicKey = Buffer.allocUnsafe(KEY_BYTES);
-      calls.x25519Public(secret, publicKey);
-      return { secret, publicKey };
-    },
-    x25519(own, peerKey) {
-      const shared = Buffer.allocUnsafe(KEY_BYTES);
-      return calls.x25519(own.secret, own.publicKey, peerKey, shared) ? shared : undefined;
+    x25519(...pairs) {
+      const secrets = Buffer.concat(pairs.map(([secret]) => secret));
+      const products = Buffer.allocUnsafe(pairs.length * KEY_BYTES);
+      const isSound = calls.x25519(secrets, Buffer.concat(pairs.map(([, point]) => point)), products);
+      secrets.fill(0);
+      if (isSound) return products;
+      products.fill(0);
+      return undefined;
     },
     hmacSha256(key, message) {
       const mac = Buffer.allocUnsafe(KEY_BYTES);

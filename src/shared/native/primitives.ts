@@ -1,6 +1,38 @@
-import { type Primitives, portablePrimitives } from '../crypto/handshakes/primitives.ts';
+import { BASE_POINT, type Primitives, portablePrimitives } from '../crypto/handshakes/primitives.ts';
+import { type HandshakeCalls, nativePrimitives } from './handshake-calls.ts';
+import { loadBuiltAddon } from './load.ts';
 
-/** The fastest primitives for circuit handshakes that this installation has. Call it once and keep the result. */
-export function loadPrimitives(): Primitives {
+const hex = (text: string): Buffer => Buffer.from(text, 'hex');
+
+/** From RFC 7748, section 6.1. */
+const ALICE_SECRET = '77076d0a7318a57d3c16c17251b26645df4c2f87ebc0992ab177fba51db92c2a';
+const ALICE_PUBLIC = '8520f0098930a754748b7ddcb43ef75a0dbf3a0d26381af4eba4a98eaa9b4e6a';
+const BOB_SECRET = '5dab087e624a8a4b79e17f8b83800ee66f3bb1292618b6fd1c2f8b27ff88e0eb';
+const BOB_PUBLIC = 'de9edb7d7b7dc1b4d35b61c2ece435373f8343c85b78674dadfc7e146f882b4f';
+const SHARED = '4a5d9d5ba4ce2de1728e3bf480350f25e07e21c947d19e3376f09b3c1e161742';
+
+/**
+ * The fastest primitives for circuit handshakes that work here. Call it once and keep the result.
+ * RAMSON_X25519=openssl leaves the curve to OpenSSL even where the kernel's own vector code could run.
+ */
+export function loadPrimitives(createCalls?: (useLanes: boolean) => HandshakeCalls): Primitives {
+  for (const useLanes of process.env.RAMSON_X25519 === 'openssl' ? [false] : [true, false]) {
+    try {
+      const primitives = nativePrimitives((createCalls ?? loadBuiltAddon().createHandshakeCalls)(useLanes));
+      if (givesKnownAnswers(primitives)) return primitives;
+    } catch {
+      // A kernel that is missing or does not load is reported by loadNative.
+    }
+  }
   return portablePrimitives();
+}
+
+function givesKnownAnswers(primitives: Primitives): boolean {
+  const products = primitives.x25519(
+    [hex(ALICE_SECRET), BASE_POINT],
+    [hex(BOB_SECRET), BASE_POINT],
+    [hex(ALICE_SECRET), hex(BOB_PUBLIC)],
+    [hex(BOB_SECRET), hex(ALICE_PUBLIC)],
+  );
+  return products?.equals(hex(ALICE_PUBLIC + BOB_PUBLIC + SHARED + SHARED)) ?? false;
 }

@@ -6,7 +6,7 @@ import { CURVE_KEY_BYTES } from '../raw-keys.ts';
 import type { X25519KeyPair } from '../x25519.ts';
 import { KEY_STREAM_BYTES } from './hop-keys.ts';
 import { findOnionKey } from './ntor.ts';
-import type { Secrets } from './primitives.ts';
+import { BASE_POINT, type Secrets } from './primitives.ts';
 
 // The exchange of proposal 332, which carries one opaque message each way. Values have the proposal's names.
 
@@ -45,8 +45,9 @@ export function sealRequest(
   message: Buffer,
 ): { request: Buffer; openReply(reply: Buffer): { message: Buffer; keyStream: Buffer } } {
   const { aes256Ctr } = secrets.primitives;
-  const x = secrets.keyPair(ephemeralSecret);
-  const opening = { id, B, X: x.publicKey, Bx: secrets.agree(x, B), verification };
+  const x = secrets.hold(ephemeralSecret);
+  const [X, Bx] = secrets.multiply([x, BASE_POINT], [x, B]);
+  const opening = { id, B, X, Bx, verification };
   const first = requestKeys(secrets, opening);
   const sealed = aes256Ctr(first.key, message);
   const mac = first.macOf(sealed);
@@ -55,13 +56,13 @@ export function sealRequest(
     const Y = reader.take(CURVE_KEY_BYTES);
     const auth = reader.take(MAC_BYTES);
     const sealedReply = reader.rest();
-    const second = replyKeys(secrets, opening, Y, secrets.agree(x, Y));
+    const second = replyKeys(secrets, opening, Y, ...secrets.multiply([x, Y]));
     if (!secretsEqual(auth, second.authOf(mac, sealedReply))) {
       throw new PeerError('the ntor-v3 reply is not from the relay that was asked');
     }
     return { message: aes256Ctr(second.key, sealedReply), keyStream: second.keyStream };
   };
-  return { request: Buffer.concat([id, B, x.publicKey, sealed, mac]), openReply };
+  return { request: Buffer.concat([id, B, X, sealed, mac]), openReply };
 }
 
 export function openRequest(
@@ -69,8 +70,8 @@ export function openRequest(
   onionKeys: readonly X25519KeyPair[],
   request: Buffer,
 ): { message: Buffer; sealReply(message: Buffer): { reply: Buffer; keyStream: Buffer } } {
-  const { aes256Ctr, keyPair } = secrets.primitives;
-  secrets.hold(ephemeralSecret);
+  const { aes256Ctr } = secrets.primitives;
+  const y = secrets.hold(ephemeralSecret);
   const reader = new Reader(request);
   const id = reader.take(CURVE_KEY_BYTES);
   const B = reader.take(CURVE_KEY_BYTES);
@@ -78,14 +79,15 @@ export function openRequest(
   const sealed = reader.take(reader.remaining - MAC_BYTES);
   const mac = reader.rest();
   if (!id.equals(ed25519Id)) throw new PeerError('ntor-v3 request for another relay');
-  const opening = { id, B, X, Bx: secrets.agree(findOnionKey(onionKeys, B), X), verification };
+  const b = findOnionKey(onionKeys, B);
+  const [Y, Xy, Bx] = secrets.multiply([y, BASE_POINT], [y, X], [b.secret, X]);
+  const opening = { id, B, X, Bx, verification };
   const first = requestKeys(secrets, opening);
   if (!secretsEqual(mac, first.macOf(sealed))) throw new PeerError('ntor-v3 request with a bad MAC');
   const sealReply = (message: Buffer) => {
-    const y = keyPair(ephemeralSecret);
-    const second = replyKeys(secrets, opening, y.publicKey, secrets.agree(y, X));
+    const second = replyKeys(secrets, opening, Y, Xy);
     const sealedReply = aes256Ctr(second.key, message);
-    const reply = Buffer.concat([y.publicKey, second.authOf(mac, sealedReply), sealedReply]);
+    const reply = Buffer.concat([Y, second.authOf(mac, sealedReply), sealedReply]);
     return { reply, keyStream: second.keyStream };
   };
   return { message: aes256Ctr(first.key, sealed), sealReply };

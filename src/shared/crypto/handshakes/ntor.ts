@@ -6,7 +6,7 @@ import { SHA1_BYTES, SHA256_BYTES } from '../digests.ts';
 import { CURVE_KEY_BYTES } from '../raw-keys.ts';
 import type { X25519KeyPair } from '../x25519.ts';
 import { type ClientHandshake, type HandshakeAnswer, KEY_STREAM_BYTES, tor1Keys } from './hop-keys.ts';
-import { type Primitives, Secrets } from './primitives.ts';
+import { BASE_POINT, type Primitives, Secrets } from './primitives.ts';
 
 const NAME = 'ntor-curve25519-sha256-1';
 const PROTOID = Buffer.from(NAME);
@@ -26,16 +26,17 @@ export function startNtor(
   ephemeralSecret: Buffer = randomBytes(CURVE_KEY_BYTES),
 ): ClientHandshake {
   const secrets = new Secrets(primitives);
-  const x = secrets.keyPair(ephemeralSecret);
+  const x = secrets.hold(ephemeralSecret);
+  const [X] = secrets.multiply([x, BASE_POINT]);
   const finish = (reader: Reader) => {
     const Y = reader.take(CURVE_KEY_BYTES);
     const claimed = reader.take(SHA256_BYTES);
-    const { auth, seed } = derive(secrets, secrets.agree(x, Y), secrets.agree(x, B), { id, B, X: x.publicKey, Y });
+    const { auth, seed } = derive(secrets, ...secrets.multiply([x, Y], [x, B]), { id, B, X, Y });
     if (!secretsEqual(claimed, auth)) throw new PeerError('the ntor reply is not from the relay that was asked');
     return tor1Keys(expand(secrets, seed));
   };
   return {
-    request: Buffer.concat([id, B, x.publicKey]),
+    request: Buffer.concat([id, B, X]),
     finish: (reply) => secrets.wipeAfter(() => finish(new Reader(reply))),
   };
 }
@@ -47,7 +48,7 @@ export function answerNtor(
   ephemeralSecret: Buffer = randomBytes(CURVE_KEY_BYTES),
 ): HandshakeAnswer {
   const secrets = new Secrets(primitives);
-  secrets.hold(ephemeralSecret);
+  const y = secrets.hold(ephemeralSecret);
   return secrets.wipeAfter(() => {
     const reader = new Reader(request);
     const id = reader.take(SHA1_BYTES);
@@ -56,9 +57,9 @@ export function answerNtor(
     reader.expectEnd();
     if (!id.equals(relay.rsaId)) throw new PeerError('ntor request for another relay');
     const b = findOnionKey(relay.ntorKeys, B);
-    const y = primitives.keyPair(ephemeralSecret);
-    const { auth, seed } = derive(secrets, secrets.agree(y, X), secrets.agree(b, X), { id, B, X, Y: y.publicKey });
-    return { ...tor1Keys(expand(secrets, seed)), reply: Buffer.concat([y.publicKey, auth]) };
+    const [Y, xy, xb] = secrets.multiply([y, BASE_POINT], [y, X], [b.secret, X]);
+    const { auth, seed } = derive(secrets, xy, xb, { id, B, X, Y });
+    return { ...tor1Keys(expand(secrets, seed)), reply: Buffer.concat([Y, auth]) };
   });
 }
 

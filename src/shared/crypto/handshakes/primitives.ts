@@ -1,14 +1,20 @@
 import type { KeyObject } from 'node:crypto';
 import { PeerError } from '../../errors.ts';
-import { aesCtr, hmacSha256, sha3_256, shake256 } from '../digests.ts';
-import { exportPublicKey, importSecretKey } from '../raw-keys.ts';
+import { aesCtr, hmacSha256, sha3_256, shake256, wipe } from '../digests.ts';
+import { CURVE_KEY_BYTES, exportPublicKey, importSecretKey } from '../raw-keys.ts';
 import { type X25519KeyPair, x25519 } from '../x25519.ts';
+
+export const BASE_POINT = Buffer.alloc(CURVE_KEY_BYTES).fill(9, 0, 1);
+
+type Factors = readonly [secret: Buffer, point: Buffer];
 
 /** What ntor and ntor-v3 are made of. The kernel has these at a fraction of node:crypto's cost per call. */
 export interface Primitives {
-  keyPair(secret: Buffer): X25519KeyPair;
-  /** Undefined if the peer's key has low order. */
-  x25519(own: X25519KeyPair, peerKey: Buffer): Buffer | undefined;
+  /**
+   * Up to four products, end to end, or undefined if a point has low order. Where the CPU allows, four cost no more
+   * than one. A secret's bytes must not change between calls.
+   */
+  x25519(...pairs: Factors[]): Buffer | undefined;
   hmacSha256(key: Buffer, message: Buffer): Buffer;
   sha3_256(message: Buffer): Buffer;
   shake256(length: number, message: Buffer): Buffer;
@@ -20,18 +26,18 @@ export interface Primitives {
 
 export function portablePrimitives(): Primitives {
   // Importing a key costs more than using it.
-  const imported = new WeakMap<X25519KeyPair, KeyObject>();
+  const imported = new WeakMap<Buffer, KeyObject>();
+  const multiply = ([secret, point]: Factors): Buffer | undefined => {
+    const key = imported.get(secret) ?? importSecretKey('X25519', secret);
+    imported.set(secret, key);
+    return point === BASE_POINT ? exportPublicKey(key) : x25519(key, point);
+  };
   return {
-    keyPair(secret) {
-      const key = importSecretKey('X25519', secret);
-      const pair = { secret, publicKey: exportPublicKey(key) };
-      imported.set(pair, key);
-      return pair;
-    },
-    x25519(own, peerKey) {
-      const key = imported.get(own) ?? importSecretKey('X25519', own.secret);
-      imported.set(own, key);
-      return x25519(key, peerKey);
+    x25519(...pairs) {
+      const products = pairs.map(multiply);
+      const joined = products.every((product) => product !== undefined) ? Buffer.concat(products) : undefined;
+      wipe(...products);
+      return joined;
     },
     hmacSha256,
     sha3_256,
@@ -58,14 +64,17 @@ export class Secrets {
     return this.hold(Buffer.concat(parts));
   }
 
-  keyPair(secret: Buffer): X25519KeyPair {
-    return this.primitives.keyPair(this.hold(secret));
+  /** The products are held too, so a public key among them must be copied to outlast the handshake. */
+  multiply<Pairs extends Factors[]>(...pairs: Pairs): { [Index in keyof Pairs]: Buffer } {
+    const joined = this.primitives.x25519(...pairs);
+    if (!joined) throw new PeerError('handshake key of low order');
+    this.hold(joined);
+    const products = pairs.map((_, index) => joined.subarray(index * CURVE_KEY_BYTES, (index + 1) * CURVE_KEY_BYTES));
+    return products as { [Index in keyof Pairs]: Buffer };
   }
 
   agree(own: X25519KeyPair, peerKey: Buffer): Buffer {
-    const shared = this.primitives.x25519(own, peerKey);
-    if (!shared) throw new PeerError('handshake key of low order');
-    return this.hold(shared);
+    return this.multiply([own.secret, peerKey])[0];
   }
 
   /** Wipes however `lastStep` ends. */

@@ -1,16 +1,20 @@
-// The primitives of ntor and ntor-v3, from OpenSSL. Contexts are made once, which node:crypto does on every call.
+// The primitives of ntor and ntor-v3. OpenSSL's contexts are made once here, and by node:crypto on every call.
 #include <openssl/core_names.h>
 #include <openssl/err.h>
 #include <openssl/evp.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "call.h"
+#include "x25519-lanes.h"
 
 enum { KEY_BYTES = 32, MOST_BYTES = 1 << 16 };
 
 typedef struct {
   // Each JavaScript function is a user until it is collected.
   size_t users;
+  // NULL where OpenSSL does the curve.
+  x25519_lanes *lanes;
   EVP_PKEY_CTX *importer;
   EVP_MD *sha3, *shake;
   EVP_MD_CTX *digest;
@@ -37,46 +41,66 @@ static napi_value finish(napi_env env, bool succeeded) {
   return throw_error(env, "OpenSSL failed");
 }
 
-// Given a secret alone, OpenSSL works out its public key.
 static EVP_PKEY *import_key(toolkit *tools, uint8_t *secret, uint8_t *public_key) {
   OSSL_PARAM fields[3], *next = fields;
   if (secret) *next++ = OSSL_PARAM_construct_octet_string(OSSL_PKEY_PARAM_PRIV_KEY, secret, KEY_BYTES);
   if (public_key) *next++ = OSSL_PARAM_construct_octet_string(OSSL_PKEY_PARAM_PUB_KEY, public_key, KEY_BYTES);
   *next = OSSL_PARAM_construct_end();
   EVP_PKEY *key = NULL;
-  return EVP_PKEY_fromdata(tools->importer, &key, secret ? EVP_PKEY_KEYPAIR : EVP_PKEY_PUBLIC_KEY, fields) == 1 ? key : NULL;
+  EVP_PKEY_fromdata(tools->importer, &key, secret ? EVP_PKEY_KEYPAIR : EVP_PKEY_PUBLIC_KEY, fields);
+  return key;
 }
 
-static napi_value x25519_public(napi_env env, napi_callback_info info) {
-  call self;
-  uint8_t *secret, *out;
-  begin_call(&self, env, info, 2);
-  if (!key_argument(&self, 0, &secret) || !key_argument(&self, 1, &out)) return NULL;
-  EVP_PKEY *key = import_key(self.data, secret, NULL);
+// Given a secret alone, OpenSSL works out its public key, from a table that makes it faster than a ladder.
+static bool multiply_base(toolkit *tools, uint8_t *secret, uint8_t *out) {
+  EVP_PKEY *key = import_key(tools, secret, NULL);
   size_t length = KEY_BYTES;
   bool succeeded = key && EVP_PKEY_get_raw_public_key(key, out, &length) == 1;
   EVP_PKEY_free(key);
-  return finish(env, succeeded);
+  return succeeded;
 }
 
-static napi_value x25519(napi_env env, napi_callback_info info) {
-  call self;
-  uint8_t *secret, *public_key, *peer_key, *out;
-  begin_call(&self, env, info, 4);
-  if (!key_argument(&self, 0, &secret) || !key_argument(&self, 1, &public_key) || !key_argument(&self, 2, &peer_key) ||
-      !key_argument(&self, 3, &out)) {
-    return NULL;
-  }
-  EVP_PKEY *own = import_key(self.data, secret, public_key), *peer = import_key(self.data, NULL, peer_key);
+static bool multiply_point(toolkit *tools, uint8_t *secret, uint8_t *point, uint8_t *out) {
+  // An exchange never reads our own public key, so any value saves OpenSSL from working it out.
+  EVP_PKEY *own = import_key(tools, secret, point), *peer = import_key(tools, NULL, point);
   EVP_PKEY_CTX *exchange = own && peer ? EVP_PKEY_CTX_new_from_pkey(NULL, own, NULL) : NULL;
   bool is_ready = exchange && EVP_PKEY_derive_init(exchange) == 1 && EVP_PKEY_derive_set_peer_ex(exchange, peer, 0) == 1;
   size_t length = KEY_BYTES;
-  bool is_agreed = is_ready && EVP_PKEY_derive(exchange, out, &length) == 1;
+  // OpenSSL reports a product of zero as an error.
+  if (is_ready && EVP_PKEY_derive(exchange, out, &length) != 1) {
+    memset(out, 0, KEY_BYTES);
+    ERR_clear_error();
+  }
   EVP_PKEY_CTX_free(exchange);
   EVP_PKEY_free(own);
   EVP_PKEY_free(peer);
-  if (!is_agreed) ERR_clear_error();
-  return is_ready ? boolean_value(env, is_agreed) : finish(env, false);
+  return is_ready;
+}
+
+static napi_value x25519(napi_env env, napi_callback_info info) {
+  static const uint8_t base_point[KEY_BYTES] = {9}, zero[KEY_BYTES];
+  call self;
+  span secrets, points, out;
+  begin_call(&self, env, info, 3);
+  if (!bytes_argument(&self, 0, &secrets) || !bytes_argument(&self, 1, &points) || !bytes_argument(&self, 2, &out)) {
+    return NULL;
+  }
+  size_t count = out.length / KEY_BYTES;
+  if (count > X25519_LANES || out.length % KEY_BYTES || secrets.length != out.length || points.length != out.length) {
+    refuse(&self, "not up to four keys of 32 bytes");
+    return NULL;
+  }
+  toolkit *tools = self.data;
+  if (tools->lanes) tools->lanes(count, secrets.bytes, points.bytes, out.bytes);
+  bool has_zero = false;
+  for (size_t at = 0; at < out.length; at += KEY_BYTES) {
+    uint8_t *secret = secrets.bytes + at, *point = points.bytes + at, *product = out.bytes + at;
+    bool is_done = tools->lanes || (memcmp(point, base_point, KEY_BYTES) == 0 ? multiply_base(tools, secret, product)
+                                                                              : multiply_point(tools, secret, point, product));
+    if (!is_done) return finish(env, false);
+    has_zero |= CRYPTO_memcmp(product, zero, KEY_BYTES) == 0;
+  }
+  return boolean_value(env, !has_zero);
 }
 
 static napi_value hmac_sha256(napi_env env, napi_callback_info info) {
@@ -172,14 +196,20 @@ static void release_toolkit(napi_env env, void *data, void *hint) {
 
 napi_value create_handshake_calls(napi_env env, napi_callback_info info) {
   static const named_function entries[] = {
-      {"x25519Public", x25519_public}, {"x25519", x25519},        {"hmacSha256", hmac_sha256}, {"sha3_256", sha3_256},
-      {"shake256", shake256},          {"aes256Ctr", aes256_ctr}, {"forget", forget},
+      {"x25519", x25519},     {"hmacSha256", hmac_sha256}, {"sha3_256", sha3_256},
+      {"shake256", shake256}, {"aes256Ctr", aes256_ctr},   {"forget", forget},
   };
+  call self;
+  bool use_lanes;
+  begin_call(&self, env, info, 1);
+  if (!boolean_argument(&self, 0, &use_lanes)) return NULL;
   toolkit *tools = calloc(1, sizeof *tools);
   if (!tools) return throw_error(env, "out of memory");
   tools->users = 1;
+  tools->lanes = use_lanes ? find_x25519_lanes() : NULL;
   napi_value calls;
-  bool is_made = open_toolkit(tools) && napi_create_object(env, &calls) == napi_ok;
+  bool is_made = open_toolkit(tools) && napi_create_object(env, &calls) == napi_ok &&
+                 napi_set_named_property(env, calls, "usesLanes", boolean_value(env, tools->lanes)) == napi_ok;
   for (size_t index = 0; is_made && index < sizeof entries / sizeof *entries; index++) {
     napi_value function = add_function(env, calls, entries[index], tools);
     is_made = function && napi_add_finalizer(env, function, tools, release_toolkit, NULL, NULL) == napi_ok;

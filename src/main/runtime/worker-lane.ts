@@ -1,0 +1,57 @@
+import { Piscina } from 'piscina';
+import type { JobRequest, JobResult } from '../../shared/jobs/envelope.ts';
+
+const YOUNG_GENERATION_MB = 3;
+
+/**
+ * One Piscina pool and its queue. With no minimum of threads, Piscina starts one only when it is given a job, and
+ * forgets its queue when the last thread dies. So jobs wait here, and it gets no more of them than it has threads.
+ */
+export class WorkerLane {
+  readonly #piscina: Piscina<JobRequest, JobResult>;
+  readonly #waiting: (() => void)[] = [];
+  #vacancies: number;
+  #closed = false;
+
+  constructor(
+    options: { readonly filename: string; readonly maxThreads: number; readonly idleTimeout: number },
+    onError: (error: unknown) => void,
+  ) {
+    this.#vacancies = options.maxThreads;
+    this.#piscina = new Piscina({
+      ...options,
+      minThreads: 0,
+      recordTiming: false,
+      resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
+    });
+    this.#piscina.on('error', onError);
+    this.#piscina.on('workerDestroy', () => queueMicrotask(() => this.#rejectStranded()));
+  }
+
+  get threads(): number {
+    return this.#piscina.threads.length;
+  }
+
+  async run(request: JobRequest): Promise<JobResult> {
+    if (this.#vacancies > 0) this.#vacancies--;
+    else await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    try {
+      if (this.#closed) throw new Error('the worker pool is closed');
+      return await this.#piscina.run(request);
+    } finally {
+      const next = this.#waiting.shift();
+      if (next) next();
+      else this.#vacancies++;
+    }
+  }
+
+  close(): Promise<void> {
+    this.#closed = true;
+    return this.#piscina.destroy();
+  }
+
+  /** A thread that dies while starting, such as for want of descriptors, has not yet taken the job it was meant for. */
+  #rejectStranded(): void {
+    if (this.threads === 0 && this.#piscina.queueSize > 0) void this.#piscina.destroy();
+  }
+}
