@@ -12,13 +12,12 @@ const ANY_SECRET = Buffer.alloc(CURVE_KEY_BYTES, 1);
 export function parseAuthorizedClient(text: string): Buffer {
   const key = /^descriptor:x25519:(\w+)$/.exec(text.trim())?.[1];
   if (key === undefined) throw new OperatorError('expected descriptor:x25519:KEY');
-  return parseClientPublicKey(key);
+  return checkClientPublicKey(decodeKey(key));
 }
 
-export function parseClientPublicKey(base32: string): Buffer {
-  const key = decodeKey(base32);
-  if (!x25519(ANY_SECRET, key)) throw new OperatorError('the key is not a usable X25519 public key');
-  return key;
+export function checkClientPublicKey(key: Buffer): Buffer {
+  if (key.length === CURVE_KEY_BYTES && x25519(ANY_SECRET, key)) return key;
+  throw new OperatorError('the key of an authorised client must be a usable X25519 public key');
 }
 
 /** A client's `NAME.auth_private`. */

@@ -2,12 +2,13 @@ import { join } from 'node:path';
 import { wipe } from '../../../shared/crypto/digests.ts';
 import { ED25519_KEY_BYTES } from '../../../shared/crypto/ed25519.ts';
 import { EXPANDED_KEY_BYTES, ExpandedKey } from '../../../shared/crypto/expanded-key.ts';
-import { decodeTagged, encodeTagged } from '../../../shared/crypto/tagged-file.ts';
+import { encodeTagged } from '../../../shared/crypto/tagged-file.ts';
 import { messageOf, OperatorError } from '../../../shared/errors.ts';
 import { onionAddress } from '../../../shared/onion/address.ts';
 import { parseAuthorizedClient } from '../../../shared/onion/client-keys.ts';
+import { readTagged } from '../../relay/keys/key-files.ts';
 import { makePrivateDirectory } from '../../runtime/data-directory.ts';
-import { readIfPresent, replaceFileSync } from '../../runtime/files.ts';
+import { replaceFileSync } from '../../runtime/files.ts';
 import type { Log } from '../../runtime/log.ts';
 import { readKeyFolder } from '../key-folder.ts';
 
@@ -33,15 +34,24 @@ export function openServiceDirectory(path: string, isGroupReadable: boolean, log
   }
 }
 
+/** Keys from address generators are not always clamped, and work all the same. */
+export function toIdentityKey(secret: Buffer, source: string): ExpandedKey {
+  try {
+    return new ExpandedKey(secret);
+  } catch {
+    throw new OperatorError(`${source} is not an expanded Ed25519 secret key of ${EXPANDED_KEY_BYTES} bytes.`);
+  }
+}
+
 function loadIdentity(folder: string): ExpandedKey {
   const secretPath = join(folder, 'hs_ed25519_secret_key');
   const publicPath = join(folder, 'hs_ed25519_public_key');
-  const storedSecret = readKey(secretPath, SECRET_LABEL, EXPANDED_KEY_BYTES);
-  const storedPublic = readKey(publicPath, PUBLIC_LABEL, ED25519_KEY_BYTES);
+  const storedSecret = readTagged(secretPath, SECRET_LABEL, EXPANDED_KEY_BYTES);
+  const storedPublic = readTagged(publicPath, PUBLIC_LABEL, ED25519_KEY_BYTES);
   if (storedPublic && !storedSecret) {
     throw new OperatorError(`${secretPath} is missing. Restore it, or remove ${publicPath} to get a new address.`);
   }
-  const key = storedSecret ? new ExpandedKey(storedSecret) : ExpandedKey.generate();
+  const key = storedSecret ? toIdentityKey(storedSecret, secretPath) : ExpandedKey.generate();
   if (storedPublic && !storedPublic.equals(key.publicKey)) {
     throw new OperatorError(`${secretPath} does not match ${publicPath}. Restore both from a backup.`);
   }
@@ -50,13 +60,6 @@ function loadIdentity(folder: string): ExpandedKey {
   if (!storedSecret) replaceFileSync(secretPath, file);
   if (!storedPublic) replaceFileSync(publicPath, encodeTagged(PUBLIC_LABEL, key.publicKey));
   wipe(secret, file);
-  return key;
-}
-
-function readKey(path: string, label: string, length: number): Buffer | undefined {
-  const file = readIfPresent(path);
-  const key = file && decodeTagged(file, label, length);
-  if (file && !key) throw new OperatorError(`${path} is damaged. Restore it from a backup.`);
   return key;
 }
 

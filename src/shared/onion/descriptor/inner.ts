@@ -15,7 +15,7 @@ import { PeerError } from '../../errors.ts';
 import type { NamedRelay } from '../introduce.ts';
 import { certObject, MAX_DESCRIPTOR_BYTES, readCert } from './outer.ts';
 
-const MAX_INTRO_POINTS = 20;
+export const MAX_INTRO_POINTS = 20;
 
 const HEAD = grammar('second encrypted layer', MAX_DESCRIPTOR_BYTES, {
   'create2-formats': { occurs: 'once', position: 'first', minArgs: 1 },
