@@ -1,22 +1,26 @@
+import type { Socket } from 'node:net';
 import { OperatorError } from '../../shared/errors.ts';
 import type { Options } from '../../shared/options/options.ts';
-import { unmapIp } from '../../shared/policy/address.ts';
+import { type Endpoint, parseIp, unmapIp } from '../../shared/policy/address.ts';
 import { Policy } from '../../shared/policy/policy.ts';
 import { type Live, Variable } from '../../shared/util/signal.ts';
 import { CachingDirectory } from '../directory/caching-directory.ts';
 import type { Directory, OpenDirStream } from '../directory/directory.ts';
-import { dialDirPort } from '../directory/fetch/dial.ts';
-import type { DirPeer } from '../directory/http/routes.ts';
+import { meterReads } from '../directory/http/metering.ts';
 import { DirServer } from '../directory/http/server.ts';
 import { CacheService } from '../directory/serve/cache-service.ts';
 import { servePages } from '../directory/serve/pages.ts';
 import { type DirSettings, dirSettings } from '../directory/settings.ts';
 import type { StoreDeps } from '../directory/store/store-deps.ts';
+import type { Bandwidth } from '../runtime/bandwidth.ts';
 import type { Listeners } from '../runtime/listeners.ts';
 import type { Memory } from '../runtime/memory.ts';
+import type { Outbound } from '../runtime/outbound.ts';
 import type { NetworkParams } from '../runtime/params.ts';
 
 interface DirectoryPartDeps extends Omit<StoreDeps, 'settings'> {
+  readonly bandwidth: Pick<Bandwidth, 'meter'>;
+  readonly outbound: Pick<Outbound, 'connect' | 'constrain'>;
   readonly dataDirectory: string;
   readonly listeners: Pick<Listeners, 'serve'>;
   readonly memory: Memory;
@@ -28,8 +32,6 @@ interface DirectoryPartDeps extends Omit<StoreDeps, 'settings'> {
   readonly ownRsaId?: Buffer | undefined;
   /** While it is true, nothing is fetched. */
   readonly isHibernating?: Live<boolean> | undefined;
-  readonly isShortOfBandwidth?: ((peer: DirPeer, bytes: number) => boolean) | undefined;
-  readonly localAddressFor?: ((remoteHost: string) => string | undefined) | undefined;
 }
 
 export interface DirectoryPart {
@@ -46,7 +48,7 @@ export interface DirectoryPart {
 
 /** Throws an OperatorError if no network was chosen. */
 export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
-  const { clock, log, memory, options, isHibernating, isShortOfBandwidth } = deps;
+  const { bandwidth, clock, log, memory, options, isHibernating } = deps;
   const readSettings = (): DirSettings => {
     const read = dirSettings(options.current, deps.publicNetwork);
     return isHibernating?.current ? { ...read, isFetching: false } : read;
@@ -63,12 +65,21 @@ export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
     }
   };
 
-  const directory = new CachingDirectory({
-    ...deps,
-    settings,
-    openDirPort: (endpoint) => dialDirPort(endpoint, deps.localAddressFor?.(endpoint.host)),
+  const openDirPort = (endpoint: Endpoint): Socket => {
+    const socket = deps.outbound.connect(endpoint, 'dir');
+    const meter = bandwidth.meter(endpoint.host, false);
+    meterReads(socket, meter, clock);
+    return socket.on('close', () => meter.write.spend(clock.monotonicMs(), socket.bytesWritten));
+  };
+  const directory = new CachingDirectory({ ...deps, settings, openDirPort });
+  const server = new DirServer({
+    clock,
+    log,
+    memory,
+    stallMs: () => settings.current.stallMs,
+    isShortOfBandwidth: ({ address }, bytes) =>
+      bandwidth.meter(parseIp(address), true).write.available(clock.monotonicMs()) < bytes,
   });
-  const server = new DirServer({ clock, log, memory, isShortOfBandwidth, stallMs: () => settings.current.stallMs });
   const service = new CacheService({ ...deps, settings, server, cache: directory.cache });
   const undo = [
     options.changed.on(reload),
@@ -77,8 +88,11 @@ export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
     deps.listeners.serve('dir', (socket, spec) => {
       const address = socket.remoteAddress && unmapIp(socket.remoteAddress);
       const isAllowed = address ? dirPolicy.allows(address) : spec.path !== undefined;
-      if (isAllowed) server.serve(socket, { via: 'dirport', isClient: true, address: address ?? '' });
-      else socket.destroy();
+      if (!isAllowed) return void socket.destroy();
+      const meter = bandwidth.meter(address, true);
+      deps.outbound.constrain(socket);
+      meterReads(socket, meter, clock);
+      server.serve(socket, { via: 'dirport', isClient: true, address: address ?? '' }, meter.write);
     }),
   ];
   return {

@@ -4,6 +4,7 @@ import { NO_BYTES } from '../../../shared/bytes/encoding.ts';
 import { PeerError } from '../../../shared/errors.ts';
 import { isPrivateIp, parseIp } from '../../../shared/policy/address.ts';
 import { HOUR_MS, SECOND_MS } from '../../../shared/util/time.ts';
+import type { Allowance } from '../../runtime/bandwidth.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Account, Holder } from '../../runtime/memory.ts';
 import { COMPRESSOR_BYTES, compressor, ENCODINGS, type Encoding, PLAIN_ENCODINGS } from './compression.ts';
@@ -20,6 +21,7 @@ interface ExchangeDeps {
   readonly clock: Clock;
   readonly account: Account;
   readonly stallMs: number;
+  readonly allowance: Allowance | undefined;
   /** Charges a buffer once, however many read it. Returns the function that lets go. */
   pin(shared: Buffer): () => void;
   onProgress(): void;
@@ -133,6 +135,9 @@ export class Exchange implements Holder {
       this.#bytesWritten += piece.length;
       this.#watchdog.feed();
       this.#deps.onProgress();
+      const { allowance, clock } = this.#deps;
+      if (allowance?.spend(clock.monotonicMs(), piece.length) === false)
+        await this.#wait((done) => allowance.wait(done));
     }
   }
 
@@ -158,6 +163,7 @@ export class Exchange implements Holder {
     this.#isEnded = true;
     this.#watchdog.cancel();
     this.#deps.account.release(this.#chargedBytes);
+    this.#deps.allowance?.cancelWait();
     this.#unpin?.();
     this.#wake?.();
     this.#stream.destroy();

@@ -2,6 +2,7 @@ import type { Duplex } from 'node:stream';
 import { PeerError } from '../../../shared/errors.ts';
 import { Signal } from '../../../shared/util/signal.ts';
 import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
+import type { Allowance } from '../../runtime/bandwidth.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { Memory } from '../../runtime/memory.ts';
@@ -70,8 +71,8 @@ export class DirServer {
     };
   }
 
-  /** Takes over the stream, and destroys it in the end. */
-  serve(stream: Duplex, peer: DirPeer): void {
+  /** Takes over the stream, and destroys it in the end. `allowance` paces a stream that no link paces. */
+  serve(stream: Duplex, peer: DirPeer, allowance?: Allowance): void {
     const { clock, log, memory } = this.#deps;
     if (this.#isClosed || !this.#makeRoom(() => this.#exchanges.size < MAX_EXCHANGES)) {
       stream.on('error', () => {}).destroy();
@@ -79,6 +80,7 @@ export class DirServer {
     }
     const exchange: Exchange = new Exchange(stream, peer, {
       clock,
+      allowance,
       account: memory.accounts.directory,
       stallMs: this.#deps.stallMs?.() ?? DEFAULT_STALL_MS,
       pin: (shared) => this.#pin(shared),
