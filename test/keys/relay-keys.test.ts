@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import { keygen } from '../../src/main/cli/key-commands.ts';
 import { createFamilyKey } from '../../src/main/relay/keys/family-keys.ts';
+import { surveyKeys } from '../../src/main/relay/keys/survey.ts';
 import { toBase64, toHex } from '../../src/shared/bytes/encoding.ts';
 import { sha1 } from '../../src/shared/crypto/digests.ts';
 import { CertType, checkEdCert, parseEdCert } from '../../src/shared/crypto/ed-cert.ts';
@@ -64,6 +65,8 @@ test('the first start makes private files, and the second changes none', async (
   expect(line('hashed-fingerprint')).toBe(`test ${toHex(sha1(identity.rsaId))}\n`);
   expect(line('fingerprint-ed25519')).toBe(`test ${toBase64(identity.ed25519Id)}\n`);
   expect((await site.open()).identity).toEqual(identity);
+  const signingCertExpiresMs = site.clock.wallMs() + 30 * DAY_MS;
+  expect(surveyKeys(site.keyDirectory, false)).toEqual({ problems: [], signingCertExpiresMs, renewsItself: true });
   expect(site.files()).toEqual(files);
 });
 
@@ -82,6 +85,7 @@ test('a damaged key file stops start-up, and no file is changed', async () => {
       const error = await site.open().catch((reason) => reason);
       expect(error, name).toBeInstanceOf(OperatorError);
       expect(error.message).toContain(site.path(name));
+      expect(surveyKeys(site.keyDirectory, false).problems).toEqual([error.message]);
       expect(site.files()).toEqual(before);
     }
     writeFileSync(site.path(name), good);

@@ -9,6 +9,8 @@ import { readKeyFile, readRsaKey, writeKeyFile, writeRsaKey } from './key-files.
 import { NTOR_KEY, OnionKey, TAP_KEY } from './onion-keys.ts';
 import { obtainSigningKey, type SigningKey, SigningKeyFiles, type SigningOptions } from './signing-key.ts';
 
+export const RSA_IDENTITY_FILE = 'secret_id_key';
+
 export interface KeyPlaces {
   readonly dataDirectory: string;
   readonly keyDirectory: string;
@@ -39,7 +41,7 @@ export async function openStoredKeys(
   log: Log,
   nowMs: number,
 ): Promise<StoredKeys> {
-  const identityPath = join(places.keyDirectory, 'secret_id_key');
+  const identityPath = join(places.keyDirectory, RSA_IDENTITY_FILE);
   let rsaIdentity = readRsaKey(identityPath);
   const signing = await obtainSigningKey(new SigningKeyFiles(places.keyDirectory), { options, log, nowMs });
   if (!rsaIdentity) {
