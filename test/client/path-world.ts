@@ -63,7 +63,6 @@ export function pathWorld({ relays = fakeRelays(300), weights = new Map(), torrc
     log: recordingLog(),
     state: fakeState(),
     countryOf: () => undefined,
-    ownIdentity: () => undefined,
     directory,
     clock,
     ...given,

@@ -1,4 +1,6 @@
 import { Signal } from '../../shared/util/signal.ts';
+import type { DirProgress } from '../directory/directory.ts';
+import type { ChannelState } from '../link/channel.ts';
 import type { Log } from '../runtime/log.ts';
 
 /** Controllers and scripts match these, so they are tor's own figures and words. */
@@ -24,7 +26,14 @@ const PHASES = {
 } as const;
 
 type Phase = keyof typeof PHASES;
-export type LinkPhase = 'conn' | 'conn_done' | 'handshake' | 'handshake_done';
+
+const LINK_PHASES = {
+  connecting: 'conn',
+  securing: 'conn_done',
+  handshaking: 'handshake',
+  open: 'handshake_done',
+  closed: undefined,
+} as const;
 
 /** Progress within a phase is a notice only in steps of this size. */
 const NOTICE_STEP = 5;
@@ -45,11 +54,13 @@ export class Bootstrap {
   #status: BootstrapStatus = { percent: -1, tag: 'starting', summary: '' };
   #noticedPercent = 0;
   #problems = 0;
+  #hasLink = false;
+  #directory: DirProgress = { phase: 'starting', fraction: 0 };
   readonly #log: Log;
 
   constructor(log: Log) {
     this.#log = log;
-    this.reach('starting');
+    this.#reach('starting');
   }
 
   get status(): BootstrapStatus {
@@ -60,23 +71,30 @@ export class Bootstrap {
     return this.#status.tag === 'done';
   }
 
-  /** `fraction` is how much of `loading_descriptors` is done. */
-  reach(tag: Phase, fraction = 0): void {
-    const [start, summary] = PHASES[tag];
-    const span = tag === 'loading_descriptors' ? PHASES.enough_dirinfo[0] - 1 - start : 0;
-    const percent = start + Math.floor(span * Math.min(1, fraction));
-    if (percent <= this.#status.percent) return;
-    const isNotice = start > this.#status.percent || percent >= this.#noticedPercent + NOTICE_STEP;
-    if (isNotice) this.#noticedPercent = percent;
-    this.#status = { percent, tag, summary };
-    this.#problems = 0;
-    this.#log.write(isNotice ? 'notice' : 'info', 'control', [`Bootstrapped ${percent}% (${tag}): ${summary}`]);
-    this.changed.emit(this.#status);
+  /** As in tor, what the directory has achieved is not reported until some relay has answered. */
+  noteDirectory(progress: DirProgress): void {
+    this.#directory = progress;
+    if (this.#hasLink) this.#reach(progress.phase, progress.fraction);
   }
 
   /** A link that we opened has got this far. */
-  reachOnLink(phase: LinkPhase): void {
-    this.reach(this.#status.percent >= PHASES.enough_dirinfo[0] ? `ap_${phase}` : phase);
+  noteLink(state: ChannelState): void {
+    const phase = LINK_PHASES[state];
+    if (phase) this.#reach(this.#status.percent >= PHASES.enough_dirinfo[0] ? `ap_${phase}` : phase);
+  }
+
+  /** A circuit of this many hops has its link. */
+  noteFirstHop(hops: number): void {
+    if (hops === 1) this.#reach('onehop_create');
+    this.#hasLink = true;
+    this.noteDirectory(this.#directory);
+    if (hops === 1) return;
+    this.#reach('ap_handshake_done');
+    this.#reach('circuit_create');
+  }
+
+  noteBuilt(): void {
+    this.#reach('done');
   }
 
   noteProblem(warning: string): void {
@@ -88,5 +106,19 @@ export class Bootstrap {
     if (isSerious) this.#log.limited('bootstrap problem', 60, 'warn', 'control', message);
     else this.#log.info('control', message);
     this.changed.emit({ ...this.#status, problem: { warning, count, isSerious } });
+  }
+
+  /** `fraction` is how much of `loading_descriptors` is done. */
+  #reach(tag: Phase, fraction = 0): void {
+    const [start, summary] = PHASES[tag];
+    const span = tag === 'loading_descriptors' ? PHASES.enough_dirinfo[0] - 1 - start : 0;
+    const percent = start + Math.floor(span * Math.min(1, fraction));
+    if (percent <= this.#status.percent) return;
+    const isNotice = start > this.#status.percent || percent >= this.#noticedPercent + NOTICE_STEP;
+    if (isNotice) this.#noticedPercent = percent;
+    this.#status = { percent, tag, summary };
+    this.#problems = 0;
+    this.#log.write(isNotice ? 'notice' : 'info', 'control', [`Bootstrapped ${percent}% (${tag}): ${summary}`]);
+    this.changed.emit(this.#status);
   }
 }

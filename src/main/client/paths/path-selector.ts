@@ -7,7 +7,7 @@ import type { KnownRelay } from '../../directory/known-relay.ts';
 import type { EntryGuards } from '../guards/entry-guards.ts';
 import type { Vanguards } from '../guards/vanguards.ts';
 import { canExit, type ExitNeed } from './exit-need.ts';
-import { isSameRelay, type RelayRules } from './relay-rules.ts';
+import { isAmong, isSameRelay, type RelayRules } from './relay-rules.ts';
 import type { Position, RelayTest, WeightedRelays } from './weighted-relays.ts';
 
 /**
@@ -42,6 +42,8 @@ export interface PathRequest {
 
 export interface Path {
   readonly hops: readonly RelayTarget[];
+  /** By us and by the rules, rather than by a controller or for a direct request. */
+  readonly isChosen?: boolean;
   /** Which guards would have done. Undefined if the first hop was not chosen as a guard. */
   readonly guardTest?: RelayTest | undefined;
 }
@@ -92,7 +94,7 @@ export class PathSelector {
       if (!middle) return 'no relay is suitable as a middle hop';
       taken.push(middle);
     }
-    return { hops: [...taken.slice(1), last], guardTest: entry.guardTest };
+    return { hops: [...taken.slice(1), last], isChosen: true, guardTest: entry.guardTest };
   }
 
   chooseLastHop(request: PathRequest, isAcceptable: RelayTest = () => true): KnownRelay | undefined {
@@ -133,7 +135,7 @@ export class PathSelector {
       if (!next) return `no relay is suitable as hop ${hops.length + 1}`;
       hops.push(next);
     }
-    return { hops: [...hops, last], guardTest: entry.guardTest };
+    return { hops: [...hops, last], isChosen: true, guardTest: entry.guardTest };
   }
 
   #chooseEntry(request: PathRequest, test: RelayTest): { relay: KnownRelay; guardTest?: RelayTest } | undefined {
@@ -168,10 +170,6 @@ const ROLES: Partial<Record<PathPurpose, readonly [string, number]>> = {
   'client-rend': ['HSRend', 2],
   'service-intro': ['HSIntro', 4],
 };
-
-function isAmong(relays: readonly RelayIdentity[], relay: RelayIdentity): boolean {
-  return relays.some((other) => isSameRelay(other, relay));
-}
 
 function extendsIpv6(relay: KnownRelay): boolean {
   return relay.protocols.supports('Relay', 3) && relay.orPorts.some(({ host }) => isIpv6(host));

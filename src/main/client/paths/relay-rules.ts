@@ -2,28 +2,30 @@ import { toHex } from '../../../shared/bytes/encoding.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import { type Endpoint, ipToBytes, isIpv6 } from '../../../shared/policy/address.ts';
 import { Policy } from '../../../shared/policy/policy.ts';
+import { parseFingerprint } from '../../../shared/policy/router-set.ts';
 import type { RelayIdentity, RelayTarget } from '../../../shared/relay-target.ts';
 import type { Live } from '../../../shared/util/signal.ts';
-import type { KnownRelay } from '../../directory/known-relay.ts';
+import type { KnownRelay, RelayList } from '../../directory/known-relay.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 
-type RelaySetName = 'EntryNodes' | 'MiddleNodes' | 'ExitNodes' | 'HSLayer2Nodes' | 'HSLayer3Nodes';
+const RELAY_SETS = ['EntryNodes', 'MiddleNodes', 'ExitNodes', 'HSLayer2Nodes', 'HSLayer3Nodes'] as const;
+const RULE_OPTIONS = [
+  ...RELAY_SETS,
+  'ExcludeNodes',
+  'ExcludeExitNodes',
+  'StrictNodes',
+  'GeoIPExcludeUnknown',
+  'NodeFamily',
+  'EnforceDistinctSubnets',
+  'ClientUseIPv4',
+  'ClientUseIPv6',
+  'ClientPreferIPv6ORPort',
+  'ReachableAddresses',
+  'ReachableORAddresses',
+] as const;
 
-export type RuleOptions = Pick<
-  Options,
-  | RelaySetName
-  | 'ExcludeNodes'
-  | 'ExcludeExitNodes'
-  | 'StrictNodes'
-  | 'GeoIPExcludeUnknown'
-  | 'NodeFamily'
-  | 'EnforceDistinctSubnets'
-  | 'ClientUseIPv4'
-  | 'ClientUseIPv6'
-  | 'ClientPreferIPv6ORPort'
-  | 'ReachableAddresses'
-  | 'ReachableORAddresses'
->;
+type RelaySetName = (typeof RELAY_SETS)[number];
+type RuleOptions = Pick<Options, (typeof RULE_OPTIONS)[number]>;
 
 interface Deps {
   readonly options: Live<RuleOptions>;
@@ -31,7 +33,7 @@ interface Deps {
   /** Undefined for an address that the GeoIP files do not cover. */
   readonly countryOf: (ip: string) => string | undefined;
   /** Our own, if we are a relay. */
-  readonly ownIdentity: () => RelayIdentity | undefined;
+  readonly ownIdentity: RelayIdentity | undefined;
 }
 
 const IPV6_SUBNET_BYTES = 4;
@@ -43,6 +45,11 @@ export class RelayRules {
 
   constructor(deps: Deps) {
     this.#deps = deps;
+  }
+
+  /** Differs after the options have changed in a way that bears on the choice of relays. */
+  get edition(): string {
+    return JSON.stringify(RULE_OPTIONS.map((name) => this.#deps.options.current[name]));
   }
 
   /** False if any relay will do as a first hop, which saves asking about each. */
@@ -63,7 +70,7 @@ export class RelayRules {
   }
 
   isOurself(relay: RelayIdentity): boolean {
-    return this.#deps.ownIdentity()?.rsaId.equals(relay.rsaId) ?? false;
+    return this.#deps.ownIdentity?.rsaId.equals(relay.rsaId) ?? false;
   }
 
   isExcluded(relay: RelayTarget): boolean {
@@ -121,8 +128,25 @@ export class RelayRules {
   }
 }
 
+export function needsCountries(options: RuleOptions): boolean {
+  const sets = [...RELAY_SETS.map((name) => options[name]), options.ExcludeNodes, options.ExcludeExitNodes];
+  return options.GeoIPExcludeUnknown === true || [...sets, ...options.NodeFamily].some((set) => set.namesCountries);
+}
+
 export function isSameRelay(a: RelayIdentity, b: RelayIdentity): boolean {
   return a.rsaId.equals(b.rsaId);
+}
+
+export function isAmong(relays: readonly RelayIdentity[], relay: RelayIdentity): boolean {
+  return relays.some((other) => isSameRelay(other, relay));
+}
+
+/** By fingerprint, or by a nickname that only one relay has. */
+export function findRelay(relays: RelayList, name: string): KnownRelay | undefined {
+  const fingerprint = parseFingerprint(name);
+  if (fingerprint) return relays.byRsaId(Buffer.from(fingerprint, 'hex'));
+  const named = relays.all.filter(({ nickname }) => nickname.toLowerCase() === name.toLowerCase());
+  return named.length === 1 ? named[0] : undefined;
 }
 
 /** `$FINGERPRINT~nickname`, as in the log and on the control port. */

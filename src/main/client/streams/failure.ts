@@ -5,6 +5,7 @@ const FAILURES = {
   misc: [0x01, 500, 'MISC', 'the exit gave no reason'],
   'resolve-failed': [0x04, 503, 'RESOLVEFAILED', 'the name could not be resolved'],
   'resolve-postponed': [0x04, 503, 'RESOLVEFAILED', 'the name cannot be resolved at present'],
+  'no-such-record': [0x04, 503, 'RESOLVEFAILED', 'the name has no address of that family'],
   refused: [0x05, 403, 'CONNECTREFUSED', 'the connection was refused'],
   'exit-policy': [0x02, 403, 'EXITPOLICY', 'the exit policy forbids it'],
   destroyed: [0x01, 502, 'DESTROY', 'the circuit closed'],

@@ -1,4 +1,4 @@
-import { ipFromBytes, parseIp } from '../../../shared/policy/address.ts';
+import { ipFromBytes, ipToBytes, isIpv6, parseIp } from '../../../shared/policy/address.ts';
 
 const HOST_NAME = /^(?:[a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?$/i;
 /** A colon or a NUL would change the meaning of a BEGIN message. */
@@ -28,4 +28,9 @@ export function parseReverseName(name: string): string | undefined {
   if (zone === 'in-addr' && labels.length === 4) return parseIp(labels.join('.'));
   if (zone !== 'ip6' || labels.length !== 32 || !labels.every((label) => /^[0-9a-f]$/.test(label))) return undefined;
   return ipFromBytes(Buffer.from(labels.join(''), 'hex'));
+}
+
+export function reverseNameOf(address: string): string {
+  const labels = isIpv6(address) ? [...ipToBytes(address).toString('hex')] : address.split('.');
+  return `${labels.reverse().join('.')}.${isIpv6(address) ? 'ip6' : 'in-addr'}.arpa`;
 }

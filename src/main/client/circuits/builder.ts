@@ -1,0 +1,242 @@
+import { DestroyReason } from '../../../shared/cells/constants.ts';
+import { messageOf, PeerError } from '../../../shared/errors.ts';
+import type { Options } from '../../../shared/options/options.ts';
+import type { RelayIdentity, RelayTarget } from '../../../shared/relay-target.ts';
+import { type Live, Signal } from '../../../shared/util/signal.ts';
+import { SECOND_MS } from '../../../shared/util/time.ts';
+import { CircuitClosed } from '../../circuit/origin-circuit.ts';
+import type { OriginCircuits } from '../../circuit/origin-circuits.ts';
+import type { Directory } from '../../directory/directory.ts';
+import type { Clock, Timer } from '../../runtime/clock.ts';
+import type { Log } from '../../runtime/log.ts';
+import type { Bootstrap } from '../bootstrap.ts';
+import type { EntryGuards } from '../guards/entry-guards.ts';
+import type { Path, PathRequest, PathSelector } from '../paths/path-selector.ts';
+import { longName, type RelayRules } from '../paths/relay-rules.ts';
+import type { RelayTest } from '../paths/weighted-relays.ts';
+import { type BuildTimes, TIMED_HOPS } from './build-times.ts';
+import { type CircuitStatus, type CircuitTraits, ClientCircuit, standalone } from './client-circuit.ts';
+
+const DEFAULT_ATTEMPTS = 3;
+
+/** A circuit could not be built. The message says why, and names no relay. */
+export class CircuitFailure extends PeerError {
+  override readonly name: string = 'CircuitFailure';
+}
+
+export interface BuildRequest extends PathRequest {
+  readonly isExit?: boolean;
+  /** How many paths to try. */
+  readonly attempts?: number;
+  /** Aborting closes a circuit that is still being built. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+interface Deps {
+  readonly options: Live<Pick<Options, 'DisableNetwork'>>;
+  readonly origins: Pick<OriginCircuits, 'create'>;
+  readonly directory: Pick<Directory, 'hasEnoughForCircuits' | 'changed'>;
+  readonly selector: PathSelector;
+  readonly rules: RelayRules;
+  readonly guards: EntryGuards;
+  readonly buildTimes: BuildTimes;
+  readonly bootstrap: Bootstrap;
+  readonly clock: Clock;
+  readonly log: Log;
+}
+
+/** Builds every circuit that starts here, and tells the guards and the build times how each one went. */
+export class CircuitBuilder {
+  /** A circuit's status has changed. */
+  readonly changed = new Signal<ClientCircuit>();
+  readonly #deps: Deps;
+  readonly #circuits = new Map<number, ClientCircuit>();
+  readonly #closing = new Signal();
+  #isClosed = false;
+
+  constructor(deps: Deps) {
+    this.#deps = deps;
+  }
+
+  /** By id. */
+  get circuits(): ReadonlyMap<number, ClientCircuit> {
+    return this.#circuits;
+  }
+
+  get isReady(): boolean {
+    const { directory, options } = this.#deps;
+    return !this.#isClosed && directory.hasEnoughForCircuits && !options.current.DisableNetwork;
+  }
+
+  /** Waits until we know enough of the network. The caller owns the circuit. Rejects with a CircuitFailure. */
+  async build(request: BuildRequest): Promise<ClientCircuit> {
+    const { signal, attempts = DEFAULT_ATTEMPTS } = request;
+    for (let attempt = 1; ; attempt++) {
+      if (!this.isReady || signal?.aborted) await this.#untilReady(signal);
+      const path = this.#deps.selector.choose(request);
+      if (typeof path === 'string') throw new CircuitFailure(path);
+      const { circuit, built } = this.launch(request, path);
+      const abort = (): void => circuit.close();
+      signal?.addEventListener('abort', abort);
+      try {
+        await built;
+        if (circuit.origin.ending) throw new CircuitFailure(circuit.origin.ending.message);
+        return circuit;
+      } catch (error) {
+        if (attempt >= attempts || !(error instanceof CircuitFailure)) throw error;
+      } finally {
+        signal?.removeEventListener('abort', abort);
+      }
+    }
+  }
+
+  chooseIntroPoint(avoid: readonly RelayIdentity[]): RelayTarget | undefined {
+    const relay = this.#deps.selector.chooseLastHop({ purpose: 'service-intro', avoid });
+    return relay && standalone(relay);
+  }
+
+  /** Starts a circuit along exactly this path. */
+  launch(traits: CircuitTraits, path: Path): { circuit: ClientCircuit; built: Promise<void> } {
+    const { origins, clock } = this.#deps;
+    const circuit = new ClientCircuit(origins.create(), traits, clock.wallMs());
+    this.#circuits.set(circuit.id, circuit);
+    circuit.closed.on(() => {
+      this.#circuits.delete(circuit.id);
+      this.#enter(circuit, circuit.status === 'BUILT' ? 'CLOSED' : 'FAILED');
+    });
+    this.changed.emit(circuit);
+    if (this.#isClosed) circuit.close();
+    return { circuit, built: this.extend(circuit, path) };
+  }
+
+  /** Adds hops. If it rejects, the circuit has closed or will close by itself. */
+  extend(circuit: ClientCircuit, path: Path): Promise<void> {
+    const { buildTimes, clock, log } = this.#deps;
+    const length = circuit.path.length + path.hops.length;
+    if (circuit.status === 'BUILT') circuit.status = 'EXTENDED';
+    return new Promise((resolve, reject) => {
+      const timers = [clock.after(buildTimes.closeMs(length), () => circuit.close(DestroyReason.TIMEOUT))];
+      const giveUp = (): void => {
+        if (circuit.path.length > 0) buildTimes.addOutcome(true);
+        circuit.purpose = 'measuring';
+        reject(new CircuitFailure('the circuit took too long to build'));
+      };
+      const startClock = (): void => void timers.push(clock.after(buildTimes.timeoutMs(length), giveUp));
+      // Only a path that we chose is held to the learned time-out, or says anything about it.
+      this.#addHops(circuit, path.hops, path.isChosen ? startClock : undefined)
+        .finally(() => timers.map((timer) => timer.cancel()))
+        .then(() => this.#finish(circuit, path))
+        .then(resolve, (error) => {
+          if (!(error instanceof CircuitClosed)) log.bug('building a circuit', error);
+          circuit.close(DestroyReason.INTERNAL);
+          const hop = path.hops[path.hops.length - (length - circuit.path.length)];
+          log.info('circ', `Circuit ${circuit.id} failed${hop ? ` at ${longName(hop)}` : ''}: ${messageOf(error)}`);
+          reject(new CircuitFailure(messageOf(error)));
+        });
+    });
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    this.#closing.emit();
+    for (const circuit of this.#circuits.values()) circuit.close();
+  }
+
+  async #addHops(circuit: ClientCircuit, hops: readonly RelayTarget[], startClock?: () => void): Promise<void> {
+    const { buildTimes, clock } = this.#deps;
+    const startMs = clock.monotonicMs();
+    let isTimed = false;
+    for (const [index, hop] of hops.entries()) {
+      const congestionControl = circuit.isExit && index === hops.length - 1;
+      if (circuit.path.length > 0) {
+        await circuit.origin.extend(standalone(hop), { congestionControl });
+      } else {
+        const created = this.#addFirstHop(circuit, hop, hops.length, congestionControl);
+        // The time that it takes to open a link is no part of a build time.
+        isTimed = startClock !== undefined && circuit.origin.channel !== undefined;
+        if (isTimed) startClock?.();
+        await created;
+        if (!isTimed) startClock?.();
+      }
+      if (isTimed && circuit.path.length === TIMED_HOPS) buildTimes.addSample(clock.monotonicMs() - startMs);
+      this.#enter(circuit, 'EXTENDED');
+    }
+  }
+
+  async #addFirstHop(circuit: ClientCircuit, hop: RelayTarget, length: number, congestionControl: boolean) {
+    const { rules, guards, bootstrap } = this.#deps;
+    try {
+      await circuit.origin.extend(standalone(hop, rules.reachablePorts(hop).slice(0, 1)), { congestionControl });
+    } catch (error) {
+      if (error instanceof CircuitClosed && isRelaysFault(error) && !this.#deps.options.current.DisableNetwork) {
+        guards.report(hop, false);
+        bootstrap.noteProblem(messageOf(error.cause ?? error));
+      }
+      throw error;
+    }
+    guards.report(hop, true);
+    bootstrap.noteFirstHop(length);
+  }
+
+  async #finish(circuit: ClientCircuit, { guardTest, isChosen }: Path): Promise<void> {
+    const { buildTimes, bootstrap } = this.#deps;
+    if (circuit.purpose === 'measuring') circuit.close(DestroyReason.TIMEOUT);
+    else if (isChosen) buildTimes.addOutcome(false);
+    if (guardTest) await this.#awaitGuard(circuit, guardTest);
+    if (circuit.origin.ending) throw circuit.origin.ending;
+    this.#enter(circuit, 'BUILT');
+    if (isChosen) bootstrap.noteBuilt();
+  }
+
+  /** Closes the circuit if a better guard may work. */
+  #awaitGuard(circuit: ClientCircuit, guardTest: RelayTest): Promise<void> {
+    const { guards, clock } = this.#deps;
+    return new Promise((resolve) => {
+      let timer: Timer | undefined;
+      const check = (): void => {
+        timer?.cancel();
+        const [first] = circuit.path;
+        const verdict = first && !circuit.origin.ending ? guards.judge(first, guardTest) : 'discard';
+        if (verdict === 'wait') {
+          timer = clock.after(SECOND_MS, check);
+          if (circuit.status !== 'GUARD_WAIT') this.#enter(circuit, 'GUARD_WAIT');
+          return;
+        }
+        unsubscribe();
+        if (verdict === 'discard') circuit.close();
+        resolve();
+      };
+      const unsubscribe = circuit.closed.on(check);
+      check();
+    });
+  }
+
+  #untilReady(signal: AbortSignal | undefined): Promise<void> {
+    const { directory, options } = this.#deps;
+    return new Promise((resolve, reject) => {
+      const check = (): void => {
+        const isAbandoned = this.#isClosed || signal?.aborted;
+        if (!isAbandoned && !this.isReady) return;
+        for (const unsubscribe of subscriptions) unsubscribe();
+        signal?.removeEventListener('abort', check);
+        if (isAbandoned) reject(new CircuitFailure('the circuit is no longer wanted'));
+        else resolve();
+      };
+      const subscriptions = [directory.changed, options.changed, this.#closing].map((event) => event.on(check));
+      signal?.addEventListener('abort', check);
+      check();
+    });
+  }
+
+  #enter(circuit: ClientCircuit, status: CircuitStatus): void {
+    if (circuit.status === 'FAILED' || circuit.status === 'CLOSED') return;
+    circuit.status = status;
+    this.changed.emit(circuit);
+  }
+}
+
+/** Our own reasons for closing a circuit say nothing about its first hop. */
+function isRelaysFault({ reason, byPeer }: CircuitClosed): boolean {
+  const { FINISHED, REQUESTED, RESOURCELIMIT, INTERNAL } = DestroyReason;
+  return byPeer || !(reason === FINISHED || reason === REQUESTED || reason === RESOURCELIMIT || reason === INTERNAL);
+}

@@ -1,0 +1,76 @@
+import { ownedCopy } from '../../../shared/bytes/encoding.ts';
+import type { RelayTarget } from '../../../shared/relay-target.ts';
+import type { Signal } from '../../../shared/util/signal.ts';
+import type { CircuitClosed, OriginCircuit } from '../../circuit/origin-circuit.ts';
+import type { PathPurpose } from '../paths/path-selector.ts';
+
+/** A `measuring` circuit has timed out, and goes on only to be timed. Only a controller uses a `controller` one. */
+export type CircuitPurpose = PathPurpose | 'one-hop' | 'controller' | 'measuring';
+
+/** As in CIRC events. */
+export type CircuitStatus = 'LAUNCHED' | 'EXTENDED' | 'GUARD_WAIT' | 'BUILT' | 'FAILED' | 'CLOSED';
+
+export interface CircuitTraits {
+  readonly purpose: CircuitPurpose;
+  /** Whether its last hop is meant to carry streams out of the network. */
+  readonly isExit?: boolean | undefined;
+  readonly isStable?: boolean | undefined;
+}
+
+/** A circuit that starts here, with what it is for and how far it has come. */
+export class ClientCircuit {
+  readonly origin: OriginCircuit;
+  readonly isExit: boolean;
+  readonly isStable: boolean;
+  readonly createdWallMs: number;
+  purpose: CircuitPurpose;
+  status: CircuitStatus = 'LAUNCHED';
+  /** HS_STATE and REND_QUERY on the control port. */
+  onion: { readonly state: string; readonly address: string | undefined } | undefined;
+  /** The nonce of the conflux set that it is a leg of. */
+  confluxId: Buffer | undefined;
+  /** The SOCKS credentials by which it is isolated. */
+  credentials: { readonly username: string; readonly password: string } | undefined;
+
+  constructor(origin: OriginCircuit, traits: CircuitTraits, createdWallMs: number) {
+    this.origin = origin;
+    this.purpose = traits.purpose;
+    this.isExit = traits.isExit ?? false;
+    this.isStable = traits.isStable ?? false;
+    this.createdWallMs = createdWallMs;
+  }
+
+  get id(): number {
+    return this.origin.id;
+  }
+
+  /** The relays that it has reached so far. */
+  get path(): readonly RelayTarget[] {
+    return this.origin.path;
+  }
+
+  get lastHop(): RelayTarget {
+    const last = this.path.at(-1);
+    if (!last) throw new Error('the circuit has no hop yet');
+    return last;
+  }
+
+  get closed(): Signal<CircuitClosed> {
+    return this.origin.closed;
+  }
+
+  setOnionState(state: string, address = this.onion?.address): void {
+    this.onion = { state, address };
+  }
+
+  close(reason?: number): void {
+    this.origin.close(reason);
+  }
+}
+
+/** A copy that does not keep a whole consensus alive for as long as a circuit lasts. */
+export function standalone(relay: RelayTarget, orPorts = relay.orPorts): RelayTarget {
+  const { rsaId, ed25519Id, ntorKey, protocols, nickname } = relay;
+  const keys = { ed25519Id: ed25519Id && ownedCopy(ed25519Id), ntorKey: ntorKey && ownedCopy(ntorKey) };
+  return { rsaId: ownedCopy(rsaId), ...keys, protocols, nickname, orPorts };
+}

@@ -1,0 +1,109 @@
+import { OperatorError } from '../../../shared/errors.ts';
+import type { Directory } from '../../directory/directory.ts';
+import type { KnownRelay } from '../../directory/known-relay.ts';
+import type { Clock } from '../../runtime/clock.ts';
+import type { PathSelector } from '../paths/path-selector.ts';
+import { findRelay } from '../paths/relay-rules.ts';
+import type { ClientStream } from '../streams/client-stream.ts';
+import type { CircuitBuilder } from './builder.ts';
+import { Carrier } from './carrier.ts';
+import type { Carriers } from './carriers.ts';
+import type { ClientCircuit } from './client-circuit.ts';
+
+/** Each extension takes a RELAY_EARLY cell, and a circuit has at least seven. */
+const MAX_HOPS = 8;
+const WEB = { port: 443, ipv4: true, ipv6: false };
+
+type ControlledPurpose = 'general' | 'controller';
+
+/** A controller's command cannot be carried out. `status` is the code that tor replies with. */
+export class ControlRefusal extends OperatorError {
+  readonly status: number;
+
+  constructor(status: number, message: string) {
+    super(message);
+    this.status = status;
+  }
+}
+
+interface Deps {
+  readonly directory: Pick<Directory, 'relays'>;
+  readonly builder: CircuitBuilder;
+  readonly selector: PathSelector;
+  readonly carriers: Carriers;
+  readonly clock: Clock;
+}
+
+/** What a controller may do with circuits. Each method returns at once, or throws a ControlRefusal. */
+export class ControlledCircuits {
+  readonly #deps: Deps;
+
+  constructor(deps: Deps) {
+    this.#deps = deps;
+  }
+
+  /** EXTENDCIRCUIT 0. `names` are fingerprints or nicknames; with none, we choose a path to an exit. */
+  create(names: readonly string[], purpose: ControlledPurpose): ClientCircuit {
+    const { builder, selector, carriers, clock } = this.#deps;
+    const hops = this.#find(names, 0);
+    const choose = () => (builder.isReady ? selector.choose({ purpose: 'general', need: WEB }) : 'not bootstrapped');
+    const path = hops.length > 0 ? { hops } : choose();
+    if (typeof path === 'string') throw new ControlRefusal(551, `Couldn't start circuit: ${path}`);
+    const { circuit, built } = builder.launch({ purpose, isExit: true }, path);
+    carriers.add(new Carrier([circuit], clock.monotonicMs()));
+    built.catch(reportedByEvent);
+    return circuit;
+  }
+
+  /** EXTENDCIRCUIT on a circuit that has been built. */
+  extend(circuit: ClientCircuit, names: readonly string[]): void {
+    const hops = this.#find(names, circuit.path.length);
+    const carrier = this.#carrierOf(circuit);
+    if (circuit.status !== 'BUILT' || carrier.isConflux || carrier.streams.hasHadStreams) {
+      throw new ControlRefusal(551, 'Only a finished circuit that has had no stream can be extended');
+    }
+    this.#deps.builder.extend(circuit, { hops }).catch(reportedByEvent);
+  }
+
+  /** SETCIRCUITPURPOSE. */
+  setPurpose(circuit: ClientCircuit, purpose: ControlledPurpose): void {
+    for (const leg of this.#carrierOf(circuit).legs) leg.purpose = purpose;
+  }
+
+  /** CLOSECIRCUIT. */
+  close(circuit: ClientCircuit, onlyIfUnused: boolean, reason: number): void {
+    const inUse = circuit.status === 'BUILT' && (this.#deps.carriers.of(circuit) ?? circuit.origin).streams.size > 0;
+    if (!onlyIfUnused || !inUse) circuit.close(reason);
+  }
+
+  /** ATTACHSTREAM. With no circuit the choice is ours again. `hop` counts from 1. */
+  attach(stream: ClientStream, circuit?: ClientCircuit, hop = circuit?.path.length ?? 0): void {
+    if (!stream.isWaiting) throw new ControlRefusal(555, 'Connection is not managed by controller.');
+    if (!circuit) return void stream.attach();
+    if (circuit.status !== 'BUILT') throw new ControlRefusal(551, "Can't attach stream to non-open origin circuit");
+    const carrier = this.#carrierOf(circuit);
+    if (hop < 2) throw new ControlRefusal(551, "Can't attach stream to this one-hop circuit.");
+    const group = hop === circuit.path.length ? carrier.streams : circuit.origin.hops[hop - 1]?.streams;
+    if (!group) throw new ControlRefusal(551, `Circuit doesn't have ${hop} hops.`);
+    stream.attach(carrier, group);
+  }
+
+  #carrierOf(circuit: ClientCircuit): Carrier {
+    const carrier = this.#deps.carriers.of(circuit);
+    if (!carrier) throw new ControlRefusal(551, `Circuit ${circuit.id} is not one for streams`);
+    return carrier;
+  }
+
+  #find(names: readonly string[], existingHops: number): KnownRelay[] {
+    if (existingHops + names.length > MAX_HOPS) throw new ControlRefusal(551, `A circuit has at most ${MAX_HOPS} hops`);
+    return names.map((name) => {
+      const relay = findRelay(this.#deps.directory.relays, name);
+      if (!relay) throw new ControlRefusal(552, `No such router ${JSON.stringify(name)}`);
+      if (!relay.hasDescriptor) throw new ControlRefusal(552, `No descriptor for ${JSON.stringify(name)}`);
+      return relay;
+    });
+  }
+}
+
+/** The controller learns of a failed build from the circuit's FAILED status. */
+function reportedByEvent(): void {}

@@ -1,0 +1,66 @@
+import type { Duplex } from 'node:stream';
+import { toHex } from '../../../shared/bytes/encoding.ts';
+import type { RelayTarget } from '../../../shared/relay-target.ts';
+import { MINUTE_MS } from '../../../shared/util/time.ts';
+import { toDuplex } from '../../circuit/duplex.ts';
+import type { Clock, Timer } from '../../runtime/clock.ts';
+import { type CircuitBuilder, CircuitFailure } from './builder.ts';
+import type { ClientCircuit } from './client-circuit.ts';
+
+const IDLE_MS = MINUTE_MS;
+
+/** BEGIN_DIR streams. Direct ones to one relay share a circuit; an anonymous one has a circuit to itself. */
+export class DirStreams {
+  readonly #builder: CircuitBuilder;
+  readonly #clock: Clock;
+  readonly #direct = new Map<string, Promise<ClientCircuit>>();
+
+  constructor(builder: CircuitBuilder, clock: Clock) {
+    this.#builder = builder;
+    this.#clock = clock;
+  }
+
+  async open(target: RelayTarget, isAnonymous: boolean): Promise<Duplex> {
+    const key = toHex(target.rsaId);
+    const pending = isAnonymous
+      ? this.#buildAnonymous(target)
+      : (this.#direct.get(key) ?? this.#buildDirect(key, target));
+    const { streams } = (await pending).origin;
+    if (!streams.canOpen) throw new CircuitFailure('the circuit closed');
+    const stream = streams.beginDir();
+    // A circuit that gave no answer must not be given the next request too.
+    stream.onEnded = () => stream.isConnected || this.#forget(key, pending);
+    return toDuplex(stream);
+  }
+
+  async #buildAnonymous(target: RelayTarget): Promise<ClientCircuit> {
+    const circuit = await this.#builder.build({ purpose: 'directory', target });
+    this.#closeWhenIdle(circuit);
+    return circuit;
+  }
+
+  #buildDirect(key: string, target: RelayTarget): Promise<ClientCircuit> {
+    const { circuit, built } = this.#builder.launch({ purpose: 'one-hop' }, { hops: [target] });
+    const pending = built.then(() => {
+      this.#closeWhenIdle(circuit);
+      return circuit;
+    });
+    if (!circuit.origin.ending) this.#direct.set(key, pending);
+    circuit.closed.on(() => this.#forget(key, pending));
+    return pending;
+  }
+
+  #closeWhenIdle(circuit: ClientCircuit): void {
+    const { streams } = circuit.origin;
+    let timer: Timer | undefined;
+    circuit.closed.on(() => timer?.cancel());
+    streams.emptied.on(() => {
+      timer?.cancel();
+      timer = this.#clock.after(IDLE_MS, () => streams.size === 0 && circuit.close());
+    });
+  }
+
+  #forget(key: string, pending: Promise<ClientCircuit>): void {
+    if (this.#direct.get(key) === pending) this.#direct.delete(key);
+  }
+}

@@ -1,0 +1,39 @@
+import type { PortFlag } from '../../../shared/options/ports.ts';
+import type { ClientStreams } from '../streams/client-streams.ts';
+import type { FailureKind } from '../streams/failure.ts';
+import type { Entrance } from '../streams/request.ts';
+import { DnsCode, encodeDnsReply, parseDnsQuery } from './dns-message.ts';
+
+/** The type of a query decides the address family, so these flags of the port give way. */
+const FLAGS_DROPPED: Readonly<Record<string, readonly PortFlag[]>> = {
+  A: ['IPv6Traffic', 'PreferIPv6Automap'],
+  AAAA: ['IPv4Traffic'],
+};
+const CODES: Partial<Record<FailureKind, number>> = {
+  'resolve-failed': DnsCode.NO_SUCH_NAME,
+  protocol: DnsCode.NO_SUCH_NAME,
+  // The name may well exist, so a resolver must not conclude that it does not.
+  'no-such-record': DnsCode.OK,
+  'entry-policy': DnsCode.OK,
+};
+
+export function answerDnsQuery(
+  streams: Pick<ClientStreams, 'open'>,
+  datagram: Buffer,
+  entrance: Entrance,
+  reply: (message: Buffer) => void,
+): void {
+  const query = parseDnsQuery(datagram);
+  if (!query) return;
+  const { question } = query;
+  if (typeof question === 'number') return void reply(encodeDnsReply(query, question));
+  const flags = new Set([...entrance.flags].filter((flag) => !FLAGS_DROPPED[question.type]?.includes(flag)));
+  streams.open(
+    { protocol: 'dns', command: question.type === 'PTR' ? 'reverse' : 'resolve', host: question.name, port: 0 },
+    { ...entrance, flags },
+    {
+      resolved: (answer) => reply(encodeDnsReply(query, DnsCode.OK, answer)),
+      failed: ({ kind }) => reply(encodeDnsReply(query, CODES[kind] ?? DnsCode.SERVER_FAILURE)),
+    },
+  );
+}

@@ -1,0 +1,115 @@
+import type { Options } from '../../shared/options/options.ts';
+import type { RelayIdentity } from '../../shared/relay-target.ts';
+import { type Live, Variable } from '../../shared/util/signal.ts';
+import { Bootstrap } from '../client/bootstrap.ts';
+import { BuildTimes } from '../client/circuits/build-times.ts';
+import { CircuitBuilder } from '../client/circuits/builder.ts';
+import { Carriers } from '../client/circuits/carriers.ts';
+import { ControlledCircuits } from '../client/circuits/controlled.ts';
+import { DirStreams } from '../client/circuits/dir-streams.ts';
+import { ExitBuilder } from '../client/circuits/exit-builder.ts';
+import { ExitPool } from '../client/circuits/exit-pool.ts';
+import { OnionPool } from '../client/circuits/onion-pool.ts';
+import { EntryPorts } from '../client/entry/entry-ports.ts';
+import { createPathing } from '../client/paths/pathing.ts';
+import { needsCountries } from '../client/paths/relay-rules.ts';
+import { AddressMap } from '../client/streams/address-map.ts';
+import { ClientStreams } from '../client/streams/client-streams.ts';
+import { connect, type Destination, lookUp } from '../client/streams/in-process.ts';
+import { Screening } from '../client/streams/screening.ts';
+import type { Directory, OpenDirStream } from '../directory/directory.ts';
+import type { GeoIp } from '../runtime/geoip.ts';
+import type { Listeners } from '../runtime/listeners.ts';
+import type { StateFile } from '../runtime/state-file.ts';
+import type { Core } from './core.ts';
+
+const FIRST_PREDICTED_PORT = 443;
+
+interface ClientPartDeps {
+  readonly core: Core;
+  readonly state: StateFile;
+  readonly listeners: Pick<Listeners, 'serve' | 'serveDns'>;
+  readonly directory: Directory;
+  readonly geoip: GeoIp;
+  /** A relay's own, which no path may use. */
+  readonly ownIdentity?: RelayIdentity | undefined;
+  /** While it is true, no circuit is built. */
+  readonly isDormant?: Live<boolean> | undefined;
+}
+
+export type ClientPart = ReturnType<typeof createClientPart>;
+
+/** Every node has one: a relay needs it for directory requests and self-tests. Close it before the state file. */
+export function createClientPart({ core, state, listeners, directory, geoip, ownIdentity, isDormant }: ClientPartDeps) {
+  const { options, ready, stops } = followOptions(core, geoip, isDormant);
+  const basics = { ...core, options, state, directory, listeners, account: core.memory.accounts.streams };
+  const bootstrap = new Bootstrap(core.log);
+  const pathing = createPathing({ ...basics, countryOf: (ip) => geoip.country(ip), ownIdentity });
+  const buildTimes = new BuildTimes(basics);
+  const building = { ...basics, ...pathing, bootstrap, buildTimes };
+  const builder = new CircuitBuilder(building);
+  const pooling = { ...building, builder, carriers: new Carriers(building) };
+  const exits = new ExitPool({ ...pooling, exitBuilder: new ExitBuilder(pooling) });
+  const addresses = new AddressMap({ ...basics, account: core.memory.accounts.addresses });
+  const screening = new Screening({ ...basics, addresses });
+  const streams = new ClientStreams({ ...pooling, screening, addresses, exits, onions: new OnionPool(pooling) });
+  const ports = new EntryPorts({ ...basics, streams });
+  const dirStreams = new DirStreams(builder, core.clock);
+
+  directory.useGuards(() => (options.current.UseEntryGuards ? pathing.guards.pick('directory') : undefined));
+  if (hasEntryPorts(options.current)) exits.expect(FIRST_PREDICTED_PORT);
+  stops.push(
+    directory.progressed.on((progress) => bootstrap.noteDirectory(progress)),
+    core.channels.changed.on((channel) => channel.isInitiator && bootstrap.noteLink(channel.state)),
+  );
+  const openDirStream: OpenDirStream = (target, isAnonymous) => dirStreams.open(target, isAnonymous);
+  return {
+    bootstrap,
+    builder,
+    buildTimes,
+    guards: pathing.guards,
+    vanguards: pathing.vanguards,
+    streams,
+    screening,
+    addresses,
+    controlled: new ControlledCircuits(pooling),
+    openDirStream,
+    connect: (destination: Destination) => connect(streams, destination),
+    lookUp: (command: 'resolve' | 'reverse', host: string) => lookUp(streams, command, host),
+    /** Await it before starting the directory. */
+    start: ready,
+    close(): void {
+      for (const stop of stops) stop?.();
+      for (const part of [exits, streams, ports, builder, buildTimes, addresses]) part.close();
+    },
+  };
+}
+
+/** The node's options, with DisableNetwork also while we are dormant or cannot yet tell one country from another. */
+function followOptions({ options: configured, log }: Core, geoip: GeoIp, isDormant: Live<boolean> | undefined) {
+  let isLoading = false;
+  let loading = Promise.resolve();
+  const derive = (): Options => {
+    const DisableNetwork = configured.current.DisableNetwork || isLoading || (isDormant?.current ?? false);
+    return { ...configured.current, DisableNetwork };
+  };
+  const options = new Variable(derive());
+  const update = (): void => options.set(derive());
+  const reload = (): void => {
+    isLoading = needsCountries(configured.current);
+    update();
+    if (!isLoading) return;
+    loading = geoip.load().then(() => {
+      if (!geoip.digest(4))
+        log.warn('config', 'The options name countries, but there is no GeoIP file to tell them by.');
+      isLoading = false;
+      update();
+    });
+  };
+  reload();
+  return { options, ready: () => loading, stops: [configured.changed.on(reload), isDormant?.changed.on(update)] };
+}
+
+function hasEntryPorts({ SocksPort, HTTPTunnelPort, TransPort, DNSPort }: Options): boolean {
+  return SocksPort.length + HTTPTunnelPort.length + TransPort.length + DNSPort.length > 0;
+}
