@@ -2,8 +2,9 @@ import { randomBytes } from 'node:crypto';
 import { HandshakeType } from '../shared/cells/constants.ts';
 import { wipe } from '../shared/crypto/digests.ts';
 import type { HandshakeAnswer } from '../shared/crypto/handshakes/hop-keys.ts';
-import { answerNtor } from '../shared/crypto/handshakes/ntor.ts';
-import { answerNtorV3 } from '../shared/crypto/handshakes/ntor-v3.ts';
+import { readNtor } from '../shared/crypto/handshakes/ntor.ts';
+import { readNtorV3 } from '../shared/crypto/handshakes/ntor-v3.ts';
+import { multiplyTogether, type PendingRequest } from '../shared/crypto/handshakes/responder.ts';
 import { answerTap } from '../shared/crypto/handshakes/tap.ts';
 import { CURVE_KEY_BYTES } from '../shared/crypto/raw-keys.ts';
 import { PeerError } from '../shared/errors.ts';
@@ -18,26 +19,33 @@ export const handshakeHandlers: Handlers<HandshakeJobs> = {
     const startMs = performance.now();
     const batch = new HandshakeBatch(memory);
     const relay = { ...batch.secrets(), sendmeIncrement };
-    const random = randomBytes(count * CURVE_KEY_BYTES);
-    const answer = (slot: number): HandshakeAnswer => {
-      const { type, request } = batch.request(slot);
-      if (type === HandshakeType.TAP) return answerTap(request, tapKeys);
-      const secret = random.subarray(slot * CURVE_KEY_BYTES, (slot + 1) * CURVE_KEY_BYTES);
-      return (type === HandshakeType.NTOR ? answerNtor : answerNtorV3)(primitives, relay, request, secret);
-    };
     const peerFaults: string[] = [];
     const bugs: unknown[] = [];
-    for (let slot = 0; slot < count; slot++) {
+    const alone = (step: () => void): void => {
       try {
-        const answered = answer(slot);
-        batch.putAnswer(slot, answered);
-        wipe(answered.keyStream);
+        step();
       } catch (error) {
         if (error instanceof PeerError) peerFaults.push(error.message);
         else bugs.push(error);
       }
-    }
-    wipe(random, ...relay.ntorKeys.map((key) => key.secret));
+    };
+    const deliver = (slot: number, answer: HandshakeAnswer): void => {
+      batch.putAnswer(slot, answer);
+      wipe(answer.keyStream);
+    };
+    const pending: PendingRequest<void>[] = [];
+    const read = (slot: number): void => {
+      const { type, request } = batch.request(slot);
+      if (type === HandshakeType.TAP) {
+        deliver(slot, answerTap(request, tapKeys));
+      } else {
+        const { onionKey, clientKey, answer } = (type === HandshakeType.NTOR ? readNtor : readNtorV3)(relay, request);
+        pending.push({ onionKey, clientKey, answer: (...products) => deliver(slot, answer(...products)) });
+      }
+    };
+    for (let slot = 0; slot < count; slot++) alone(() => read(slot));
+    alone(() => multiplyTogether(primitives, pending, randomBytes(pending.length * CURVE_KEY_BYTES)).forEach(alone));
+    wipe(...relay.ntorKeys.map((key) => key.secret));
     return { peerFaults, bugs, busyMs: performance.now() - startMs };
   },
 };

@@ -2,15 +2,16 @@ import { createDiffieHellmanGroup, createHash, publicEncrypt, randomBytes } from
 import { describe, expect, test } from 'vitest';
 import { aesCtr } from '../../src/shared/crypto/digests.ts';
 import { answerFast, startFast } from '../../src/shared/crypto/handshakes/fast.ts';
-import { answerNtor, startNtor } from '../../src/shared/crypto/handshakes/ntor.ts';
-import { answerNtorV3, startNtorV3 } from '../../src/shared/crypto/handshakes/ntor-v3.ts';
-import { openRequest, sealRequest } from '../../src/shared/crypto/handshakes/ntor-v3-core.ts';
+import { startNtor } from '../../src/shared/crypto/handshakes/ntor.ts';
+import { startNtorV3 } from '../../src/shared/crypto/handshakes/ntor-v3.ts';
+import { readRequest, sealRequest } from '../../src/shared/crypto/handshakes/ntor-v3-core.ts';
 import { portablePrimitives, Secrets } from '../../src/shared/crypto/handshakes/primitives.ts';
 import { answerTap, startTap } from '../../src/shared/crypto/handshakes/tap.ts';
 import { generateRsaKey } from '../../src/shared/crypto/rsa.ts';
 import { x25519KeyPair } from '../../src/shared/crypto/x25519.ts';
 import { PeerError } from '../../src/shared/errors.ts';
 import { loadPrimitives } from '../../src/shared/native/primitives.ts';
+import { answerAlone, answerNtor, answerNtorV3 } from '../support/handshakes.ts';
 import { describeWithOutsideData, readVectors } from '../support/outside-data.ts';
 
 const hex = (text) => Buffer.from(text, 'hex');
@@ -48,7 +49,13 @@ describe.each([
 
   function finishWith(wishes, message) {
     const client = startNtorV3(primitives, target, wishes);
-    return client.finish(openRequest(inputs(), relay.ntorKeys, client.request).sealReply(hex(message)).reply);
+    const pending = readRequest(
+      relay,
+      inputs().verification,
+      client.request,
+      (_asked, seal) => seal(hex(message)).reply,
+    );
+    return client.finish(answerAlone(primitives, pending));
   }
 
   describeWithOutsideData('vectors', () => {
@@ -68,11 +75,14 @@ describe.each([
       const own = (secret) => ({ ...inputs(secret), ed25519Id: v.ed25519_id, verification: v.verification });
       const onionKey = x25519KeyPair(v.onion_secret);
       const client = sealRequest(own(v.client_secret), onionKey.publicKey, v.client_message);
-      const server = openRequest(own(v.server_secret), [onionKey], v.client_handshake);
+      const server = { ed25519Id: v.ed25519_id, ntorKeys: [onionKey] };
       const keyStream = v.key_stream.subarray(0, 180);
       expect(client.request).toEqual(v.client_handshake);
-      expect(server.message).toEqual(v.client_message);
-      expect(server.sealReply(v.server_message)).toEqual({ reply: v.server_handshake, keyStream });
+      const pending = readRequest(server, v.verification, v.client_handshake, (message, sealReply) => {
+        expect(sealReply(v.server_message)).toEqual({ reply: v.server_handshake, keyStream });
+        return message;
+      });
+      expect(answerAlone(primitives, pending, v.server_secret)).toEqual(v.client_message);
       expect(client.openReply(v.server_handshake)).toEqual({ message: v.server_message, keyStream });
     });
   });
@@ -108,13 +118,15 @@ describe.each([
     });
 
     test('tor#41269 wipes the ephemeral key and the shared secrets, whether or not it succeeds', () => {
-      for (const cut of [0, 1]) {
+      for (const isBad of [false, true]) {
         const secrets = [randomBytes(32)];
-        const x25519 = (...args) => secrets[secrets.push(primitives.x25519(...args)) - 1];
-        const attempt = () => answer({ ...primitives, x25519 }, relay, start(target).request.subarray(cut), secrets[0]);
-        if (cut) expect(attempt).toThrow(PeerError);
+        const x25519 = (pairs) => secrets[secrets.push(primitives.x25519(pairs)) - 1];
+        const { request } = start(target);
+        if (isBad) request.fill(0, clientKeyAt, clientKeyAt + 32);
+        const attempt = () => answer({ ...primitives, x25519 }, relay, request, secrets[0]);
+        if (isBad) expect(attempt).toThrow(PeerError);
         else attempt();
-        expect(Buffer.concat(secrets)).toEqual(Buffer.alloc(cut ? 32 : 128));
+        expect(Buffer.concat(secrets)).toEqual(Buffer.alloc(128));
       }
     });
   });

@@ -4,8 +4,8 @@ import { expect, test } from 'vitest';
 import { sha256 } from '../../src/shared/crypto/digests.ts';
 import { CertType, checkEdCert, parseEdCert } from '../../src/shared/crypto/ed-cert.ts';
 import { answerFast, startFast } from '../../src/shared/crypto/handshakes/fast.ts';
-import { answerNtor, startNtor } from '../../src/shared/crypto/handshakes/ntor.ts';
-import { answerNtorV3, startNtorV3 } from '../../src/shared/crypto/handshakes/ntor-v3.ts';
+import { startNtor } from '../../src/shared/crypto/handshakes/ntor.ts';
+import { startNtorV3 } from '../../src/shared/crypto/handshakes/ntor-v3.ts';
 import { sealRequest } from '../../src/shared/crypto/handshakes/ntor-v3-core.ts';
 import { Secrets } from '../../src/shared/crypto/handshakes/primitives.ts';
 import { answerTap, startTap } from '../../src/shared/crypto/handshakes/tap.ts';
@@ -19,6 +19,7 @@ import {
 import { x25519KeyPair } from '../../src/shared/crypto/x25519.ts';
 import { PeerError } from '../../src/shared/errors.ts';
 import { loadPrimitives } from '../../src/shared/native/primitives.ts';
+import { answerNtor, answerNtorV3 } from '../support/handshakes.ts';
 import { freshLinkKeys } from '../support/link-keys.ts';
 import { propertyRuns } from '../support/seeded.ts';
 

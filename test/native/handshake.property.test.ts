@@ -37,24 +37,26 @@ describeWithTools(['cc'], "the kernel's handshake primitives", () => {
 
     test("X25519 equals node:crypto's in every lane", () => {
       const { x25519 } = open();
-      const property = fc.property(fc.array(fc.tuple(value, value), { minLength: 1, maxLength: 4 }), (pairs) => {
-        expect(x25519(...pairs)).toEqual(twin.x25519(...pairs));
-      });
-      fc.assert(property, propertyRuns(150));
+      const property = fc.property(
+        fc.array(fc.tuple(value, value), { minLength: 1, maxLength: 18, size: 'max' }),
+        (pairs) => {
+          expect(x25519(pairs)).toEqual(twin.x25519(pairs));
+        },
+      );
+      fc.assert(property, propertyRuns(40));
     });
 
-    test('a point of low order is refused in any lane', () => {
+    test('a point of low order gives zero in its own lane alone', () => {
       const { x25519 } = open();
-      for (const [index, point] of LOW_ORDER.entries()) {
-        const pairs = [0, 1, 2, 3].map((lane) => [encode(P / 3n), lane === index % 4 ? point : BASE_POINT]);
-        expect(x25519(...pairs)).toBeUndefined();
-      }
+      const pairs = LOW_ORDER.flatMap((point) => [point, BASE_POINT, point]).map((point) => [encode(P / 3n), point]);
+      const expected = Buffer.concat([Buffer.alloc(32), twin.x25519([pairs[1]]), Buffer.alloc(32)]);
+      expect(x25519(pairs)).toEqual(Buffer.concat(LOW_ORDER.map(() => expected)));
     });
 
     test('1,000 iterations give the result in RFC 7748', () => {
       const { x25519 } = open();
       let [k, u] = [BASE_POINT, BASE_POINT];
-      for (let round = 0; round < 1000; round++) [k, u] = [x25519([k, u]), k];
+      for (let round = 0; round < 1000; round++) [k, u] = [x25519([[k, u]]), k];
       expect(k.toString('hex')).toBe('684cf59ba83309552800ef566f2f4d3c1c3887c49360e3875f2eb94d99532c51');
     });
   });
@@ -77,7 +79,7 @@ describeWithTools(['cc'], "the kernel's handshake primitives", () => {
   test('buffers of the wrong size are refused', () => {
     const calls = createCalls(true);
     const misuses = { x25519: [32, 64, 64], hmacSha256: [1, 1, 31], sha3_256: [1, 31], aes256Ctr: [32, 2, 1] };
-    for (const [name, sizes] of [...Object.entries(misuses), ['x25519', [160, 160, 160]], ['x25519', [33, 33, 33]]]) {
+    for (const [name, sizes] of [...Object.entries(misuses), ['x25519', [64, 32, 64]], ['x25519', [33, 33, 33]]]) {
       expect(() => calls[name](...sizes.map((size) => Buffer.alloc(size)))).toThrow(RangeError);
     }
   });

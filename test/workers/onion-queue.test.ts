@@ -64,6 +64,7 @@ test('worker threads answer every kind of handshake, and a bad one fails alone',
     [NTOR_V3, () => startNtorV3(primitives, target, { cipher: 'cgo', sendmeIncrement: 31 }), 'cgo/32'],
   ];
   submit(1, NTOR_V3, randomBytes(509));
+  submit(1, NTOR, startNtor(primitives, target).request.fill(0, 52));
   const circuits = Array.from({ length: 150 }, async (_, at) => {
     const [type, start, expected] = starts[at % 3];
     const client = start();
@@ -74,7 +75,7 @@ test('worker threads answer every kind of handshake, and a bad one fails alone',
   });
   clock.advance(0);
   await Promise.all(circuits);
-  expect(outcomes).toEqual(['failed']);
+  expect(outcomes).toEqual(['failed', 'failed']);
   expect(queue.counts[NTOR_V3]).toEqual({ requested: 51, answered: 50, failed: 1, dropped: 0, cancelled: 0 });
   expect([memory.total, log.bugCount]).toEqual([0, 0]);
   expect(workers.load.completed).toBeLessThan(20);

@@ -4,8 +4,7 @@ import type { Primitives } from '../crypto/handshakes/primitives.ts';
 export interface HandshakeCalls {
   /** Whether the curve is done by c/x25519-lanes.c, and not by OpenSSL. */
   readonly usesLanes: boolean;
-  /** Up to four products at once. False if any is zero. */
-  x25519(secrets: Buffer, points: Buffer, out: Buffer): boolean;
+  x25519(secrets: Buffer, points: Buffer, out: Buffer): void;
   hmacSha256(key: Buffer, message: Buffer, out: Buffer): void;
   sha3_256(message: Buffer, out: Buffer): void;
   shake256(message: Buffer, out: Buffer): void;
@@ -17,14 +16,12 @@ const KEY_BYTES = 32;
 
 export function nativePrimitives(calls: HandshakeCalls): Primitives {
   return {
-    x25519(...pairs) {
+    x25519(pairs) {
       const secrets = Buffer.concat(pairs.map(([secret]) => secret));
       const products = Buffer.allocUnsafe(pairs.length * KEY_BYTES);
-      const isSound = calls.x25519(secrets, Buffer.concat(pairs.map(([, point]) => point)), products);
+      calls.x25519(secrets, Buffer.concat(pairs.map(([, point]) => point)), products);
       secrets.fill(0);
-      if (isSound) return products;
-      products.fill(0);
-      return undefined;
+      return products;
     },
     hmacSha256(key, message) {
       const mac = Buffer.allocUnsafe(KEY_BYTES);

@@ -1,4 +1,4 @@
-import { BASE_POINT, type Primitives, portablePrimitives } from '../crypto/handshakes/primitives.ts';
+import { BASE_POINT, type Factors, type Primitives, portablePrimitives } from '../crypto/handshakes/primitives.ts';
 import { type HandshakeCalls, nativePrimitives } from './handshake-calls.ts';
 import { loadBuiltAddon } from './load.ts';
 
@@ -27,12 +27,13 @@ export function loadPrimitives(createCalls?: (useLanes: boolean) => HandshakeCal
   return portablePrimitives();
 }
 
+/** Each case runs twice, to reach all eight lanes. */
 function givesKnownAnswers(primitives: Primitives): boolean {
-  const products = primitives.x25519(
+  const cases: Factors[] = [
     [hex(ALICE_SECRET), BASE_POINT],
     [hex(BOB_SECRET), BASE_POINT],
     [hex(ALICE_SECRET), hex(BOB_PUBLIC)],
     [hex(BOB_SECRET), hex(ALICE_PUBLIC)],
-  );
-  return products?.equals(hex(ALICE_PUBLIC + BOB_PUBLIC + SHARED + SHARED)) ?? false;
+  ];
+  return primitives.x25519([...cases, ...cases]).equals(hex((ALICE_PUBLIC + BOB_PUBLIC + SHARED + SHARED).repeat(2)));
 }

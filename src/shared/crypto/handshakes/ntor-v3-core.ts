@@ -5,8 +5,8 @@ import { PeerError } from '../../errors.ts';
 import { CURVE_KEY_BYTES } from '../raw-keys.ts';
 import type { X25519KeyPair } from '../x25519.ts';
 import { KEY_STREAM_BYTES } from './hop-keys.ts';
-import { findOnionKey } from './ntor.ts';
 import { BASE_POINT, type Secrets } from './primitives.ts';
+import { findOnionKey, type PendingRequest } from './responder.ts';
 
 // The exchange of proposal 332, which carries one opaque message each way. Values have the proposal's names.
 
@@ -31,7 +31,7 @@ interface Opening {
   readonly verification: Buffer;
 }
 
-interface Inputs {
+interface ClientInputs {
   /** Its wiping is the caller's. The key streams returned here are among the secrets that it holds. */
   readonly secrets: Secrets;
   readonly ed25519Id: Buffer;
@@ -40,7 +40,7 @@ interface Inputs {
 }
 
 export function sealRequest(
-  { secrets, ed25519Id: id, verification, ephemeralSecret }: Inputs,
+  { secrets, ed25519Id: id, verification, ephemeralSecret }: ClientInputs,
   B: Buffer,
   message: Buffer,
 ): { request: Buffer; openReply(reply: Buffer): { message: Buffer; keyStream: Buffer } } {
@@ -65,32 +65,35 @@ export function sealRequest(
   return { request: Buffer.concat([id, B, X, sealed, mac]), openReply };
 }
 
-export function openRequest(
-  { secrets, ed25519Id, verification, ephemeralSecret }: Inputs,
-  onionKeys: readonly X25519KeyPair[],
+/** Encrypts the relay's message, and yields the key stream, which is wiped when the handshake ends. */
+type SealReply = (message: Buffer) => { reply: Buffer; keyStream: Buffer };
+
+/** `respond` is given the client's message once it has proved authentic. */
+export function readRequest<Answer>(
+  relay: { readonly ed25519Id: Buffer; readonly ntorKeys: readonly X25519KeyPair[] },
+  verification: Buffer,
   request: Buffer,
-): { message: Buffer; sealReply(message: Buffer): { reply: Buffer; keyStream: Buffer } } {
-  const { aes256Ctr } = secrets.primitives;
-  const y = secrets.hold(ephemeralSecret);
+  respond: (message: Buffer, sealReply: SealReply) => Answer,
+): PendingRequest<Answer> {
   const reader = new Reader(request);
   const id = reader.take(CURVE_KEY_BYTES);
   const B = reader.take(CURVE_KEY_BYTES);
   const X = reader.take(CURVE_KEY_BYTES);
   const sealed = reader.take(reader.remaining - MAC_BYTES);
   const mac = reader.rest();
-  if (!id.equals(ed25519Id)) throw new PeerError('ntor-v3 request for another relay');
-  const b = findOnionKey(onionKeys, B);
-  const [Y, Xy, Bx] = secrets.multiply([y, BASE_POINT], [y, X], [b.secret, X]);
-  const opening = { id, B, X, Bx, verification };
-  const first = requestKeys(secrets, opening);
-  if (!secretsEqual(mac, first.macOf(sealed))) throw new PeerError('ntor-v3 request with a bad MAC');
-  const sealReply = (message: Buffer) => {
-    const second = replyKeys(secrets, opening, Y, Xy);
-    const sealedReply = aes256Ctr(second.key, message);
-    const reply = Buffer.concat([Y, second.authOf(mac, sealedReply), sealedReply]);
-    return { reply, keyStream: second.keyStream };
+  if (!id.equals(relay.ed25519Id)) throw new PeerError('ntor-v3 request for another relay');
+  const answer = (secrets: Secrets, Y: Buffer, Xy: Buffer, Bx: Buffer): Answer => {
+    const { aes256Ctr } = secrets.primitives;
+    const opening = { id, B, X, Bx, verification };
+    const first = requestKeys(secrets, opening);
+    if (!secretsEqual(mac, first.macOf(sealed))) throw new PeerError('ntor-v3 request with a bad MAC');
+    return respond(aes256Ctr(first.key, sealed), (message) => {
+      const second = replyKeys(secrets, opening, Y, Xy);
+      const sealedReply = aes256Ctr(second.key, message);
+      return { reply: Buffer.concat([Y, second.authOf(mac, sealedReply), sealedReply]), keyStream: second.keyStream };
+    });
   };
-  return { message: aes256Ctr(first.key, sealed), sealReply };
+  return { onionKey: findOnionKey(relay.ntorKeys, B), clientKey: X, answer };
 }
 
 function requestKeys(secrets: Secrets, { id, B, X, Bx, verification }: Opening) {

@@ -13,8 +13,9 @@ import {
   type HopKeys,
   KEY_STREAM_BYTES,
 } from './hop-keys.ts';
-import { openRequest, sealRequest } from './ntor-v3-core.ts';
+import { readRequest, sealRequest } from './ntor-v3-core.ts';
 import { type Primitives, Secrets } from './primitives.ts';
+import type { PendingRequest } from './responder.ts';
 
 const verification = Buffer.from('circuit extend');
 const Extension = { CONGESTION_REQUEST: 1, CONGESTION_RESPONSE: 2, SUBPROTOCOLS: 3 } as const;
@@ -28,7 +29,7 @@ export interface NtorV3Wishes {
   readonly cipher: CipherName;
 }
 
-export interface NtorV3Relay {
+interface NtorV3Relay {
   readonly ed25519Id: Buffer;
   readonly ntorKeys: readonly X25519KeyPair[];
   /** Undefined while congestion control is switched off. */
@@ -53,16 +54,8 @@ export function startNtorV3(
   return { request, finish: (reply) => secrets.wipeAfter(() => finish(reply)) };
 }
 
-export function answerNtorV3(
-  primitives: Primitives,
-  relay: NtorV3Relay,
-  request: Buffer,
-  ephemeralSecret: Buffer = randomBytes(CURVE_KEY_BYTES),
-): HandshakeAnswer {
-  const secrets = new Secrets(primitives);
-  return secrets.wipeAfter(() => {
-    const inputs = { secrets, ed25519Id: relay.ed25519Id, verification, ephemeralSecret };
-    const { message, sealReply } = openRequest(inputs, relay.ntorKeys, request);
+export function readNtorV3(relay: NtorV3Relay, request: Buffer): PendingRequest<HandshakeAnswer> {
+  return readRequest(relay, verification, request, (message, sealReply) => {
     const asked = readExtensions(new Reader(message));
     const sendmeIncrement = asked.has(Extension.CONGESTION_REQUEST) ? relay.sendmeIncrement : undefined;
     const cipher = requestedCipher(asked.get(Extension.SUBPROTOCOLS) ?? NO_BYTES);

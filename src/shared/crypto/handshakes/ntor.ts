@@ -7,6 +7,7 @@ import { CURVE_KEY_BYTES } from '../raw-keys.ts';
 import type { X25519KeyPair } from '../x25519.ts';
 import { type ClientHandshake, type HandshakeAnswer, KEY_STREAM_BYTES, tor1Keys } from './hop-keys.ts';
 import { BASE_POINT, type Primitives, Secrets } from './primitives.ts';
+import { findOnionKey, type PendingRequest } from './responder.ts';
 
 const NAME = 'ntor-curve25519-sha256-1';
 const PROTOID = Buffer.from(NAME);
@@ -41,33 +42,25 @@ export function startNtor(
   };
 }
 
-export function answerNtor(
-  primitives: Primitives,
+export function readNtor(
   relay: { readonly rsaId: Buffer; readonly ntorKeys: readonly X25519KeyPair[] },
   request: Buffer,
-  ephemeralSecret: Buffer = randomBytes(CURVE_KEY_BYTES),
-): HandshakeAnswer {
-  const secrets = new Secrets(primitives);
-  const y = secrets.hold(ephemeralSecret);
-  return secrets.wipeAfter(() => {
-    const reader = new Reader(request);
-    const id = reader.take(SHA1_BYTES);
-    const B = reader.take(CURVE_KEY_BYTES);
-    const X = reader.take(CURVE_KEY_BYTES);
-    reader.expectEnd();
-    if (!id.equals(relay.rsaId)) throw new PeerError('ntor request for another relay');
-    const b = findOnionKey(relay.ntorKeys, B);
-    const [Y, xy, xb] = secrets.multiply([y, BASE_POINT], [y, X], [b.secret, X]);
-    const { auth, seed } = derive(secrets, xy, xb, { id, B, X, Y });
-    return { ...tor1Keys(expand(secrets, seed)), reply: Buffer.concat([Y, auth]) };
-  });
-}
-
-/** Onion keys are published, so which of them we hold is no secret, and a wrong one is refused before any work. */
-export function findOnionKey(keys: readonly X25519KeyPair[], publicKey: Buffer): X25519KeyPair {
-  const key = keys.find((candidate) => candidate.publicKey.equals(publicKey));
-  if (!key) throw new PeerError('handshake for an unknown onion key');
-  return key;
+): PendingRequest<HandshakeAnswer> {
+  const reader = new Reader(request);
+  const id = reader.take(SHA1_BYTES);
+  const B = reader.take(CURVE_KEY_BYTES);
+  const X = reader.take(CURVE_KEY_BYTES);
+  reader.expectEnd();
+  if (!id.equals(relay.rsaId)) throw new PeerError('ntor request for another relay');
+  return {
+    onionKey: findOnionKey(relay.ntorKeys, B),
+    clientKey: X,
+    answer(secrets, Y, xy, xb) {
+      const { auth, seed } = derive(secrets, xy, xb, { id, B, X, Y });
+      const reply = Buffer.concat([Y, auth]);
+      return { reply, keyStream: expand(secrets, seed), cipher: 'tor1', sendmeIncrement: undefined };
+    },
+  };
 }
 
 function derive(secrets: Secrets, xy: Buffer, xb: Buffer, { id, B, X, Y }: Exchange): { auth: Buffer; seed: Buffer } {

@@ -1,20 +1,22 @@
 import type { KeyObject } from 'node:crypto';
+import { secretsEqual } from '../../bytes/encoding.ts';
 import { PeerError } from '../../errors.ts';
 import { aesCtr, hmacSha256, sha3_256, shake256, wipe } from '../digests.ts';
 import { CURVE_KEY_BYTES, exportPublicKey, importSecretKey } from '../raw-keys.ts';
 import { type X25519KeyPair, x25519 } from '../x25519.ts';
 
 export const BASE_POINT = Buffer.alloc(CURVE_KEY_BYTES).fill(9, 0, 1);
+const ZERO = Buffer.alloc(CURVE_KEY_BYTES);
 
-type Factors = readonly [secret: Buffer, point: Buffer];
+export type Factors = readonly [secret: Buffer, point: Buffer];
 
 /** What ntor and ntor-v3 are made of. The kernel has these at a fraction of node:crypto's cost per call. */
 export interface Primitives {
   /**
-   * Up to four products, end to end, or undefined if a point has low order. Where the CPU allows, four cost no more
-   * than one. A secret's bytes must not change between calls.
+   * The products, end to end, with zero for a point of low order. Where the CPU allows, eight cost no more than one.
+   * A secret's bytes must not change between calls.
    */
-  x25519(...pairs: Factors[]): Buffer | undefined;
+  x25519(pairs: readonly Factors[]): Buffer;
   hmacSha256(key: Buffer, message: Buffer): Buffer;
   sha3_256(message: Buffer): Buffer;
   shake256(length: number, message: Buffer): Buffer;
@@ -24,18 +26,29 @@ export interface Primitives {
   forget?(): void;
 }
 
+/** A view of one of the keys that lie end to end in `keys`. */
+export function keyAt(keys: Buffer, index: number): Buffer {
+  return keys.subarray(index * CURVE_KEY_BYTES, (index + 1) * CURVE_KEY_BYTES);
+}
+
+/** A peer's point of low order makes the product zero, which anyone could guess. */
+export function refuseZero(product: Buffer): Buffer {
+  if (secretsEqual(product, ZERO)) throw new PeerError('handshake key of low order');
+  return product;
+}
+
 export function portablePrimitives(): Primitives {
   // Importing a key costs more than using it.
   const imported = new WeakMap<Buffer, KeyObject>();
-  const multiply = ([secret, point]: Factors): Buffer | undefined => {
+  const multiply = ([secret, point]: Factors): Buffer => {
     const key = imported.get(secret) ?? importSecretKey('X25519', secret);
     imported.set(secret, key);
-    return point === BASE_POINT ? exportPublicKey(key) : x25519(key, point);
+    return point === BASE_POINT ? exportPublicKey(key) : (x25519(key, point) ?? Buffer.alloc(CURVE_KEY_BYTES));
   };
   return {
-    x25519(...pairs) {
+    x25519(pairs) {
       const products = pairs.map(multiply);
-      const joined = products.every((product) => product !== undefined) ? Buffer.concat(products) : undefined;
+      const joined = Buffer.concat(products);
       wipe(...products);
       return joined;
     },
@@ -66,10 +79,8 @@ export class Secrets {
 
   /** The products are held too, so a public key among them must be copied to outlast the handshake. */
   multiply<Pairs extends Factors[]>(...pairs: Pairs): { [Index in keyof Pairs]: Buffer } {
-    const joined = this.primitives.x25519(...pairs);
-    if (!joined) throw new PeerError('handshake key of low order');
-    this.hold(joined);
-    const products = pairs.map((_, index) => joined.subarray(index * CURVE_KEY_BYTES, (index + 1) * CURVE_KEY_BYTES));
+    const joined = this.hold(this.primitives.x25519(pairs));
+    const products = pairs.map((_, index) => refuseZero(keyAt(joined, index)));
     return products as { [Index in keyof Pairs]: Buffer };
   }
 

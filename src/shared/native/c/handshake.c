@@ -77,30 +77,34 @@ static bool multiply_point(toolkit *tools, uint8_t *secret, uint8_t *point, uint
   return is_ready;
 }
 
+static bool multiply_with_openssl(toolkit *tools, uint8_t *secret, uint8_t *point, uint8_t *out) {
+  static const uint8_t base_point[KEY_BYTES] = {9};
+  bool is_base = memcmp(point, base_point, KEY_BYTES) == 0;
+  return is_base ? multiply_base(tools, secret, out) : multiply_point(tools, secret, point, out);
+}
+
 static napi_value x25519(napi_env env, napi_callback_info info) {
-  static const uint8_t base_point[KEY_BYTES] = {9}, zero[KEY_BYTES];
   call self;
   span secrets, points, out;
   begin_call(&self, env, info, 3);
-  if (!bytes_argument(&self, 0, &secrets) || !bytes_argument(&self, 1, &points) || !bytes_argument(&self, 2, &out)) {
+  if (!message_argument(&self, 0, &secrets) || !message_argument(&self, 1, &points) ||
+      !message_argument(&self, 2, &out)) {
     return NULL;
   }
-  size_t count = out.length / KEY_BYTES;
-  if (count > X25519_LANES || out.length % KEY_BYTES || secrets.length != out.length || points.length != out.length) {
-    refuse(&self, "not up to four keys of 32 bytes");
+  if (out.length % KEY_BYTES || secrets.length != out.length || points.length != out.length) {
+    refuse(&self, "not equal numbers of 32-byte keys");
     return NULL;
   }
   toolkit *tools = self.data;
-  if (tools->lanes) tools->lanes(count, secrets.bytes, points.bytes, out.bytes);
-  bool has_zero = false;
-  for (size_t at = 0; at < out.length; at += KEY_BYTES) {
-    uint8_t *secret = secrets.bytes + at, *point = points.bytes + at, *product = out.bytes + at;
-    bool is_done = tools->lanes || (memcmp(point, base_point, KEY_BYTES) == 0 ? multiply_base(tools, secret, product)
-                                                                              : multiply_point(tools, secret, point, product));
-    if (!is_done) return finish(env, false);
-    has_zero |= CRYPTO_memcmp(product, zero, KEY_BYTES) == 0;
+  bool succeeded = true;
+  if (tools->lanes) {
+    tools->lanes(out.length / KEY_BYTES, secrets.bytes, points.bytes, out.bytes);
+  } else {
+    for (size_t at = 0; succeeded && at < out.length; at += KEY_BYTES) {
+      succeeded = multiply_with_openssl(tools, secrets.bytes + at, points.bytes + at, out.bytes + at);
+    }
   }
-  return boolean_value(env, !has_zero);
+  return finish(env, succeeded);
 }
 
 static napi_value hmac_sha256(napi_env env, napi_callback_info info) {

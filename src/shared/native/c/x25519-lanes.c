@@ -1,5 +1,6 @@
 // The Montgomery ladder of RFC 7748, section 5. A relay's handshake takes three multiplications, none of which needs
-// another's result, so they share one pass. No branch and no address depends on a secret or on a point.
+// another's result, so they share a pass with those of other handshakes.
+// No branch and no address depends on a secret or on a point.
 #include "x25519-lanes.h"
 
 #if defined(__x86_64__) && (defined(__clang__) || __GNUC__ >= 8)
@@ -7,14 +8,14 @@
 #include <openssl/crypto.h>
 #include <string.h>
 
-#define VECTOR __attribute__((target("avx512ifma,avx512vl")))
+#define VECTOR __attribute__((target("avx512f,avx512ifma")))
 #define INLINE static inline __attribute__((always_inline)) VECTOR
 #define FOR_LIMBS(name) _Pragma("GCC unroll 5") for (int name = 0; name < LIMBS; name++)
 
-enum { LIMBS = 5, LIMB_BITS = 51, A24 = 121665, STACK_BYTES = 8192 };
+enum { LANES = 8, KEY_BYTES = 32, LIMBS = 5, LIMB_BITS = 51, A24 = 121665, STACK_BYTES = 16384 };
 static const uint64_t LIMB_MASK = ((uint64_t)1 << LIMB_BITS) - 1;
 
-typedef uint64_t lanes __attribute__((vector_size(8 * X25519_LANES)));
+typedef uint64_t lanes __attribute__((vector_size(8 * LANES)));
 
 // The sum of limb[i] * 2^(51 i), modulo p = 2^255 - 19. Every function takes and returns *tight* elements, whose limbs
 // are below 2^51 + 2^15. That keeps them within the 52 bits that IFMA reads of a factor.
@@ -24,11 +25,11 @@ typedef struct {
 
 // These add bits 0-51 and bits 52-103 of a product to `sum`. Either part is below 2^52.
 INLINE lanes add_low(lanes sum, lanes a, lanes b) {
-  return (lanes)_mm256_madd52lo_epu64((__m256i)sum, (__m256i)a, (__m256i)b);
+  return (lanes)_mm512_madd52lo_epu64((__m512i)sum, (__m512i)a, (__m512i)b);
 }
 
 INLINE lanes add_high(lanes sum, lanes a, lanes b) {
-  return (lanes)_mm256_madd52hi_epu64((__m256i)sum, (__m256i)a, (__m256i)b);
+  return (lanes)_mm512_madd52hi_epu64((__m512i)sum, (__m512i)a, (__m512i)b);
 }
 
 // Takes limbs below 2^61. Each carry is then below 2^10, and the one that wraps round, times 19, below 2^15.
@@ -181,7 +182,7 @@ static __attribute__((noinline)) void scrub_stack(void) {
 static VECTOR void multiply_lanes(size_t count, const uint8_t *secrets, const uint8_t *points, uint8_t *out) {
   union {
     lanes vector[4];
-    uint64_t word[4][X25519_LANES];
+    uint64_t word[4][LANES];
   } scalar = {0}, point = {0};
   for (size_t at = 0; at < 4 * count; at++) {
     memcpy(&scalar.word[at % 4][at / 4], secrets + 8 * at, 8);
@@ -191,11 +192,18 @@ static VECTOR void multiply_lanes(size_t count, const uint8_t *secrets, const ui
   for (size_t at = 0; at < 4 * count; at++) memcpy(out + 8 * at, &point.word[at % 4][at / 4], 8);
   OPENSSL_cleanse(&scalar, sizeof scalar);
   OPENSSL_cleanse(&point, sizeof point);
+}
+
+static void multiply_all(size_t count, const uint8_t *secrets, const uint8_t *points, uint8_t *out) {
+  for (size_t done = 0; done < count; done += LANES) {
+    size_t at = done * KEY_BYTES;
+    multiply_lanes(count - done < LANES ? count - done : LANES, secrets + at, points + at, out + at);
+  }
   scrub_stack();
 }
 
 x25519_lanes *find_x25519_lanes(void) {
-  return __builtin_cpu_supports("avx512ifma") && __builtin_cpu_supports("avx512vl") ? multiply_lanes : NULL;
+  return __builtin_cpu_supports("avx512ifma") ? multiply_all : NULL;
 }
 #else
 x25519_lanes *find_x25519_lanes(void) { return NULL; }
