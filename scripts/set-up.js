@@ -1,7 +1,18 @@
 // Makes a checkout or an installed package ready to run. It does only the steps whose inputs have changed.
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  rmSync,
+  statSync,
+  unlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { compileKernel, KERNEL_SOURCES } from './compile-kernel.js';
@@ -63,9 +74,27 @@ function buildKernel() {
   });
 }
 
+/**
+ * `npm install -g GIT_URL` prepares its temporary clone with a second, also global, `npm install`. That one replaces
+ * the folder where the package is being unpacked with a link to the clone, which is then deleted. This puts the folder
+ * back, with the dependencies that were in it.
+ */
+function undoGlobalLinkToClone() {
+  const { npm_config_global_prefix: prefix, npm_lifecycle_event: event, _PACOTE_NO_PREPARE_: isInner } = process.env;
+  if (!prefix || event !== 'prepare' || isInner || !/_cacache\/tmp\/git-clone[^/]+\/$/.test(root)) return;
+  const destination = join(prefix, 'lib/node_modules/ramson');
+  if (!existsSync(destination) || realpathSync(destination) !== realpathSync(root)) return;
+  unlinkSync(destination);
+  mkdirSync(destination);
+  for (const [path, { dev }] of Object.entries(JSON.parse(readFileSync(at('package-lock.json'), 'utf8')).packages)) {
+    if (path && !dev && existsSync(at(path))) cpSync(at(path), join(destination, path), { recursive: true });
+  }
+}
+
 // A published package comes with its JavaScript built, and without tsconfig.json.
 if (existsSync(at('tsconfig.json'))) {
   if (!existsSync(at('node_modules/.bin/tsc'))) run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit');
   buildJavaScript();
+  undoGlobalLinkToClone();
 }
 buildKernel();

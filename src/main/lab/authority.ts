@@ -9,6 +9,8 @@ export interface AuthoritySettings {
 export interface Authority {
   /** The `DirAuthority` line that the other nodes need. */
   readonly torrcLine: string;
+  /** What else a client needs in order to bootstrap. */
+  readonly clientLines: readonly string[];
   /** Publishes a consensus with all of these relays as soon as it can, and resolves when it has. */
   list(fingerprints: readonly string[]): Promise<void>;
 }

@@ -1,9 +1,12 @@
+import { messageOf } from '../../shared/errors.ts';
 import type { Authority } from './authority.ts';
-import { mergeTorrc } from './daemon.ts';
+import { mergeTorrc, type Program } from './daemon.ts';
 import type { Lab } from './lab.ts';
 import { LabNode, type NodeSpec, type Ports } from './lab-node.ts';
+import { RamsonAuthority } from './ramson-authority.ts';
 import { clientLines, EXIT_LINES, relayLines, TESTING_LINES, writeDeadResolver } from './roles.ts';
 import { TorAuthority } from './tor-authority.ts';
+import { unexpectedWarnings } from './warnings.ts';
 
 export interface RelaySpec extends NodeSpec {
   isExit?: boolean;
@@ -13,6 +16,8 @@ export interface NetworkSpec {
   /** By nickname. */
   relays: Readonly<Record<string, RelaySpec>>;
   clients?: Readonly<Record<string, NodeSpec>>;
+  /** C tor's by default. Ramson's is ready sooner, and is not itself a relay. */
+  authority?: Program;
   /** Lines for C tor's authority, as in NodeSpec. */
   authorityTorrc?: readonly string[];
   consensusParams?: readonly string[];
@@ -30,15 +35,14 @@ export class Network {
   /** Resolves when every relay is in the consensus and holds the directory, and every client has bootstrapped. */
   static async start(lab: Lab, spec: NetworkSpec): Promise<Network> {
     const { consensusParams = ['cc_alg=2'], votingIntervalSeconds = 20, authorityTorrc = [] } = spec;
+    const settings = { consensusParams, votingIntervalSeconds };
     const resolvConfPath = await writeDeadResolver(lab);
-    const authority = await TorAuthority.start(
-      lab,
-      { consensusParams, votingIntervalSeconds },
-      resolvConfPath,
-      authorityTorrc,
-    );
+    const authority =
+      spec.authority === 'ramson'
+        ? await RamsonAuthority.start(lab, settings)
+        : await TorAuthority.start(lab, settings, resolvConfPath, authorityTorrc);
     const network = new Network(lab, authority, resolvConfPath);
-    network.#nodes.set(authority.node.daemon.name, authority.node);
+    if (authority instanceof TorAuthority) network.#nodes.set(authority.node.daemon.name, authority.node);
     await network.addRelays(spec.relays);
     await Promise.all(Object.entries(spec.clients ?? {}).map(([name, client]) => network.addClient(name, client)));
     return network;
@@ -65,7 +69,10 @@ export class Network {
   /** Starts relays, and waits until they are listed. After the first consensus that takes up to a voting interval. */
   async addRelays(specs: NetworkSpec['relays']): Promise<void> {
     const relays = await Promise.all(Object.entries(specs).map(([name, spec]) => this.launchRelay(name, spec)));
-    await this.#authority.list(relays.map(({ fingerprint }) => fingerprint));
+    await this.#authority.list(relays.map(({ fingerprint }) => fingerprint)).catch((error) => {
+      // The cause is more often in a relay's log than in the authority's.
+      throw new Error([messageOf(error), ...relays.flatMap(({ daemon }) => unexpectedWarnings(daemon))].join('\n'));
+    });
     await Promise.all(relays.map(waitForDirectory));
   }
 
@@ -86,7 +93,7 @@ export class Network {
 
   /** Starts a client without waiting for it to bootstrap. */
   launchClient(name: string, spec: NodeSpec): Promise<LabNode> {
-    return this.#launch(name, spec, clientLines);
+    return this.#launch(name, spec, (ports) => [...clientLines(ports), ...this.#authority.clientLines]);
   }
 
   async #launch(name: string, spec: NodeSpec, roleLines: (ports: Ports) => string[]): Promise<LabNode> {

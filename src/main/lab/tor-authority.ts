@@ -21,6 +21,7 @@ const HOLD_SECONDS = 1800;
 export class TorAuthority implements Authority {
   readonly node: LabNode;
   readonly torrcLine: string;
+  readonly clientLines = [];
   readonly #intervalSeconds: number;
 
   static async start(
