@@ -64,7 +64,8 @@ static bool multiply_point(toolkit *tools, uint8_t *secret, uint8_t *point, uint
   // An exchange never reads our own public key, so any value saves OpenSSL from working it out.
   EVP_PKEY *own = import_key(tools, secret, point), *peer = import_key(tools, NULL, point);
   EVP_PKEY_CTX *exchange = own && peer ? EVP_PKEY_CTX_new_from_pkey(NULL, own, NULL) : NULL;
-  bool is_ready = exchange && EVP_PKEY_derive_init(exchange) == 1 && EVP_PKEY_derive_set_peer_ex(exchange, peer, 0) == 1;
+  bool is_ready =
+      exchange && EVP_PKEY_derive_init(exchange) == 1 && EVP_PKEY_derive_set_peer_ex(exchange, peer, 0) == 1;
   size_t length = KEY_BYTES;
   // OpenSSL reports a product of zero as an error.
   if (is_ready && EVP_PKEY_derive(exchange, out, &length) != 1) {
