@@ -1,7 +1,7 @@
 import { toHex } from '../../shared/bytes/encoding.ts';
 import type { RelayTable } from '../../shared/documents/relay-table.ts';
 import type { DescriptorFacts } from '../../shared/jobs/directory.ts';
-import type { Endpoint } from '../../shared/policy/address.ts';
+import { type Endpoint, isIpv6 } from '../../shared/policy/address.ts';
 import { Policy } from '../../shared/policy/policy.ts';
 import { NO_PORTS, type PortSummary, parseSummary } from '../../shared/policy/port-summary.ts';
 import { parsePolicy } from '../../shared/policy/rule.ts';
@@ -33,7 +33,8 @@ export const NO_RELAYS: RelayList = {
 export class ListedRelays implements RelayList {
   readonly all: readonly KnownRelay[];
   #byEd25519Id: Map<string, KnownRelay> | undefined;
-  #byAddress: Map<string, KnownRelay[]> | undefined;
+  #byIpv4: Map<number, KnownRelay[]> | undefined;
+  #byIpv6: Map<string, KnownRelay[]> | undefined;
   readonly #listing: Listing;
 
   constructor({ table, descriptorDigests }: HeldConsensus, store: DescriptorStore) {
@@ -77,16 +78,24 @@ export class ListedRelays implements RelayList {
     return this.#at(ip) !== undefined;
   }
 
+  /** IPv4 addresses are indexed as numbers, which is quick; the slower IPv6 index waits until it is needed. */
   #at(ip: string): KnownRelay[] | undefined {
-    if (!this.#byAddress) {
-      this.#byAddress = new Map();
-      for (const [index, relay] of this.all.entries()) {
-        for (const { host } of this.#listing.table.orPorts(index)) {
-          this.#byAddress.set(host, (this.#byAddress.get(host) ?? []).concat(relay));
-        }
-      }
+    const { table } = this.#listing;
+    if (isIpv6(ip)) {
+      this.#byIpv6 ??= this.#groupBy((index) => table.orPorts(index)[1]?.host);
+      return this.#byIpv6.get(ip);
     }
-    return this.#byAddress.get(ip);
+    this.#byIpv4 ??= this.#groupBy((index) => table.ipv4(index));
+    return this.#byIpv4.get(ip.split('.').reduce((number, part) => number * 256 + Number(part), 0));
+  }
+
+  #groupBy<Key>(keyAt: (index: number) => Key | undefined): Map<Key, KnownRelay[]> {
+    const groups = new Map<Key, KnownRelay[]>();
+    for (const [index, relay] of this.all.entries()) {
+      const key = keyAt(index);
+      if (key !== undefined) groups.set(key, groups.get(key)?.concat(relay) ?? [relay]);
+    }
+    return groups;
   }
 }
 

@@ -67,7 +67,7 @@ export class Downloads {
       const claims = this.#cache.consensuses[kind === 'micro' ? 'microdesc' : 'ns'].current?.claims;
       if (!claims) return;
       const listed = this.#cache.listed(kind);
-      store.keepListed(listed, claims.validAfterMs);
+      void store.keepListed(listed, claims.validAfterMs);
       this.#descriptorFetchers[kind].want(isReasonablyLive(claims, clock.wallMs()) ? listed : []);
       if (kind === 'server') this.#refreshSoon('extra');
     });

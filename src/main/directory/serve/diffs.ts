@@ -63,6 +63,7 @@ export class Diffs {
     try {
       const diff = await workers.run('makeDiff', { from: await history.read(base), to: this.#target.document.bytes });
       if (this.#isClosed) return undefined;
+      log.info('consdiff', `Made a diff of ${diff.length} bytes for a reader with an older ${base.flavor} consensus.`);
       this.#heldBytes += diff.length * BYTES_PER_DIFF_BYTE;
       memory.accounts.directory.charge(diff.length * BYTES_PER_DIFF_BYTE);
       return new SharedDocument(diff);

@@ -86,7 +86,7 @@ export class DescriptorStore {
   }
 
   /** Notes what a consensus names, forgets what none has named for long, and compacts the files when that pays. */
-  keepListed(digests: Iterable<string>, validAfterMs: number): void {
+  keepListed(digests: Iterable<string>, validAfterMs: number): Promise<void> {
     for (const digest of digests) {
       const stored = this.#byDigest.get(digest);
       if (stored) stored.listedMs = Math.max(stored.listedMs, validAfterMs);
@@ -97,7 +97,7 @@ export class DescriptorStore {
       if (this.#newestByRelay.get(stored.rsaId) === stored) this.#newestByRelay.delete(stored.rsaId);
       this.#droppedBytes += stored.length;
     }
-    void this.#disk.run(`rewrite ${KINDS[this.kind].file}`, () => this.#compact());
+    return this.#disk.run(`rewrite ${KINDS[this.kind].file}`, () => this.#compact());
   }
 
   close(): Promise<void> {

@@ -1,0 +1,69 @@
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+import { expect, onTestFinished, test } from 'vitest';
+import { dirRequest } from '../../src/main/directory/http/client.ts';
+import { PeerError } from '../../src/shared/errors.ts';
+import { connectTo, PEER } from './streams.ts';
+import { AUTHORITIES, CACHE, World } from './world.ts';
+
+async function listen(onSocket) {
+  const server = createServer({ allowHalfOpen: true, pauseOnConnect: true }, onSocket).listen(0, '127.0.0.1');
+  onTestFinished(() => void server.close());
+  await once(server, 'listening');
+  return server.address().port;
+}
+
+async function cacheWithDirPort(world, torrc) {
+  let accept = (_socket, _spec) => {};
+  const port = await listen((socket) => accept(socket, { host: '127.0.0.1' }));
+  const serve = (_kind, handler) => {
+    accept = handler;
+    return () => {};
+  };
+  const cache = await world.startCache(torrc, { listeners: { serve } });
+  return { cache, get: (path) => dirRequest(connect(port, '127.0.0.1'), { path }, world.clock) };
+}
+
+test('DirPolicy decides who is answered, and follows a reload', async () => {
+  const { cache, get } = await cacheWithDirPort(new World(), 'DirPolicy reject 127.0.0.1:*');
+  await expect(get('/tor/keys/all')).rejects.toThrow(PeerError);
+  cache.reconfigure(`${CACHE}\nDirPolicy accept 127.0.0.0/8:*, reject *:*`);
+  expect(String((await get('/tor/keys/all')).body)).toContain(AUTHORITIES[0].cert);
+});
+
+test('the DirPort counts against the bandwidth limit, and waits for it', async () => {
+  const world = new World();
+  const { cache, get } = await cacheWithDirPort(world, 'CountPrivateBandwidth 1\nRelayBandwidthRate 100 KB');
+  cache.server.route('GET', '/tor/large', () => ({ status: 200, body: Buffer.alloc(400 * 1024) }));
+  const startMs = world.clock.monotonicMs();
+  let response = null;
+  get('/tor/large').then((answer) => {
+    response = answer;
+  });
+  await world.until(() => response, 100);
+  expect(response.body.length).toBe(400 * 1024);
+  expect(world.clock.monotonicMs() - startMs).toBeGreaterThan(2800);
+  expect(cache.bandwidth.write.bytes).toBeGreaterThan(380 * 1024);
+  expect(cache.bandwidth.read.bytes).toBeGreaterThan(0);
+});
+
+test("a public relay uses the authorities' DirPorts, and their ORPorts when those are down", async () => {
+  const world = new World();
+  let isDown = false;
+  world.origin.route('POST', '/tor/', ({ peer }) => ({ status: 200, reason: peer.via }));
+  const port = await listen((socket) =>
+    isDown ? socket.destroy() : world.origin.serve(socket, { ...PEER, via: 'dirport' }),
+  );
+  const outbound = { connect: () => connect(port, '127.0.0.1') };
+  const relay = await world.start('ORPort 9001', { outbound, open: () => connectTo(world.origin) });
+  const upload = async () => (await relay.directory.uploadDescriptor('router')).map(({ reason }) => reason);
+  await world.until(() => relay.directory.hasEnoughForCircuits);
+  expect(await upload()).toEqual(['dirport', 'dirport', 'dirport']);
+  expect(relay.dialled).toEqual([]);
+
+  isDown = true;
+  expect(await upload()).toEqual(['begindir', 'begindir', 'begindir']);
+  const { consensus } = relay.directory;
+  await world.until(() => relay.directory.consensus !== consensus, 60_000);
+  expect(relay.dialled.length).toBeGreaterThan(3);
+});

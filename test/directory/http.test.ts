@@ -1,0 +1,226 @@
+import { randomBytes } from 'node:crypto';
+import { setImmediate } from 'node:timers/promises';
+import { deflateSync, gunzipSync, gzipSync, inflateSync } from 'node:zlib';
+import { describe, expect, test } from 'vitest';
+import { dirRequest } from '../../src/main/directory/http/client.ts';
+import { compress, decompress, ENCODINGS } from '../../src/main/directory/http/compression.ts';
+import { DirServer } from '../../src/main/directory/http/server.ts';
+import { SharedDocument } from '../../src/main/directory/http/shared-document.ts';
+import { Memory } from '../../src/main/runtime/memory.ts';
+import { PeerError } from '../../src/shared/errors.ts';
+import { HOUR_MS, MINUTE_MS } from '../../src/shared/util/time.ts';
+import { recordingLog } from '../support/recording-log.ts';
+import { VirtualClock } from '../support/virtual-clock.ts';
+import { answering, ask, askRaw, connectTo, streamPair } from './streams.ts';
+
+const MIB = 2 ** 20;
+const LIMIT = 16 * MIB;
+const PACKERS = [
+  ['deflate', deflateSync],
+  ['gzip', gzipSync],
+];
+
+describe('compression', () => {
+  test.each(ENCODINGS)('%s gives back what went in, also from joined streams', async (encoding) => {
+    const parts = await Promise.all(['one ', 'two'].map((text) => compress(Buffer.from(text), encoding)));
+    expect(String(await decompress(Buffer.concat(parts), encoding, LIMIT))).toBe('one two');
+  });
+
+  test.each(PACKERS)('tor#41275 the bomb limit covers joined %s streams', async (encoding, pack) => {
+    const joined = Buffer.concat(Array(6).fill(pack(Buffer.alloc(MIB))));
+    await expect(decompress(joined, encoding, LIMIT)).rejects.toThrow('compression bomb');
+  });
+
+  test.each(ENCODINGS.filter((name) => name !== 'identity'))(
+    'tor#41274 a truncated %s stream is an error',
+    async (encoding) => {
+      const packed = await compress(randomBytes(100), encoding);
+      for (const length of [1, 50, packed.length - 1]) {
+        await expect(decompress(packed.subarray(0, length), encoding, LIMIT)).rejects.toThrow(PeerError);
+      }
+    },
+  );
+
+  test.each(PACKERS)('tor#40739 small dense %s input is fine, and corrupt input is no bomb', async (encoding, pack) => {
+    const packed = pack(Buffer.alloc(4 * MIB));
+    expect((await decompress(packed, encoding, LIMIT)).length).toBe(4 * MIB);
+    await expect(decompress(packed.fill(0xff, 10, 20), encoding, LIMIT)).rejects.toThrow(`corrupt ${encoding} data`);
+  });
+
+  test('endless empty streams are refused', async () => {
+    const joined = Buffer.concat(Array(1025).fill(deflateSync('')));
+    await expect(decompress(joined, 'deflate', LIMIT)).rejects.toThrow('joined streams');
+  });
+});
+
+describe('the client', () => {
+  const get = (stream, request = {}, clock = new VirtualClock()) =>
+    dirRequest(stream, { path: '/', ...request }, clock);
+
+  test('reads an answer that comes a byte at a time', async () => {
+    const bytes = Buffer.concat([
+      Buffer.from('HTTP/1.0 200 OK\r\ncontent-ENCODING: deflate\r\n\r\n'),
+      deflateSync('hello'),
+    ]);
+    const { status, body } = await get(answering(...Array.from(bytes, (byte) => Buffer.of(byte))));
+    expect([status, String(body)]).toEqual([200, 'hello']);
+  });
+
+  test.each([
+    ['SSH-2.0\r\n\r\n', 'not HTTP'],
+    ['HTTP/1.0 200 OK\r\n', 'before the HTTP headers'],
+    [`HTTP/1.0 200 OK\r\nA: ${'a'.repeat(50_000)}\r\n\r\n`, 'headers are over'],
+    ['HTTP/1.0 200 OK\r\nContent-Length: 5\r\n\r\nabc', 'shorter than'],
+    ['HTTP/1.0 200 OK\r\nContent-Length: -1\r\n\r\n', 'not a number'],
+    ['HTTP/1.0 200 OK\r\nContent-Length: 11\r\n\r\n', 'over 10 bytes'],
+    ['HTTP/1.0 200 OK\r\n\r\n01234567890', 'over 10 bytes'],
+    ['HTTP/1.0 200 OK\r\nContent-Encoding: x-zstd\r\n\r\nabc', 'did not offer'],
+  ])('refuses bad answer %#', async (answer, message) => {
+    await expect(get(answering(answer), { maxBodyBytes: 10, anonymous: true })).rejects.toThrow(message);
+  });
+
+  test.each([
+    ['falls silent', 6 * MINUTE_MS, 1],
+    ['trickles for an hour', 4 * MINUTE_MS, 15],
+  ])('gives up on a server that %s', async (_name, gapMs, gaps) => {
+    const clock = new VirtualClock();
+    const [near, far] = streamPair();
+    const outcome = get(near, {}, clock).catch((error) => error.message);
+    for (let gap = 0; gap < gaps; gap++) {
+      expect(near.destroyed).toBe(false);
+      far.write(gap === 0 ? 'HTTP/1.0 200 OK\r\n\r\n' : 'x');
+      await clock.advanceAsync(gapMs);
+    }
+    expect(await outcome).toBe('the server is too slow');
+    expect(clock.pendingTimers).toBe(0);
+  });
+});
+
+describe('the server', () => {
+  const large = randomBytes(MIB);
+
+  function setUp() {
+    const clock = new VirtualClock();
+    const log = recordingLog(clock);
+    const memory = new Memory(clock, log);
+    const server = new DirServer({ clock, log, memory });
+    const document = new SharedDocument(large);
+    const world = { clock, log, memory, server, reports: [], spooledBytes: 0 };
+    const spool = {
+      estimatedBytes: MIB,
+      heldBytes: 0,
+      async *pieces() {
+        for (let at = 0; at < MIB; at += 16_384) {
+          world.spooledBytes += 16_384;
+          yield large.subarray(at, at + 16_384);
+        }
+      },
+    };
+    server.route('GET', '/tor/shared', () => ({ status: 200, body: document, consensusOutcome: 'ok' }));
+    server.route('GET', '/tor/spool', () => ({ status: 200, body: spool }));
+    server.route('POST', '/tor/echo', ({ body }) => ({ status: 200, body }), 10);
+    server.exchanged.on((report) => world.reports.push(report));
+    /** Resolves once the answer has begun, and reads none of it. */
+    const stall = async (path) => {
+      const stream = connectTo(server);
+      stream.write(`GET ${path} HTTP/1.0\r\n\r\n`);
+      while (stream.readableLength < 16_384) await setImmediate();
+      return stream;
+    };
+    return Object.assign(world, { stall });
+  }
+
+  test.each(['/tor/shared', '/tor/spool'])('sends %s in the best encoding that was offered', async (path) => {
+    const { server } = setUp();
+    for (const [suffix, offered, encoding, unpack] of [
+      ['', 'x-tor-lzma', 'identity', Buffer.from],
+      ['.z', 'gzip', 'deflate', inflateSync],
+      ['', 'identity, gzip', 'gzip', gunzipSync],
+    ]) {
+      const answer = await askRaw(server, `GET ${path}${suffix} HTTP/1.0\r\naccept-encoding: ${offered}\r\n\r\n`);
+      const bodyAt = answer.indexOf('\r\n\r\n') + 4;
+      expect(answer.slice(0, bodyAt)).toContain(`Content-Encoding: ${encoding}\r\n`);
+      expect(unpack(Buffer.from(answer.slice(bodyAt), 'latin1')).equals(large)).toBe(true);
+    }
+  });
+
+  test.each([
+    ['PUT /tor/shared HTTP/1.0\r\n\r\n', 400],
+    ['GET /tor/shared\r\n\r\n', 400],
+    [`GET /tor/${'a'.repeat(50_000)}`, 400],
+    ['POST /tor/ HTTP/1.0\r\nContent-Length: 1\r\n\r\na', 400],
+    ['POST /tor/echo HTTP/1.0\r\nContent-Length: 11\r\n\r\n', 400],
+    ['POST http://proxied.example/tor/echo HTTP/1.1\r\nContent-Length: 2\r\n\r\nhi', 200],
+    ['GET /tor/nothing HTTP/1.0\r\n\r\n', 404],
+  ])('answers request %# with the right status', async (request, status) => {
+    expect(await askRaw(setUp().server, request)).toMatch(new RegExp(`^HTTP/1.0 ${status} `));
+  });
+
+  test("keeps a peer's text on one line, and a handler's bug to that stream", async () => {
+    const { server, clock, log } = setUp();
+    server.route('GET', '/tor/fault', ({ rest }) => {
+      throw rest ? new Error('oops') : new PeerError('bad\r\nX-Injected: 1');
+    });
+    const { status, headers } = await ask(server, clock, '/tor/fault');
+    expect([status, headers.has('x-injected')]).toEqual([400, false]);
+    await expect(ask(server, clock, '/tor/fault-of-ours')).rejects.toThrow(PeerError);
+    expect(log.bugCount).toBe(1);
+  });
+
+  test('charges a shared document once however many stall on it, and lets go when they time out', async () => {
+    const { clock, memory, reports, stall } = setUp();
+    await Promise.all(Array.from({ length: 20 }, () => stall('/tor/shared.z')));
+    expect(memory.accounts.directory.bytes).toBeGreaterThan(MIB);
+    expect(memory.accounts.directory.bytes).toBeLessThan(1.5 * MIB);
+    await clock.advanceAsync(5 * MINUTE_MS);
+    expect(reports.map(({ end }) => end)).toEqual(Array(20).fill('timeout'));
+    expect([memory.total, clock.pendingTimers]).toEqual([0, 0]);
+  });
+
+  test('reads no further from a spool than its reader has come', async () => {
+    const world = setUp();
+    await world.stall('/tor/spool.z');
+    await ask(world.server, world.clock, '/tor/shared');
+    expect(world.spooledBytes).toBeLessThan(MIB / 4);
+  });
+
+  test('at the memory limit sheds the reader that has stalled longest', async () => {
+    const { clock, memory, server, reports, stall } = setUp();
+    await stall('/tor/spool.z');
+    clock.advance(1000);
+    await stall('/tor/spool.z');
+    memory.limit = memory.total;
+    memory.enforce();
+    expect([server.openCount, reports[0].durationMs]).toEqual([1, 1000]);
+  });
+
+  test('says 503 when short of memory, until a stalled reader can be replaced', async () => {
+    const { clock, memory, server, stall } = setUp();
+    await stall('/tor/shared');
+    memory.limit = memory.total / 0.72;
+    expect((await ask(server, clock, '/tor/shared')).status).toBe(503);
+    clock.advance(10_000);
+    expect((await ask(server, clock, '/tor/shared')).status).toBe(200);
+  });
+
+  test('holds at most 2,048 silent connections, and they cannot lock others out', async () => {
+    const { clock, memory, server } = setUp();
+    for (let count = 0; count < 2100; count++) connectTo(server);
+    expect(server.openCount).toBe(2048);
+    clock.advance(10_000);
+    expect((await ask(server, clock, '/tor/nothing')).status).toBe(404);
+    server.close();
+    clock.advance(HOUR_MS);
+    expect(memory.total).toBe(0);
+  });
+
+  test('tor#41192 an abandoned consensus is not reported as served', async () => {
+    const { clock, server, reports, stall } = setUp();
+    (await stall('/tor/shared')).destroy();
+    await ask(server, clock, '/tor/shared');
+    expect(reports).toMatchObject([
+      { consensusOutcome: 'ok', end: 'abandoned' },
+      { consensusOutcome: 'ok', end: 'complete' },
+    ]);
+  });
+});
