@@ -28,10 +28,14 @@ export class HashRings {
   readonly #deps: Deps;
   readonly #rings = new Map<string, Promise<{ ring: Buffer; members: KnownRelay[] }>>();
   readonly #unsubscribe: () => void;
+  readonly #waiting: ((epochs: Epochs | undefined) => void)[] = [];
 
   constructor(deps: Deps) {
     this.#deps = deps;
-    this.#unsubscribe = deps.directory.changed.on(() => this.#rings.clear());
+    this.#unsubscribe = deps.directory.changed.on(() => {
+      this.#rings.clear();
+      if (this.epochs) for (const wake of this.#waiting.splice(0)) wake(this.epochs);
+    });
   }
 
   /** Undefined until we know enough of the network to build circuits. */
@@ -40,6 +44,11 @@ export class HashRings {
     if (!directory.consensus || !directory.hasEnoughForCircuits) return undefined;
     const minutes = options.current.TestingTorNetwork ? undefined : params.get('hsdir_interval', 1440, 5, 14_400);
     return epochsOf(directory.consensus, minutes);
+  }
+
+  /** Undefined if the node stops first. */
+  async whenKnown(): Promise<Epochs | undefined> {
+    return this.epochs ?? new Promise((resolve) => this.#waiting.push(resolve));
   }
 
   async responsible(use: 'fetch' | 'store', epoch: Epoch, { blindedKey }: PeriodIdentity): Promise<ResponsibleDir[]> {
@@ -61,6 +70,7 @@ export class HashRings {
 
   close(): void {
     this.#unsubscribe();
+    for (const wake of this.#waiting.splice(0)) wake(undefined);
   }
 
   async #sort(epoch: Epoch): Promise<{ ring: Buffer; members: KnownRelay[] }> {

@@ -1,0 +1,112 @@
+import { DestroyReason } from '../../shared/cells/constants.ts';
+import { PeerError } from '../../shared/errors.ts';
+import type { NamedRelay } from '../../shared/onion/introduce.ts';
+import type { Options } from '../../shared/options/options.ts';
+import { isIpv6, isPrivateIp } from '../../shared/policy/address.ts';
+import type { RelayIdentity, RelayTarget } from '../../shared/relay-target.ts';
+import type { Live } from '../../shared/util/signal.ts';
+import { SECOND_MS } from '../../shared/util/time.ts';
+import { toDuplex } from '../circuit/duplex.ts';
+import type { BuildRequest, CircuitBuilder } from '../client/circuits/builder.ts';
+import type { ClientCircuit } from '../client/circuits/client-circuit.ts';
+import { type DirRequest, type DirResponse, dirRequest } from '../directory/http/client.ts';
+import type { Clock } from '../runtime/clock.ts';
+import type { Log } from '../runtime/log.ts';
+
+/** How long a relay at the end of an open circuit may take to answer. */
+export const ANSWER_MS = 15 * SECOND_MS;
+const HSDIR_EXCHANGE_MS = 45 * SECOND_MS;
+
+interface Deps {
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly options: Live<Pick<Options, 'ExtendAllowPrivateAddresses'>>;
+  readonly builder: Pick<CircuitBuilder, 'build' | 'chooseIntroPoint'>;
+}
+
+/** What the onion client and the service both do with circuits. A failure of the network gives undefined. */
+export class OnionCircuits {
+  readonly #deps: Deps;
+
+  constructor(deps: Deps) {
+    this.#deps = deps;
+  }
+
+  async build(request: BuildRequest): Promise<ClientCircuit | undefined> {
+    try {
+      return await this.#deps.builder.build(request);
+    } catch (error) {
+      return this.#failed(request.purpose, error);
+    }
+  }
+
+  chooseIntroPoint(avoid: readonly RelayIdentity[]): RelayTarget | undefined {
+    return this.#deps.builder.chooseIntroPoint(avoid);
+  }
+
+  /** For a relay that a peer named. Our consensus has no say, or the peer could learn which one we hold. */
+  mayExtendTo({ orPorts }: RelayTarget): boolean {
+    const allowsPrivate = this.#deps.options.current.ExtendAllowPrivateAddresses;
+    const isAllowed = orPorts.every(({ host, port }) => port !== 0 && (allowsPrivate || !isPrivateIp(host)));
+    return isAllowed && orPorts.some(({ host }) => !isIpv6(host));
+  }
+
+  /** One request, on a circuit that is used for nothing else. */
+  async askHsDir(
+    purpose: 'client-hsdir' | 'service-hsdir',
+    hsDir: RelayTarget,
+    address: string,
+    request: Pick<DirRequest, 'path' | 'body' | 'maxBodyBytes'>,
+  ): Promise<DirResponse | undefined> {
+    const { clock } = this.#deps;
+    const circuit = await this.build({ purpose, target: hsDir, attempts: 2 });
+    if (!circuit || circuit.origin.ending) return undefined;
+    circuit.setOnionState(purpose === 'client-hsdir' ? 'HSCI_CONNECTING' : 'HSSI_CONNECTING', address);
+    const deadline = clock.after(HSDIR_EXCHANGE_MS, () => circuit.origin.close(DestroyReason.TIMEOUT));
+    try {
+      const stream = toDuplex(circuit.origin.streams.beginDir());
+      return await dirRequest(stream, { ...request, anonymous: true, stallMs: ANSWER_MS }, clock);
+    } catch (error) {
+      return this.#failed(purpose, error);
+    } finally {
+      deadline.cancel();
+      circuit.close();
+    }
+  }
+
+  /**
+   * Takes one message with this command from the last hop; any other closes the circuit. `take` runs at once, before
+   * the next cell is read. The result is undefined if the circuit closes first, as it does when `take` throws.
+   */
+  expect<T>({ origin }: ClientCircuit, command: number, take: (body: Buffer) => T): Promise<T | undefined> {
+    return new Promise((resolve) => {
+      if (origin.ending) return resolve(undefined);
+      const stopWatching = origin.closed.on(() => resolve(undefined));
+      origin.onMessage = (received, body) => {
+        if (received !== command) return false;
+        origin.onMessage = undefined;
+        resolve(take(body));
+        stopWatching();
+        return true;
+      };
+    });
+  }
+
+  /** Closes the circuit, which settles `expected`, if that takes too long. */
+  async within<T>(limitMs: number, circuit: ClientCircuit, expected: Promise<T>): Promise<T> {
+    const timer = this.#deps.clock.after(limitMs, () => circuit.origin.close(DestroyReason.TIMEOUT));
+    return expected.finally(() => timer.cancel());
+  }
+
+  #failed(purpose: string, error: unknown): undefined {
+    if (!(error instanceof PeerError)) throw error;
+    this.#deps.log.info('rend', `A ${purpose} circuit failed: ${error.message}`);
+    return undefined;
+  }
+}
+
+/** A plain copy of what another party needs in order to reach a relay. */
+export function nameRelay({ rsaId, ed25519Id, orPorts, ntorKey }: RelayTarget): NamedRelay {
+  if (!ntorKey) throw new Error('the relay has no descriptor');
+  return { rsaId, ed25519Id, orPorts, ntorKey };
+}

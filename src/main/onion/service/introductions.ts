@@ -1,0 +1,122 @@
+import { wipe } from '../../../shared/crypto/digests.ts';
+import { PeerError } from '../../../shared/errors.ts';
+import type { AcceptedInvitation } from '../../../shared/onion/introduce.ts';
+import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
+import type { Clock } from '../../runtime/clock.ts';
+import type { Log } from '../../runtime/log.ts';
+import type { Account } from '../../runtime/memory.ts';
+import type { WorkerPool } from '../../runtime/worker-pool.ts';
+import type { ServiceIntroPoint } from './intro-point.ts';
+
+const MAX_WAITING = 512;
+const WAITING_BYTES = 1024;
+/** By then the client is about to give up. */
+const MAX_WAIT_MS = 15 * SECOND_MS;
+/** Few, because a relay's handshakes share these threads. */
+const MAX_IN_WORKERS = 2;
+/** Introductions that are in a worker or have a rendezvous circuit being built. */
+const MAX_UNDER_WAY = 64;
+const COOKIE_MEMORY_MS = 5 * MINUTE_MS;
+const MAX_COOKIES = 8192;
+const OVERLOAD_INTERVAL_SECONDS = 60;
+
+interface Introduction {
+  readonly point: ServiceIntroPoint;
+  readonly subcredential: Buffer;
+  readonly body: Buffer;
+  readonly arrivedMs: number;
+}
+
+export interface IntroductionsDeps {
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly account: Account;
+  readonly workers: Pick<WorkerPool, 'runUrgent'>;
+  /** Settles once the rendezvous has been made or has failed. */
+  readonly meet: (invitation: AcceptedInvitation) => Promise<void>;
+}
+
+/** A service's INTRODUCE2 messages, on their way through the workers. Under a flood the oldest are dropped. */
+export class Introductions {
+  readonly #deps: IntroductionsDeps;
+  readonly #waiting: Introduction[] = [];
+  /** A client that hears nothing sends the same cookie through another point. Each with its time, oldest first. */
+  readonly #cookies = new Map<string, number>();
+  #inWorkers = 0;
+  #underWay = 0;
+
+  constructor(deps: IntroductionsDeps) {
+    this.#deps = deps;
+  }
+
+  submit(point: ServiceIntroPoint, subcredential: Buffer, body: Buffer): void {
+    const { clock, log, account } = this.#deps;
+    if (point.hasSeen(body)) return;
+    if (this.#waiting.length >= MAX_WAITING) {
+      this.#takeOldest();
+      const text =
+        'An onion service gets introductions faster than it can answer. See HiddenServiceEnableIntroDoSDefense.';
+      log.limited('introductions dropped', OVERLOAD_INTERVAL_SECONDS, 'notice', 'rend', text);
+    }
+    this.#waiting.push({ point, subcredential, body, arrivedMs: clock.monotonicMs() });
+    account.charge(WAITING_BYTES);
+    this.#startMore();
+  }
+
+  close(): void {
+    while (this.#takeOldest());
+  }
+
+  #takeOldest(): Introduction | undefined {
+    const introduction = this.#waiting.shift();
+    if (introduction) this.#deps.account.release(WAITING_BYTES);
+    return introduction;
+  }
+
+  #startMore(): void {
+    const { clock, log } = this.#deps;
+    while (this.#inWorkers < MAX_IN_WORKERS && this.#underWay < MAX_UNDER_WAY) {
+      const next = this.#takeOldest();
+      if (!next) return;
+      if (next.point.isClosed || clock.monotonicMs() - next.arrivedMs > MAX_WAIT_MS) continue;
+      this.#underWay++;
+      this.#answer(next)
+        .catch((error: unknown) => {
+          if (error instanceof PeerError) log.info('rend', 'Dropping an introduction: ', error.message);
+          else if (!next.point.isClosed) log.bug('answering an introduction', error);
+        })
+        .finally(() => {
+          this.#underWay--;
+          this.#startMore();
+        });
+    }
+  }
+
+  async #answer({ point, subcredential, body }: Introduction): Promise<void> {
+    const { authKey, encKey } = point.published;
+    const keys = { authKey, encKey, subcredential, encSecret: point.encSecret };
+    this.#inWorkers++;
+    const invitation = await this.#deps.workers.runUrgent('acceptIntroduction', { keys, body }).finally(() => {
+      this.#inWorkers--;
+      this.#startMore();
+    });
+    try {
+      if (point.isClosed || point.hasSeen(body)) return;
+      point.remember(body);
+      if (this.#isNewCookie(invitation.cookie.toString('latin1'))) await this.#deps.meet(invitation);
+    } finally {
+      wipe(invitation.keyStream);
+    }
+  }
+
+  #isNewCookie(cookie: string): boolean {
+    const nowMs = this.#deps.clock.monotonicMs();
+    for (const [old, seenMs] of this.#cookies) {
+      if (nowMs - seenMs < COOKIE_MEMORY_MS && this.#cookies.size < MAX_COOKIES) break;
+      this.#cookies.delete(old);
+    }
+    if (this.#cookies.has(cookie)) return false;
+    this.#cookies.set(cookie, nowMs);
+    return true;
+  }
+}

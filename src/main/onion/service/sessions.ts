@@ -1,0 +1,90 @@
+import { RelayCommand } from '../../../shared/cells/constants.ts';
+import { PeerError } from '../../../shared/errors.ts';
+import type { AcceptedInvitation } from '../../../shared/onion/introduce.ts';
+import { HOUR_MS } from '../../../shared/util/time.ts';
+import type { ClientCircuit } from '../../client/circuits/client-circuit.ts';
+import type { Memory } from '../../runtime/memory.ts';
+import type { OnionCircuits } from '../circuits.ts';
+import { type StreamDeps, serveStream } from './streams.ts';
+
+const MAX_SESSIONS = 16_384;
+/** Clients close a circuit that they have no more use for well before this. */
+const IDLE_MS = HOUR_MS;
+
+export interface SessionsDeps extends StreamDeps {
+  readonly memory: Pick<Memory, 'admitsMore'>;
+  readonly circuits: Pick<OnionCircuits, 'build' | 'mayExtendTo'>;
+  readonly address: string;
+  readonly sendmeIncrement: () => number | undefined;
+}
+
+/** A service's rendezvous circuits, one for each client that it has met. */
+export class Sessions {
+  readonly #deps: SessionsDeps;
+  readonly #all = new Set<ClientCircuit>();
+  /** Those without a stream, and since when. Longest idle first. */
+  readonly #idle = new Map<ClientCircuit, number>();
+  #isClosed = false;
+
+  constructor(deps: SessionsDeps) {
+    this.#deps = deps;
+  }
+
+  async meet(invitation: AcceptedInvitation): Promise<void> {
+    const { circuits, address, sendmeIncrement } = this.#deps;
+    const { rendezvousPoint: target, wantsCongestionControl } = invitation;
+    const increment = wantsCongestionControl ? sendmeIncrement() : undefined;
+    if (wantsCongestionControl && !increment) throw new PeerError('congestion control is switched off');
+    if (!circuits.mayExtendTo(target)) throw new PeerError('the rendezvous point has no address that we may use');
+    if (!this.#makeRoom()) return;
+    // More tries would let a client draw more of our paths with each introduction.
+    const circuit = await circuits.build({ purpose: 'service-rend', target, attempts: 2 });
+    if (!circuit || circuit.origin.ending || this.#isClosed) return circuit?.close();
+    circuit.origin.send(RelayCommand.RENDEZVOUS1, invitation.rendezvous1);
+    circuit.origin.addOnionHop(invitation.keyStream, 'service', increment);
+    circuit.setOnionState('HSSR_JOINED', address);
+    this.#adopt(circuit);
+  }
+
+  closeLongIdle(): void {
+    const oldMs = this.#deps.clock.monotonicMs() - IDLE_MS;
+    for (const [circuit, sinceMs] of this.#idle) {
+      if (sinceMs > oldMs) break;
+      circuit.close();
+    }
+  }
+
+  closeAll(): void {
+    for (const circuit of this.#all) circuit.close();
+  }
+
+  /** Streams that are open run to their end, as with tor. No new one is taken. */
+  close(): void {
+    this.#isClosed = true;
+    for (const circuit of this.#idle.keys()) circuit.close();
+  }
+
+  #makeRoom(): boolean {
+    if (this.#all.size < MAX_SESSIONS && this.#deps.memory.admitsMore) return true;
+    const [longestIdle] = this.#idle.keys();
+    longestIdle?.close();
+    return longestIdle !== undefined;
+  }
+
+  #adopt(circuit: ClientCircuit): void {
+    const { streams, closed } = circuit.origin;
+    const rest = (): void => void this.#idle.set(circuit, this.#deps.clock.monotonicMs());
+    this.#all.add(circuit);
+    rest();
+    streams.emptied.on(rest);
+    streams.acceptor = (stream, request) => {
+      this.#idle.delete(circuit);
+      if (this.#isClosed) stream.abort();
+      else serveStream(this.#deps, circuit, stream, request);
+    };
+    closed.on(() => {
+      this.#all.delete(circuit);
+      this.#idle.delete(circuit);
+    });
+  }
+}
