@@ -34,6 +34,7 @@ export interface ChannelsDeps {
   readonly options: Live<UpkeepSettings & Pick<Options, 'DisableNetwork' | 'TestingTorNetwork'>>;
   readonly transports: Transports;
   readonly scheduler: { attach(wire: Wire): Outbox };
+  isDormant(): boolean;
 }
 
 /** What a relay adds to the channels of a node. */
@@ -152,7 +153,7 @@ export class Channels {
   }
 
   #mayConnect(): boolean {
-    return !this.#isClosed && !this.#deps.options.current.DisableNetwork;
+    return !this.#isClosed && !this.#deps.isDormant() && !this.#deps.options.current.DisableNetwork;
   }
 
   /** When links take all that they may, the oldest unfinished handshake gives way, so that a flood cannot shut the door. */

@@ -24,6 +24,8 @@ export interface CoreDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly native: Native;
+  /** True while the node keeps off the network, its accounting quota being spent. */
+  readonly isDormant?: Live<boolean>;
   /** In place of TLS over TCP. */
   readonly transports?: Transports;
 }
@@ -32,7 +34,7 @@ export interface CoreDeps {
 export type Core = ReturnType<typeof createCore>;
 
 /** What moves cells, for any role: the pool, links, the scheduler and our own circuits. It touches no file. */
-export function createCore({ options, clock, log, native, transports }: CoreDeps) {
+export function createCore({ options, clock, log, native, isDormant, transports }: CoreDeps) {
   const { kernel, system } = native;
   const random = secureRandom;
   const params = new NetworkParams();
@@ -54,6 +56,7 @@ export function createCore({ options, clock, log, native, transports }: CoreDeps
     random,
     bandwidth,
     scheduler,
+    isDormant: () => isDormant?.current ?? false,
     transports: transports ?? tlsTransports(kernel.inbox, (to) => outbound.connect(to, 'or')),
   });
   const context = new CircuitContext(shared);

@@ -22,6 +22,8 @@ export interface ExitDeps extends ConnectorDeps {
   isKnownRelay(rsaId: Buffer): boolean;
   /** True while hibernating or shutting down. */
   isClosing(): boolean;
+  /** False under DirCache 0. */
+  servesDirectory?(): boolean;
   serveDirectory(stream: Duplex, peer: { via: 'begindir'; isClient: boolean; address: string }): void;
 }
 
@@ -54,6 +56,10 @@ export class Exit {
   #beginDir(circuit: RelayCircuit, stream: Stream): void {
     this.counts.BEGIN_DIR++;
     if (circuit.role === 'conflux') throw new PeerError('BEGIN_DIR on a conflux leg');
+    if (this.#deps.servesDirectory?.() === false) {
+      stream.abort(EndReason.NOTDIRECTORY);
+      return;
+    }
     const { isClient, remote } = circuit.previous;
     if (isClient && circuit.hop) circuit.hop.acceptsBareSendme = true;
     stream.accept();

@@ -1,0 +1,137 @@
+import { loadNative, type Native } from '../../shared/native/load.ts';
+import { isRelay, type Options } from '../../shared/options/options.ts';
+import { type Live, Signal, Variable } from '../../shared/util/signal.ts';
+import type { OpenDirStream } from '../directory/directory.ts';
+import { RelayKeys } from '../relay/keys/relay-keys.ts';
+import type { Clock } from '../runtime/clock.ts';
+import { openDataDirectory } from '../runtime/data-directory.ts';
+import { GeoIp } from '../runtime/geoip.ts';
+import { Listeners } from '../runtime/listeners.ts';
+import type { Log } from '../runtime/log.ts';
+import { StateFile } from '../runtime/state-file.ts';
+import { WorkerPool } from '../runtime/worker-pool.ts';
+import { createClientPart } from './client-part.ts';
+import { createCore } from './core.ts';
+import { createDirectoryPart } from './directory-part.ts';
+import { Heartbeat } from './heartbeat.ts';
+import { createOnionPart } from './onion-part.ts';
+import { createRelayPart } from './relay-part.ts';
+
+export interface NodeDeps {
+  readonly log: Log;
+  readonly clock: Clock;
+  /** Whether the operator passed `--public-network`. */
+  readonly publicNetwork: boolean;
+  /** Each node needs its own. */
+  readonly native?: Native;
+  /** These two are the caller's to close, if the caller gives them. */
+  readonly listeners?: Listeners;
+  readonly workers?: WorkerPool;
+}
+
+export type RunningNode = Awaited<ReturnType<typeof startNode>>;
+
+type Own = <Part extends { close(): unknown }>(part: Part) => Part;
+
+/** Starts a relay, a client or both, as the options say. If it throws, it has left nothing running. */
+export async function startNode(options: Live<Options>, deps: NodeDeps) {
+  const parts: { close(): unknown }[] = [];
+  const own: Own = (part) => {
+    parts.push(part);
+    return part;
+  };
+  let closing: Promise<void> | undefined;
+  const close = (): Promise<void> => {
+    closing ??= closeInReverse(parts, deps.log);
+    return closing;
+  };
+  try {
+    return { ...(await assemble(options, deps, own)), close };
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}
+
+async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
+  const { log, clock, publicNetwork, native = loadNative() } = deps;
+  const paths = own(openDataDirectory(options.current, { log, system: native.system }));
+  const listeners = deps.listeners ?? own(new Listeners(log));
+  await listeners.bind(options.current);
+  const workers = deps.workers ?? own(new WorkerPool({ log, numCpus: options.current.NumCPUs }));
+  const isDormant = new Variable(false);
+  const core = own(createCore({ options, clock, log, native, isDormant }));
+  const state = own(new StateFile({ directory: paths.data, options, clock, log }));
+  const geoip = own(new GeoIp(core));
+  const shared = { core, state, listeners, workers, geoip, isDormant, dataDirectory: paths.data };
+  const keys = isRelay(options.current)
+    ? own(await RelayKeys.open({ ...core, state, dataDirectory: paths.data, keyDirectory: paths.keys }))
+    : undefined;
+
+  // The directory fetches over the client's circuits, and the client chooses its paths from the directory.
+  const openDirStream: OpenDirStream = (target, isAnonymous) => client.openDirStream(target, isAnonymous);
+  const directoryPart = own(
+    createDirectoryPart({
+      ...core,
+      ...shared,
+      cacheDirectory: paths.cache,
+      publicNetwork,
+      openDirStream,
+      ownRsaId: keys?.identity.rsaId,
+      isHibernating: isDormant,
+    }),
+  );
+  const { directory } = directoryPart;
+  const client = own(createClientPart({ ...shared, directory, ownIdentity: keys?.identity }));
+  const relay =
+    keys &&
+    own(
+      createRelayPart({
+        ...shared,
+        keys,
+        directoryPart,
+        buildTestCircuit: async (target) =>
+          (await client.builder.build({ purpose: 'testing', target, attempts: 1 })).origin,
+      }),
+    );
+  const onion = own(
+    createOnionPart({ core, workers, directory, client: { ...client, newIdentity: client.streams.newIdentity } }),
+  );
+  const heartbeat = own(new Heartbeat({ core, listeners, directory, relay }));
+
+  /** The node may not go on: it carries the reason, for the operator. */
+  const mustStop = new Signal<string>();
+  // What the cache says at start-up must reach a listener that is added once we have returned.
+  const stop = (why: string): void => clock.soon(() => mustStop.emit(why));
+  keys?.expired.on(({ message }) => stop(message));
+  directory.protocolsMissing.on(stop);
+  onion.start();
+  await client.start();
+  await directoryPart.start();
+  // The parts add their last figures to the state file while they are still open.
+  own({ close: () => state.save() });
+  return {
+    ...shared,
+    directory,
+    dirServer: directoryPart.server,
+    client,
+    relay,
+    onion,
+    mustStop,
+    logStatistics: (): void => heartbeat.logStatistics(),
+    stopAccepting(): void {
+      listeners.closeAllButControl();
+      relay?.stopAccepting();
+    },
+  };
+}
+
+async function closeInReverse(parts: readonly { close(): unknown }[], log: Log): Promise<void> {
+  for (const part of parts.toReversed()) {
+    try {
+      await part.close();
+    } catch (error) {
+      log.bug('closing the node', error);
+    }
+  }
+}
