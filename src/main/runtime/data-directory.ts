@@ -39,17 +39,23 @@ export function dataPaths(options: PathOptions): DataPaths {
   };
 }
 
-/** Makes the directories or corrects their permissions, and takes the lock that keeps out tor and other Ramsons. */
+/** Makes the directories, or corrects their permissions. */
+export function prepareDataPaths(options: PathOptions & ModeOptions, log: Log): DataPaths {
+  const paths = dataPaths(options);
+  const inherit = (path: string, wish: boolean | 'auto'): boolean =>
+    wish === 'auto' ? path === paths.data && options.DataDirectoryGroupReadable : wish;
+  makePrivateDirectory(paths.data, options.DataDirectoryGroupReadable, log);
+  makePrivateDirectory(paths.keys, inherit(paths.keys, options.KeyDirectoryGroupReadable), log);
+  makePrivateDirectory(paths.cache, inherit(paths.cache, options.CacheDirectoryGroupReadable), log);
+  return paths;
+}
+
+/** Also takes the lock that keeps out tor and other Ramsons. */
 export function openDataDirectory(
   options: PathOptions & ModeOptions,
   deps: { readonly log: Log; readonly system: Pick<System, 'lockFile'> | undefined },
 ): DataDirectory {
-  const paths = dataPaths(options);
-  const inherit = (path: string, wish: boolean | 'auto'): boolean =>
-    wish === 'auto' ? path === paths.data && options.DataDirectoryGroupReadable : wish;
-  makePrivateDirectory(paths.data, options.DataDirectoryGroupReadable, deps.log);
-  makePrivateDirectory(paths.keys, inherit(paths.keys, options.KeyDirectoryGroupReadable), deps.log);
-  makePrivateDirectory(paths.cache, inherit(paths.cache, options.CacheDirectoryGroupReadable), deps.log);
+  const paths = prepareDataPaths(options, deps.log);
   let fd: number | undefined = takeLock(paths.data, deps.system);
   return {
     ...paths,

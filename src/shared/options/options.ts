@@ -6,6 +6,9 @@ import { DEFENCE_ROWS, LINK_ROWS } from './table/network.ts';
 import { CONTROL_ROWS, LOG_ROWS, PROCESS_ROWS } from './table/process.ts';
 import { BANDWIDTH_ROWS, BRIDGE_ROWS, EXIT_ROWS, RELAY_ROWS, STATISTICS_ROWS } from './table/relay.ts';
 
+/** The release of tor whose options these are. */
+export const TOR_VERSION = '0.4.9.11';
+
 const TABLE = {
   ...RELAY_ROWS,
   ...EXIT_ROWS,

@@ -27,7 +27,7 @@ export function readQuoted(text: string, start: number): { value: string; end: n
 
 /** The value as it must be written for a torrc to give it back. */
 export function quoteIfNeeded(value: string): string {
-  if (!/^["\s]|[\s\\]$|[^ -~]|#/.test(value)) return value;
+  if (!/^\s*"|\\\s*$|[^ -~]|#/.test(value)) return value;
   const escaped = Array.from(Buffer.from(value), (byte) => {
     const char = String.fromCharCode(byte);
     return ESCAPED.get(char) ?? (byte >= 0x20 && byte < 0x7f ? char : `\\${byte.toString(8).padStart(3, '0')}`);

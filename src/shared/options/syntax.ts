@@ -35,18 +35,16 @@ function quotedValue(text: string, start: number): { value: string; end: number 
 
 /** Once a value has been continued with a backslash, a comment continues it too. */
 function plainValue(text: string, start: number): { value: string; end: number } {
-  let value = '';
   let isContinued = false;
   for (let at = start; ; ) {
-    const end = endOfLine(text, at);
-    const line = text.slice(at, end);
-    const comment = line.indexOf('#');
-    const endsInBackslash = comment < 0 && line.endsWith('\\') && end < text.length;
-    isContinued ||= endsInBackslash;
-    value += comment >= 0 ? line.slice(0, comment) : line.slice(0, endsInBackslash ? -1 : undefined);
-    const goesOn = endsInBackslash || (isContinued && comment >= 0 && end < text.length);
-    if (!goesOn) return { value: trimSpace(value), end };
-    at = end + 1;
+    const lineEnd = endOfLine(text, at);
+    const comment = text.slice(at, lineEnd).indexOf('#');
+    if (comment >= 0 && !isContinued) return { value: trimSpace(text.slice(start, at + comment)), end: lineEnd };
+    isContinued = lineEnd < text.length && (comment >= 0 || (lineEnd > at && text[lineEnd - 1] === '\\'));
+    if (!isContinued) {
+      return { value: trimSpace(text.slice(start, lineEnd)).replace(/#[^\n]*\n?|\\\n/g, ''), end: lineEnd };
+    }
+    at = lineEnd + 1;
   }
 }
 

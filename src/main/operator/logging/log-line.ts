@@ -14,7 +14,7 @@ export function parseLogLine(line: string): { filter: LogFilter; target: LogTarg
     warn: new Set<Domain>(),
     err: new Set<Domain>(),
   };
-  let rest = line;
+  let rest = trimSpace(line);
   let plainRanges = 0;
   do {
     const [whole = '', domainList, range = ''] = /^(?:\[([^\]]*)\]\s*)?(\S*)/.exec(rest) ?? [];

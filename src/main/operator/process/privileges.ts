@@ -3,29 +3,43 @@ import { userInfo } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { codeOf, messageOf, OperatorError } from '../../../shared/errors.ts';
 
-/** Becomes that user for good, with its groups. It is no error to be that user already. */
-export function becomeUser(name: string): void {
-  const { getuid, seteuid, setgid, setuid } = process;
-  const { initgroups } = process as { initgroups?: (user: string, group: number) => void };
-  if (!getuid || !seteuid || !setgid || !setuid || !initgroups) throw new OperatorError('User needs a Unix system.');
-  const before = getuid();
+const HINTS: Readonly<Record<string, string>> = {
+  ERR_UNKNOWN_CREDENTIAL: 'there is no such user',
+  EPERM: 'only root can change user; start as root, or remove the User line',
+};
+
+/** Runs `action` with that user's rights to files, and then takes ours back. It is no error to be that user already. */
+export function asUser<T>(name: string, action: () => T): T {
+  const before = process.geteuid?.();
+  if (before === undefined) throw new OperatorError('User needs a Unix system.');
+  explainingFailure(name, () => process.seteuid?.(name));
   try {
-    // Node can look up only the effective user.
-    seteuid(name);
-    const { uid, gid } = userInfo();
-    seteuid(before);
-    if (uid === before) return;
-    initgroups(name, gid);
-    setgid(gid);
-    setuid(uid);
-  } catch (error) {
-    const hints: Record<string, string> = {
-      ERR_UNKNOWN_CREDENTIAL: 'there is no such user',
-      EPERM: 'only root can change user; start as root, or remove the User line',
-    };
-    throw new OperatorError(`Cannot run as User ${name}: ${hints[codeOf(error) ?? ''] ?? messageOf(error)}.`);
+    return action();
+  } finally {
+    process.seteuid?.(before);
   }
+}
+
+/** Becomes that user for good, with its groups. */
+export function becomeUser(name: string): void {
+  // Node can look up only the effective user.
+  const { uid, gid } = asUser(name, () => userInfo());
+  if (uid === process.getuid?.()) return;
+  explainingFailure(name, () => {
+    // Node has it wherever it has setuid, but its types leave it out.
+    (process as unknown as { initgroups(user: string, group: number): void }).initgroups(name, gid);
+    process.setgid?.(gid);
+    process.setuid?.(uid);
+  });
   checkOwnFilesAreReadable(name);
+}
+
+function explainingFailure(name: string, action: () => void): void {
+  try {
+    action();
+  } catch (error) {
+    throw new OperatorError(`Cannot run as User ${name}: ${HINTS[codeOf(error) ?? ''] ?? messageOf(error)}.`);
+  }
 }
 
 /** Worker threads load their code later, as the new user. */

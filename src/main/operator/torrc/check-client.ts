@@ -1,8 +1,10 @@
+import { existsSync } from 'node:fs';
 import { parseInteger } from '../../../shared/options/kinds.ts';
 import { aboutSetting, badValue, splitCommas } from '../../../shared/options/setting.ts';
 import type { ServiceOptions } from '../../../shared/options/table/services.ts';
 import { isLoopbackIp } from '../../../shared/policy/address.ts';
 import { parsePattern } from '../../../shared/policy/rule.ts';
+import { expandHome } from '../../runtime/data-directory.ts';
 import type { Review } from './review.ts';
 
 const MAX_PENDING_CIRCUITS = 1024;
@@ -59,6 +61,10 @@ function checkPaths(review: Review): void {
 
 function checkServices(review: Review): void {
   const { HiddenServiceOptions: services, EntryNodes, UseEntryGuards } = review.options;
+  review.eachLine(
+    'ClientOnionAuthDir',
+    (path) => existsSync(expandHome(path)) || badValue(`there is no folder ${path}`),
+  );
   if (services.length === 0) return;
   const headings = review.settings.get('HiddenServiceOptions')?.filter(({ name }) => name === 'HiddenServiceDir') ?? [];
   const seen = new Set<string>();

@@ -1,15 +1,21 @@
 import { fromBase64 } from '../../../shared/bytes/encoding.ts';
+import { parseAccountingStart } from '../../../shared/options/accounting-start.ts';
 import { BANDWIDTHS, LARGEST_BANDWIDTH } from '../../../shared/options/adjust.ts';
 import { isRelay } from '../../../shared/options/options.ts';
 import type { TcpPortSpec } from '../../../shared/options/ports.ts';
-import { badValue, splitCommas, wordsOf } from '../../../shared/options/setting.ts';
-import { isIpv6, isLoopbackIp, parseEndpoint } from '../../../shared/policy/address.ts';
+import { badValue, splitCommas } from '../../../shared/options/setting.ts';
+import {
+  parseTransportListenAddr,
+  parseTransportOptions,
+  parseTransportPlugin,
+} from '../../../shared/options/transports.ts';
+import { isIpv6, isLoopbackIp } from '../../../shared/policy/address.ts';
+import { buildExitPolicy } from '../../../shared/policy/exit-policy.ts';
 import { isNickname, parseFingerprint } from '../../../shared/policy/router-set.ts';
 import type { Review } from './review.ts';
 
 const LEAST_RATE = { relay: 75 * 1024, bridge: 50 * 1024 };
 const COMFORTABLE_MEMORY = 256 * 2 ** 20;
-const ACCOUNTING_START = /^(?:day|week\s+0*[1-7]|month\s+0*(?:[1-9]|1\d|2[0-8]))\s+0*(?:1?\d|2[0-3]):0*[1-5]?\d$/i;
 
 export function checkRelay(review: Review): void {
   checkServerPorts(review);
@@ -71,10 +77,7 @@ function checkBandwidth(review: Review): void {
     const [rate, burst] = [`${prefix}BandwidthRate`, `${prefix}BandwidthBurst`] as const;
     review.rejectIf(options[rate] > options[burst], burst, `it must be at least ${rate} (${options[rate]} bytes)`);
   }
-  review.eachLine(
-    'AccountingStart',
-    (start) => ACCOUNTING_START.test(start) || badValue('expected day HH:MM, week 1-7 HH:MM or month 1-28 HH:MM'),
-  );
+  review.eachLine('AccountingStart', parseAccountingStart);
   if (!isRelay(options)) return;
   const least = LEAST_RATE[options.BridgeRelay ? 'bridge' : 'relay'];
   for (const [name, rate, floor] of [
@@ -101,23 +104,14 @@ function checkBridge(review: Review): void {
 }
 
 function checkTransports(review: Review): void {
-  const { NoExec, Sandbox, ServerTransportPlugin } = review.options;
+  const { NoExec, Sandbox } = review.options;
   review.eachLine('ServerTransportPlugin', (line) => {
-    const [names = '', method, target] = wordsOf(line);
-    const isProxy = method === 'proxy' && !names.includes(',') && parseEndpoint(target ?? '');
-    const isWellFormed = target && splitCommas(names).every((name) => /^[a-z_]\w*$/i.test(name));
-    if (!isWellFormed || (method !== 'exec' && !isProxy)) badValue('expected NAMES exec PATH [ARGUMENTS]');
-    if (method === 'exec' && Sandbox) badValue('a transport cannot be run with Sandbox 1');
+    const { command } = parseTransportPlugin(line);
+    if (command && Sandbox) badValue('a transport cannot be run with Sandbox 1');
+    review.warnIf(command && NoExec, 'NoExec', `it keeps ${command} from running`);
   });
-  review.warnIf(NoExec && ServerTransportPlugin.length > 0, 'ServerTransportPlugin', 'NoExec 1 keeps it from running');
-  review.eachLine(
-    'ServerTransportListenAddr',
-    (line) => parseEndpoint(wordsOf(line)[1] ?? '') ?? badValue('expected NAME ADDRESS:PORT'),
-  );
-  review.eachLine('ServerTransportOptions', (line) => {
-    const pairs = wordsOf(line).slice(1);
-    if (pairs.length === 0 || !pairs.every((pair) => pair.indexOf('=') > 0)) badValue('expected NAME KEY=VALUE...');
-  });
+  review.eachLine('ServerTransportListenAddr', parseTransportListenAddr);
+  review.eachLine('ServerTransportOptions', parseTransportOptions);
 }
 
 function checkRelayDuties(review: Review): void {
@@ -133,9 +127,8 @@ function checkRelayDuties(review: Review): void {
   }
   const isLow = options.MaxMemInQueues > 0 && options.MaxMemInQueues < COMFORTABLE_MEMORY;
   review.warnIf(isLow, 'MaxMemInQueues', 'below 256 MB, a busy relay will have to close circuits');
-  const isImplied = options.ExitPolicy.some(({ action }) => action === 'accept') || options.ReducedExitPolicy;
-  const isUnconfirmed = options.ExitRelay === 'auto' && (isImplied || options.IPv6Exit);
-  review.warnIf(isUnconfirmed, 'ExitRelay', 'not set, but other options make this an exit; set it to 1 or 0');
+  const isUnconfirmed = options.ExitRelay === 'auto' && !buildExitPolicy(options).rejectsEverything();
+  review.warnIf(isUnconfirmed, 'ExitRelay', 'not set, and other options make this relay an EXIT; set it to 1 or 0');
   if (options.HiddenServiceOptions.length > 0) {
     review.remark(
       'warn',

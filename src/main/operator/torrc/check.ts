@@ -1,4 +1,5 @@
 import { isAbsolute } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { findKeyword } from '../../../shared/options/names.ts';
 import { defaultSettings, OPTION_ROWS, type Options } from '../../../shared/options/options.ts';
 import { aboutSetting, badValue, type Setting } from '../../../shared/options/setting.ts';
@@ -6,6 +7,7 @@ import { isIpv6, parseIp } from '../../../shared/policy/address.ts';
 import { parseLogLine } from '../logging/log-line.ts';
 import { checkClient } from './check-client.ts';
 import { checkRelay } from './check-relay.ts';
+import { showOption } from './dump.ts';
 import { parseHashedPassword } from './hashed-password.ts';
 import type { Review } from './review.ts';
 
@@ -24,9 +26,7 @@ export function checkOptions(review: Review): void {
   checkEachLine(review);
 }
 
-export function hasOwnAuthorities(
-  options: Pick<Options, 'DirAuthority' | `Alternate${'Dir' | 'Bridge'}Authority`>,
-): boolean {
+function hasOwnAuthorities(options: Pick<Options, 'DirAuthority' | `Alternate${'Dir' | 'Bridge'}Authority`>): boolean {
   const { DirAuthority, AlternateDirAuthority, AlternateBridgeAuthority } = options;
   return DirAuthority.length > 0 || (AlternateDirAuthority.length > 0 && AlternateBridgeAuthority.length > 0);
 }
@@ -38,7 +38,7 @@ function checkProcess(review: Review): void {
   review.eachLine('Log', parseLogLine);
   review.eachLine(
     '__OwningControllerProcess',
-    (pid) => /^\d+(?:[ :]|$)/.test(pid) || badValue('expected a process id'),
+    (pid) => /^0*[1-9]\d*(?:[ :]|$)/.test(pid) || badValue('expected a process id'),
   );
 }
 
@@ -109,15 +109,16 @@ function checkEachLine(review: Review): void {
   const { TestingTorNetwork, RunAsDaemon } = review.options;
   const noticed = new Set<string>();
   for (const [option, lines] of review.settings) {
+    const isTestOnly = OPTION_ROWS[option].testOnly && !TestingTorNetwork;
+    const isUsual = isDeepStrictEqual(showOption(review.settings, option), showOption(new Map(), option));
+    review.rejectIf(isTestOnly && !isUsual, option, 'it may be changed only with TestingTorNetwork 1');
     for (const setting of lines) {
       const keyword = findKeyword(setting.name);
-      const { kind, status, testOnly, initial } = typeof keyword === 'object' ? keyword.row : OPTION_ROWS[option];
+      const { kind, status, initial } = typeof keyword === 'object' ? keyword.row : OPTION_ROWS[option];
       if (kind.type === 'Filename') checkPath(review, setting, RunAsDaemon);
       const usual = defaultSettings(option, TestingTorNetwork)[0]?.value ?? (initial || undefined);
       const isOff = kind.type === 'Dependent' && setting.value === '0';
       if (isOff || (!kind.repeats && kind.show(setting.value) === kind.show(usual))) continue;
-      if (testOnly && !TestingTorNetwork)
-        badValue(aboutSetting(setting, 'it may be set only with TestingTorNetwork 1'));
       if (status.is === 'refused') badValue(aboutSetting(setting, `not supported: ${status.reason}`));
       if (status.is !== 'ignored' || noticed.has(setting.name)) continue;
       noticed.add(setting.name);

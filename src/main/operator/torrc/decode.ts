@@ -1,4 +1,5 @@
 import { isUtf8 } from 'node:buffer';
+import { toUtf8 } from '../../../shared/bytes/text-file.ts';
 import { aboutSetting, badValue, type Setting } from '../../../shared/options/setting.ts';
 import { splitTorrc } from '../../../shared/options/syntax.ts';
 
@@ -19,13 +20,4 @@ export function decodeTorrc(bytes: Buffer, source: string): Setting[] {
   const garbled = !isUtf8(utf8) && settings.find(({ name, value }) => (name + value).includes(REPLACEMENT));
   if (garbled) badValue(aboutSetting(garbled, 'this is in a legacy code page; save the file as UTF-8'));
   return settings;
-}
-
-function toUtf8(bytes: Buffer, source: string): Buffer {
-  const start = bytes.toString('hex', 0, 4);
-  if (/^(?:fffe0000|0000feff|..000000|000000..)$/.test(start)) badValue(`${source} is in UTF-32; save it as UTF-8`);
-  const isLittle = /^(?:fffe|..00..00)/.test(start);
-  if (!isLittle && !/^(?:feff|00..00..)/.test(start)) return bytes;
-  if (bytes.length % 2 !== 0) badValue(`${source} starts as UTF-16 but does not end so; save it as UTF-8`);
-  return Buffer.from((isLittle ? bytes : Buffer.from(bytes).swap16()).toString('utf16le'));
 }

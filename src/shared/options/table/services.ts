@@ -64,7 +64,7 @@ function readService(settings: readonly Setting[], warn: Warn): ServiceOptions {
 
 /** `PORT`, then optionally `PORT`, `ADDRESS`, `ADDRESS:PORT` or `unix:PATH`. */
 export function parseServicePort(line: string): ServicePort {
-  const [, portText = '', rest = ''] = /^(\S*)(.*)$/s.exec(line) ?? [];
+  const [, portText = '', rest = ''] = /^(\S*)(.*)$/s.exec(trimSpace(line)) ?? [];
   const toPort = (digits: string): number => parsePort(digits) || badValue(`"${digits}" is not a port from 1 to 65535`);
   const virtualPort = toPort(portText);
   const target = trimSpace(rest) || portText;
@@ -72,6 +72,6 @@ export function parseServicePort(line: string): ServicePort {
   if (unix ? unix.rest !== '' : /\s/.test(target)) badValue('expected a port, and at most one target');
   if (unix) return { virtualPort, target: { path: unix.path } };
   if (/^\d+$/.test(target)) return { virtualPort, target: { host: '127.0.0.1', port: toPort(target) } };
-  const [, host = target, digits = portText] = /^(\[.*\]|[^:]*):(.*)$/.exec(target) ?? [];
+  const [, host = target, digits = portText] = /^(\[.*\]|[^:[]*):(.*)$/.exec(target) ?? [];
   return { virtualPort, target: { host: parseHost(host), port: toPort(digits) } };
 }
