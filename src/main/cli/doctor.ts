@@ -1,0 +1,83 @@
+import { networkInterfaces, totalmem } from 'node:os';
+import { OperatorError } from '../../shared/errors.ts';
+import { loadNative } from '../../shared/native/load.ts';
+import { parseIp } from '../../shared/policy/address.ts';
+import { examineFiles } from '../operator/doctor/examine-files.ts';
+import { examineHost, type Host } from '../operator/doctor/examine-host.ts';
+import { examineKeys } from '../operator/doctor/examine-keys.ts';
+import { examineExit, examineRates } from '../operator/doctor/examine-traffic.ts';
+import { type Finding, finding, orProblem } from '../operator/doctor/finding.ts';
+import { becomeUser, descriptorLimit } from '../operator/process/privileges.ts';
+import { loadSources, type Sources } from '../operator/torrc/load.ts';
+import type { Remark } from '../operator/torrc/review.ts';
+import { parseInvocation, sourcesOf } from './invocation.ts';
+
+const HELP = `Usage: ramson doctor [-f TORRC] [--defaults-torrc FILE] [--json] [--Option VALUE...]
+
+Reads a torrc and its DataDirectory, and says what is wrong or about to be. It changes nothing and uses no network.
+Give it the same files that the relay is started with. It exits with 1 if it finds a problem, and otherwise with 0.
+
+Example, on Debian:
+  sudo ramson doctor --defaults-torrc /usr/share/tor/tor-service-defaults-torrc -f /etc/tor/torrc
+`;
+const LEVELS = ['problem', 'warning', 'note', 'ok'] as const;
+const LEVEL_COLUMN = 9;
+
+export async function runDoctor(args: string[]): Promise<number> {
+  const invocation = parseInvocation(
+    args.filter((word) => word !== '--json'),
+    ['--json'],
+  );
+  if (invocation.command === '--help') {
+    process.stdout.write(HELP);
+    return 0;
+  }
+  if (invocation.command) throw new OperatorError(`${invocation.command} cannot be used with doctor.`);
+  const found = examine(sourcesOf(invocation));
+  const findings = LEVELS.flatMap((wanted) => found.filter(({ level }) => level === wanted));
+  process.stdout.write(args.includes('--json') ? `${JSON.stringify({ findings }, undefined, 2)}\n` : report(findings));
+  return findings[0]?.level === 'problem' ? 1 : 0;
+}
+
+function examine(sources: Sources): Finding[] {
+  const remarks: Remark[] = [];
+  const findings = orProblem(() => {
+    const { options } = loadSources(sources, remarks);
+    const { User } = options;
+    return [
+      ...examineExit(options),
+      ...examineRates(options),
+      ...examineHost(options, thisHost()),
+      ...orProblem(() => {
+        if (User) becomeUser(User);
+        return [...examineFiles(options), ...examineKeys(options, Date.now())];
+      }),
+    ];
+  });
+  return [
+    ...remarks.map(({ severity, message }) => finding(severity === 'warn' ? 'warning' : 'note', message)),
+    ...findings,
+  ];
+}
+
+function thisHost(): Host {
+  const interfaces = Object.values(networkInterfaces()).flatMap((list) => list ?? []);
+  return {
+    descriptorLimit: descriptorLimit(),
+    memoryBytes: Math.min(totalmem(), process.constrainedMemory() || totalmem()),
+    addresses: interfaces.flatMap(({ address }) => parseIp(address) ?? []),
+    isRoot: process.getuid?.() === 0,
+    whyPortable: loadNative().whyPortable,
+  };
+}
+
+function report(findings: readonly Finding[]): string {
+  const lines = findings.map(
+    ({ level, message }) => `${level.padEnd(LEVEL_COLUMN)}${message.replace(/\p{Cc}/gu, '?')}\n`,
+  );
+  const count = (wanted: string): string => {
+    const { length } = findings.filter(({ level }) => level === wanted);
+    return `${length} ${wanted}${length === 1 ? '' : 's'}`;
+  };
+  return `${lines.join('')}\n${count('problem')}, ${count('warning')}.\n`;
+}

@@ -1,0 +1,17 @@
+import { OperatorError } from '../../shared/errors.ts';
+import { SUBCOMMANDS } from './subcommands.ts';
+
+/** Returns the exit status. */
+export async function main(args: string[]): Promise<number> {
+  // Such as `ramson --help | head -1`.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+  try {
+    const subcommand = SUBCOMMANDS.find(({ name }) => name === args[0]);
+    if (subcommand) return await (await subcommand.load())(args.slice(1));
+    return await (await import('./tor-command.ts')).runAsTor(args);
+  } catch (error) {
+    if (!(error instanceof OperatorError)) throw error;
+    process.stderr.write(`ramson: ${error.message}\n`);
+    return 1;
+  }
+}

@@ -1,0 +1,114 @@
+import { rmSync } from 'node:fs';
+import { messageOf, OperatorError } from '../../shared/errors.ts';
+import type { Native } from '../../shared/native/load.ts';
+import { isRelay, type Options } from '../../shared/options/options.ts';
+import { startNode } from '../node/node.ts';
+import type { Logging } from '../operator/logging/logging.ts';
+import { releaseParent } from '../operator/process/daemon.ts';
+import { LifeCycle } from '../operator/process/life-cycle.ts';
+import { becomeUser, descriptorLimit } from '../operator/process/privileges.ts';
+import { obeySignals, surviveBugs } from '../operator/process/signals.ts';
+import { ServiceManager } from '../operator/process/systemd.ts';
+import type { Configuration } from '../operator/torrc/configuration.ts';
+import type { Clock } from '../runtime/clock.ts';
+import { dataPaths, expandHome, prepareDataPaths } from '../runtime/data-directory.ts';
+import { replaceFileSync } from '../runtime/files.ts';
+import { Listeners } from '../runtime/listeners.ts';
+import type { Log } from '../runtime/log.ts';
+
+interface Deps {
+  readonly configuration: Configuration;
+  readonly log: Log;
+  readonly logging: Logging;
+  readonly clock: Clock;
+  readonly native: Native;
+  readonly publicNetwork: boolean;
+  /** This is the process that RunAsDaemon started. */
+  readonly isDetached: boolean;
+}
+
+const PID_FILE_MODE = 0o644;
+const EXIT_GRACE_MS = 2000;
+
+/** Runs a node as this process's one job, until it is told to stop. Returns the exit status. */
+export async function runNode(deps: Deps): Promise<number> {
+  const { configuration, log, logging, clock, native, publicNetwork } = deps;
+  const options = configuration.options.current;
+  const serviceManager = new ServiceManager({ env: process.env, system: native.system, clock, log });
+  const lifeCycle = new LifeCycle({ configuration, logging, serviceManager, clock, log });
+  const listeners = new Listeners(log);
+  if (!options.__DisableSignalHandlers) obeySignals(lifeCycle);
+  try {
+    await prepareProcess(options, listeners, deps);
+    configuration.prepareWith(async (next) => {
+      checkNetworkChoice(next, publicNetwork);
+      if (isRelay(next) !== isRelay(options))
+        throw new OperatorError('Becoming or ceasing to be a relay takes a restart.');
+      await logging.configure(next, () => listeners.bind(next));
+    });
+    const node = await startNode(configuration.options, { log, clock, native, publicNetwork, listeners });
+    surviveBugs(log);
+    node.mustStop.on((why) => lifeCycle.exit(why, 1));
+    const removePidFile = writePidFile(options, log);
+    logging.leaveConsole();
+    if (deps.isDetached) {
+      process.chdir(dataPaths(options).data);
+      releaseParent();
+    }
+    lifeCycle.start(node);
+    const status = await lifeCycle.ended;
+    await node.close().finally(removePidFile);
+    return status;
+  } finally {
+    listeners.close();
+    serviceManager.close();
+    // A socket that some bug has left open must not keep a stopped relay alive.
+    setTimeout(() => process.exit(), EXIT_GRACE_MS).unref();
+  }
+}
+
+/** Only the ports are opened as root. Every file is opened as the user, who therefore owns it. */
+async function prepareProcess(options: Options, listeners: Listeners, deps: Deps): Promise<void> {
+  const { log, logging, native } = deps;
+  checkNetworkChoice(options, deps.publicNetwork);
+  const limit = native.system?.raiseDescriptorLimit() ?? descriptorLimit();
+  if (limit !== undefined && limit < options.ConnLimit) {
+    throw new OperatorError(
+      `ConnLimit asks for ${options.ConnLimit} file descriptors, and we may have only ${limit}. ` +
+        'Raise the limit with ulimit -n, or LimitNOFILE in the systemd unit.',
+    );
+  }
+  await listeners.bindNetworkPorts(options);
+  if (options.User) becomeUser(options.User);
+  if (process.getuid?.() === 0) log.notice('general', 'Running as root, which is not needed. Set User in the torrc.');
+  if (options.DisableDebuggerAttachment && !native.system?.disableDebuggerAttachment()) {
+    log.notice('config', 'DisableDebuggerAttachment has no effect here: it needs the C kernel, on Linux.');
+  }
+  // A log file may be inside the DataDirectory.
+  prepareDataPaths(options, log);
+  await logging.configure(options);
+}
+
+function checkNetworkChoice(options: Options, publicNetwork: boolean): void {
+  const hasAuthority = options.DirAuthority.length > 0 || options.AlternateDirAuthority.length > 0;
+  if (hasAuthority || publicNetwork || options.DisableNetwork) return;
+  throw new OperatorError(
+    'Choose a network. For a private one, add DirAuthority lines (`ramson testnet` writes some). For the public Tor ' +
+      'network, pass --public-network; Ramson is unaudited, so it never joins that unasked.',
+  );
+}
+
+/** Returns the function that removes it. */
+function writePidFile({ PidFile }: Options, log: Log): () => void {
+  if (!PidFile) return () => {};
+  const path = expandHome(PidFile);
+  const attempt = (action: () => void): void => {
+    try {
+      action();
+    } catch (error) {
+      log.warn('fs', `Unable to update the PidFile: ${messageOf(error)}`);
+    }
+  };
+  attempt(() => replaceFileSync(path, `${process.pid}\n`, PID_FILE_MODE));
+  return () => attempt(() => rmSync(path, { force: true }));
+}

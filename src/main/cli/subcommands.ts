@@ -1,0 +1,15 @@
+interface Subcommand {
+  readonly name: string;
+  readonly about: string;
+  /** Each is loaded only when asked for, so that a relay holds none of them in memory. */
+  load(): Promise<(args: string[]) => Promise<number>>;
+}
+
+export const SUBCOMMANDS: readonly Subcommand[] = [
+  {
+    name: 'doctor',
+    about: 'say what is wrong with a relay',
+    load: async () => (await import('./doctor.ts')).runDoctor,
+  },
+  { name: 'inspect', about: 'verify directory documents', load: async () => (await import('./inspect.ts')).runInspect },
+];

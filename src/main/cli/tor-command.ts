@@ -1,0 +1,103 @@
+import { writeSync } from 'node:fs';
+import { OperatorError } from '../../shared/errors.ts';
+import { loadNative } from '../../shared/native/load.ts';
+import type { Options } from '../../shared/options/options.ts';
+import { PLATFORM } from '../../shared/version.ts';
+import { Logging } from '../operator/logging/logging.ts';
+import { detach, PARENT_FD, takeDaemonMark } from '../operator/process/daemon.ts';
+import { asUser, becomeUser } from '../operator/process/privileges.ts';
+import { Configuration } from '../operator/torrc/configuration.ts';
+import { SystemClock } from '../runtime/clock.ts';
+import { prepareDataPaths } from '../runtime/data-directory.ts';
+import { Log } from '../runtime/log.ts';
+import { ANSWERS, runningOn } from './about.ts';
+import { type Invocation, parseInvocation, sourcesOf } from './invocation.ts';
+import { SUBCOMMANDS } from './subcommands.ts';
+
+const STDOUT = 1;
+const STDERR = 2;
+
+/** Everything but the subcommands. Returns the exit status. */
+export async function runAsTor(args: readonly string[]): Promise<number> {
+  const invocation = parseInvocation(
+    args,
+    SUBCOMMANDS.map(({ name }) => name),
+  );
+  const { command, flags } = invocation;
+  const answer = command && ANSWERS[command];
+  if (command && answer) {
+    process.stdout.write(`${answer(flags.get(command) ?? '').join('\n')}\n`);
+    return 0;
+  }
+  const isDetached = takeDaemonMark();
+  const log = new Log();
+  const clock = new SystemClock((error) => log.bug('running a timer', error));
+  const native = loadNative();
+  const isQuiet = flags.has('--quiet') || command === '--dump-config';
+  const severity = isQuiet ? undefined : flags.has('--hush') ? 'warn' : 'notice';
+  const console = { fd: isDetached ? PARENT_FD : STDOUT, severity } as const;
+  const logging = new Logging({ log, clock, system: native.system, console });
+  let context = '';
+  try {
+    log.notice('general', `${PLATFORM} ${runningOn()}.`);
+    const sources = sourcesOf(invocation);
+    context = 'Failed to parse/validate config: ';
+    const configuration = new Configuration(sources, log);
+    context = '';
+    if (command) return await runCommand(invocation, configuration, log, logging);
+    if (configuration.options.current.RunAsDaemon && !isDetached) {
+      logging.leaveConsole();
+      return await detach(sources.torrc.path === undefined ? sources.torrc.bytes : undefined);
+    }
+    const { runNode } = await import('./run-node.ts');
+    const publicNetwork = flags.has('--public-network');
+    return await runNode({ configuration, log, logging, clock, native, publicNetwork, isDetached });
+  } catch (error) {
+    if (!(error instanceof OperatorError)) throw error;
+    log.write(context ? 'warn' : 'err', 'config', [context, error.message]);
+    if (context) log.err('config', 'Reading config failed--see warnings above.');
+    if (isQuiet) writeSync(isDetached ? PARENT_FD : STDERR, `ramson: ${context}${error.message}\n`);
+    return 1;
+  } finally {
+    logging.close();
+  }
+}
+
+async function runCommand(
+  invocation: Invocation,
+  configuration: Configuration,
+  log: Log,
+  logging: Logging,
+): Promise<number> {
+  const { command, flags } = invocation;
+  const { User } = configuration.options.current;
+  logging.install();
+  if (User) asUser(User, () => {});
+  if (command === '--verify-config') process.stdout.write('Configuration was valid\n');
+  else if (command === '--dump-config') process.stdout.write(configuration.text(extentOf(flags.get(command))));
+  else await runKeyCommand(invocation, configuration.options.current, log);
+  return 0;
+}
+
+function extentOf(word: string | undefined): 'short' | 'full' {
+  if (word === 'short' || word === 'full') return word;
+  if (word === 'non-builtin') return 'short';
+  throw new OperatorError('--dump-config needs an argument: short or full.');
+}
+
+/** These take no lock, so that keys can be looked at and renewed beside a running relay. */
+async function runKeyCommand({ command, flags }: Invocation, options: Options, log: Log): Promise<void> {
+  const commands = await import('./key-commands.ts');
+  if (command === '--keygen-family') return commands.keygenFamily(flags.get(command) ?? '');
+  if (options.User) becomeUser(options.User);
+  const { data, keys } = prepareDataPaths(options, log);
+  const context = { options, log, nowMs: Date.now(), dataDirectory: data, keyDirectory: keys };
+  if (command === '--list-fingerprint') return commands.listFingerprint(context, flags.get(command));
+  if (command === '--key-expiration') return commands.keyExpiration(context, flags.get(command), flags.get('--format'));
+  return commands.keygen(context, {
+    newpass: flags.has('--newpass'),
+    noPassphrase: flags.has('--no-passphrase'),
+    passphraseFd: flags.get('--passphrase-fd'),
+    masterKey: flags.get('--master-key'),
+  });
+}
