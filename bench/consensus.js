@@ -3,7 +3,6 @@
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { setTimeout } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { CachingDirectory } from '../dist/main/directory/caching-directory.js';
@@ -11,6 +10,7 @@ import { dirSettings } from '../dist/main/directory/settings.js';
 import { DescriptorStore } from '../dist/main/directory/store/descriptor-store.js';
 import { SystemClock } from '../dist/main/runtime/clock.js';
 import { Log } from '../dist/main/runtime/log.js';
+import { Memory } from '../dist/main/runtime/memory.js';
 import { NetworkParams } from '../dist/main/runtime/params.js';
 import { WorkerPool } from '../dist/main/runtime/worker-pool.js';
 import { parseOptions } from '../dist/shared/options/parse.js';
@@ -59,17 +59,27 @@ async function heldMib() {
   return (heapUsed + arrayBuffers) / MIB;
 }
 
+/** The main thread's own CPU time, which other load on the machine does not inflate. Linux only. */
+const threadCpuMs = () => Number.parseInt(readFileSync('/proc/thread-self/schedstat', 'latin1'), 10) / 1e6;
+
 const rows = [];
 async function measure(step, work) {
-  const delays = monitorEventLoopDelay({ resolution: 1 });
-  delays.enable();
-  await setTimeout(20);
+  const clocks = { wall: () => performance.now(), cpu: process.platform === 'linux' ? threadCpuMs : () => 0 };
+  const last = { wall: clocks.wall(), cpu: clocks.cpu() };
+  const longest = { wall: 0, cpu: 0 };
+  const sampler = setInterval(() => {
+    for (const [name, now] of Object.entries(clocks)) {
+      const nowMs = now();
+      longest[name] = Math.max(longest[name], Math.round(nowMs - last[name]));
+      last[name] = nowMs;
+    }
+  }, 1);
   const startMs = performance.now();
   const result = await work();
   const ms = Math.round(performance.now() - startMs);
   await setTimeout(50);
-  delays.disable();
-  rows.push({ step, ms, 'longest pause, ms': Math.round(delays.max / 1e6) });
+  clearInterval(sampler);
+  rows.push({ step, ms, 'longest pause, ms': longest.wall, 'in CPU time': longest.cpu });
   return result;
 }
 
@@ -101,7 +111,8 @@ const clock = Object.assign(new SystemClock((error) => log.bug('running a timer'
 const workers = new WorkerPool({ log });
 const settings = new Variable(dirSettings(parseOptions(torrc), false));
 const folders = { dataDirectory: folder, cacheDirectory: folder };
-const directory = new CachingDirectory({ ...folders, clock, log, workers, settings, params: new NetworkParams() });
+const runtime = { clock, log, workers, memory: new Memory(clock, log), params: new NetworkParams() };
+const directory = new CachingDirectory({ ...folders, ...runtime, settings });
 try {
   await measure('start a worker', () => workers.run('readCerts', { bytes: Buffer.alloc(0) }));
   const beforeMib = await heldMib();

@@ -128,6 +128,7 @@ describe('a client', () => {
     const isHibernating = new Variable(true);
     const node = await world.start('DisableNetwork 1', { isHibernating });
     await world.clock.advanceAsync(MINUTE_MS);
+    expect((await node.directory.uploadDescriptor('router'))[0].reason).toBe('the network is disabled');
     node.reconfigure('');
     await world.clock.advanceAsync(MINUTE_MS);
     expect(node.dialled).toEqual([]);

@@ -79,6 +79,19 @@ describe('the client', () => {
     await expect(get(answering(answer), { maxBodyBytes: 10, anonymous: true })).rejects.toThrow(message);
   });
 
+  test('charges an answer for as long as it is arriving', async () => {
+    const clock = new VirtualClock();
+    const account = new Memory(clock, recordingLog()).accounts.directory;
+    const [near, far] = streamPair();
+    const response = get(near, { account }, clock);
+    far.write(`HTTP/1.0 200 OK\r\n\r\n${'x'.repeat(5000)}`);
+    await setImmediate();
+    expect(account.bytes).toBeGreaterThan(5000);
+    far.end();
+    await response;
+    expect(account.bytes).toBe(0);
+  });
+
   test.each([
     ['falls silent', 6 * MINUTE_MS, 1],
     ['trickles for an hour', 4 * MINUTE_MS, 15],

@@ -2,6 +2,7 @@ import type { Duplex } from 'node:stream';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import type { RelayTarget } from '../../shared/relay-target.ts';
 import { type Random, secureRandom } from '../../shared/util/random.ts';
+import type { Memory } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
 import type { Directory, DirectoryTexts, OpenDirStream, UploadResult } from './directory.ts';
 import { Downloads } from './fetch/downloads.ts';
@@ -17,6 +18,7 @@ import { directoryTexts } from './texts.ts';
 
 interface CachingDirectoryDeps extends StoreDeps {
   readonly dataDirectory: string;
+  readonly memory: Memory;
   readonly params: NetworkParams;
   readonly random?: Random;
   readonly openDirStream: OpenDirStream;

@@ -1,4 +1,6 @@
 import type { Duplex } from 'node:stream';
+import type { ConsensusHeader } from '../../shared/documents/consensus.ts';
+import type { Flavor } from '../../shared/documents/consensus-entries.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import type { RelayTarget } from '../../shared/relay-target.ts';
 import type { Signal } from '../../shared/util/signal.ts';
@@ -8,15 +10,8 @@ import type { KnownRelay, RelayList } from './known-relay.ts';
 export type OpenDirStream = (target: RelayTarget, anonymous: boolean) => Promise<Duplex>;
 
 /** What a consensus with enough good signatures says about the network as a whole. */
-export interface VerifiedConsensus {
-  readonly flavor: 'ns' | 'microdesc';
-  readonly validAfterMs: number;
-  readonly freshUntilMs: number;
-  readonly validUntilMs: number;
-  /** `Wgg` and the rest. */
-  readonly bandwidthWeights: ReadonlyMap<string, number>;
-  readonly sharedRandomCurrent: Buffer | undefined;
-  readonly sharedRandomPrevious: Buffer | undefined;
+export interface VerifiedConsensus extends ConsensusHeader {
+  readonly flavor: Flavor;
 }
 
 /** An authority or a fallback. */
@@ -63,7 +58,7 @@ export interface ClockSkew {
 export interface DirectoryTexts {
   /** The relay's entry in the layout of the full consensus, whichever flavour is in use. */
   status(relay: KnownRelay): string;
-  consensus(flavor: VerifiedConsensus['flavor']): Buffer | undefined;
+  consensus(flavor: Flavor): Buffer | undefined;
   serverDescriptor(rsaId: Uint8Array): Promise<Buffer | undefined>;
   microdescriptor(rsaId: Uint8Array): Promise<Buffer | undefined>;
 }

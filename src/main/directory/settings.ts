@@ -21,6 +21,7 @@ export interface DirSettings {
   readonly isPublicRelay: boolean;
   readonly isCache: boolean;
   readonly isTesting: boolean;
+  readonly isOffline: boolean;
   readonly isFetching: boolean;
   readonly fetchesFromAuthorities: boolean;
   /** The one that circuits are built from. */
@@ -66,6 +67,7 @@ export function dirSettings(options: Options, publicNetwork: boolean): DirSettin
     isPublicRelay,
     isCache,
     isTesting: options.TestingTorNetwork,
+    isOffline: options.DisableNetwork,
     isFetching: options.FetchServerDescriptors && !options.DisableNetwork,
     fetchesFromAuthorities,
     usableFlavor,

@@ -47,11 +47,12 @@ export class Downloads {
       await this.#cache.consensuses[flavor].load();
       this.#consensusFetchers[flavor].plan();
     }
-    for (const kind of kinds) {
+    const load = async (kind: DescriptorKind): Promise<void> => {
       await this.#cache.descriptors[kind].load();
       this.descriptorsArrived.emit(kind);
       this.#refreshSoon(kind);
-    }
+    };
+    await Promise.all(kinds.map(load));
   }
 
   close(): void {

@@ -5,6 +5,7 @@ import { type Endpoint, formatEndpoint } from '../../../shared/policy/address.ts
 import type { Live } from '../../../shared/util/signal.ts';
 import { MINUTE_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
+import type { Memory } from '../../runtime/memory.ts';
 import type { ClockSkew, OpenDirStream } from '../directory.ts';
 import { type DirRequest, type DirResponse, dirRequest } from '../http/client.ts';
 import type { DirSettings } from '../settings.ts';
@@ -12,6 +13,7 @@ import type { Source } from './sources.ts';
 
 interface TransportDeps {
   readonly clock: Clock;
+  readonly memory: Memory;
   readonly settings: Live<DirSettings>;
   readonly openDirStream: OpenDirStream;
   openDirPort(endpoint: Endpoint): Duplex;
@@ -40,7 +42,7 @@ export class Transport {
 
   async open({ target, dirPort }: Source, anonymous = false): Promise<Duplex> {
     try {
-      if (this.#isClosed) throw new Error('shutting down');
+      if (this.#isClosed || this.#deps.settings.current.isOffline) throw new Error('the network is disabled');
       const stream = dirPort ? this.#deps.openDirPort(dirPort) : await this.#deps.openDirStream(target, anonymous);
       // A request on the stream reports its errors.
       this.#streams.add(stream.on('error', () => {}).on('close', () => this.#streams.delete(stream)));
@@ -55,14 +57,17 @@ export class Transport {
   async request(source: Source, request: DirRequest, opened?: Duplex): Promise<DirResponse> {
     const stream = opened ?? (await this.open(source, request.anonymous));
     const { stallMs, authorities } = this.#deps.settings.current;
+    const account = this.#deps.memory.accounts.directory;
     let hasAnswered = false;
     const onStatus = (status: number): void => {
       hasAnswered = true;
       request.onStatus?.(status);
     };
-    const response = await dirRequest(stream, { ...request, stallMs, onStatus }, this.#deps.clock).catch((error) => {
-      throw error instanceof PeerError && !hasAnswered ? new Unreachable(error.message) : error;
-    });
+    const response = await dirRequest(stream, { ...request, account, stallMs, onStatus }, this.#deps.clock).catch(
+      (error) => {
+        throw error instanceof PeerError && !hasAnswered ? new Unreachable(error.message) : error;
+      },
+    );
     const { skewMs = 0 } = response;
     if (Math.abs(skewMs) > TOLERATED_SKEW_MS && authorities.some(({ rsaId }) => rsaId.equals(source.target.rsaId))) {
       this.#deps.onSkew({ skewMs, source: `DIRSERV:${describeSource(source)}` });

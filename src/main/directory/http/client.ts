@@ -2,6 +2,7 @@ import type { Duplex } from 'node:stream';
 import { PeerError } from '../../../shared/errors.ts';
 import { HOUR_MS, MINUTE_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
+import type { Account } from '../../runtime/memory.ts';
 import { decompress, ENCODINGS, PLAIN_ENCODINGS } from './compression.ts';
 import { formatHead, type Head, parseHttpDate, readMessage } from './message.ts';
 import { Watchdog } from './watchdog.ts';
@@ -18,6 +19,8 @@ export interface DirRequest {
   /** How long the server may stay silent. */
   readonly stallMs?: number;
   readonly signal?: AbortSignal | undefined;
+  /** Charged for the answer while it arrives. */
+  readonly account?: Account;
   /** Called when the head of the answer has arrived. */
   readonly onStatus?: ((status: number) => void) | undefined;
 }
@@ -45,6 +48,12 @@ export async function dirRequest(stream: Duplex, request: DirRequest, clock: Clo
   // The reader reports errors until the message is complete, and after that they do not matter.
   stream.on('error', () => {});
   signal?.addEventListener('abort', abort);
+  let chargedBytes = 0;
+  const onData = (_arrivedBytes: number, heldBytes: number): void => {
+    watchdog.feed();
+    request.account?.charge(heldBytes - chargedBytes);
+    chargedBytes = heldBytes;
+  };
   try {
     if (signal?.aborted) abort();
     const payload = typeof request.body === 'string' ? Buffer.from(request.body) : request.body;
@@ -61,7 +70,7 @@ export async function dirRequest(stream: Duplex, request: DirRequest, clock: Clo
       request.onStatus?.(status);
       return { length: head.contentLength ?? (status === 200 ? undefined : 0), maxBytes };
     };
-    const answer = readMessage(stream, bodyRule, () => watchdog.feed());
+    const answer = readMessage(stream, bodyRule, onData);
     stream.write(payload ? Buffer.concat([requestHead, payload]) : requestHead);
     const { head, body } = await answer;
     const named = head.headers.get('content-encoding') ?? 'identity';
@@ -70,6 +79,7 @@ export async function dirRequest(stream: Duplex, request: DirRequest, clock: Clo
     return { ...parseStatus(head), headers: head.headers, skewMs, body: await decompress(body, encoding, maxBytes) };
   } finally {
     signal?.removeEventListener('abort', abort);
+    request.account?.release(chargedBytes);
     watchdog.cancel();
     stream.destroy();
   }
