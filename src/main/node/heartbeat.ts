@@ -120,7 +120,7 @@ export class Heartbeat {
   }
 }
 
-function defenceLine({ defences: { counts, settings }, circuits }: RelayPart): string {
+function defenceLine({ defences: { counts, settings }, circuits, onionRoles }: RelayPart): string {
   const unlessOff = (option: string, isOn: boolean, ...figures: string[]): string[] =>
     isOn ? figures : [`[${option} disabled]`];
   const parts = [
@@ -144,6 +144,7 @@ function defenceLine({ defences: { counts, settings }, circuits }: RelayPart): s
       `${counts.single_hop_refused} single hop clients refused`,
     ),
     ...unlessOff('DoSStreamCreationEnabled', settings.streams.enabled, `${counts.stream_rejected} stream rejected`),
+    `${onionRoles.counts.intro1.rate_limited} INTRODUCE2 rejected`,
   ];
   return `Heartbeat: DoS mitigation since startup: ${parts.join(', ')}.`;
 }

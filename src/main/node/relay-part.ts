@@ -153,7 +153,7 @@ function connect(deps: RelayPartDeps, part: ReturnType<typeof assemble>): (() =>
     channels.changed.on((channel) => channel.state === 'open' && life.noteOpenChannel(channel)),
     circuits.creator.answered.on((channel) => life.noteCreatedCircuit(channel)),
     part.clientConnected.on((client) => statistics.noteClient(client.address, client.transport)),
-    part.hsDirectory.stored.on((blindedKey) => statistics.onions.noteDescriptor(blindedKey)),
+    part.onionRoles.descriptorStored.on((blindedKey) => statistics.onions.noteDescriptor(blindedKey)),
     directoryPart.server.exchanged.on((report) => statistics.noteExchange(report)),
     shortage.occurred.on((what) =>
       what === 'ports' ? statistics.overload.noteGeneral() : statistics.overload.noteDescriptorsExhausted(),

@@ -12,7 +12,7 @@ import { Exit } from '../relay/exit/exit.ts';
 import type { RelayKeys } from '../relay/keys/relay-keys.ts';
 import type { OwnAddress } from '../relay/life/own-address.ts';
 import { OnionQueue } from '../relay/onion-queue.ts';
-import { HsDirectory } from '../relay/onion-roles/hs-directory.ts';
+import { startOnionRoles } from '../relay/onion-roles/roles.ts';
 import type { Listeners } from '../runtime/listeners.ts';
 import type { WorkerPool } from '../runtime/worker-pool.ts';
 import type { Core } from './core.ts';
@@ -51,6 +51,7 @@ export function createRelayTraffic(deps: RelayTrafficDeps) {
     isKnownRelay,
     policy: () => exitPolicy.current,
     isInsideNetwork: (endpoint) => isInsideNetwork(directory, endpoint),
+    servesDirectory: () => directoryPart.servesBeginDir,
     serveDirectory: (stream, peer) => server.serve(stream, peer),
   });
   const circuits = new RelayCircuits({
@@ -72,7 +73,7 @@ export function createRelayTraffic(deps: RelayTrafficDeps) {
     createCell: circuits.createCell,
   });
 
-  const hsDirectory = new HsDirectory({ ...core, workers, dirServer: server });
+  const onionRoles = startOnionRoles({ ...core, workers, circuits, defences, dirServer: server });
 
   const clientConnected = new Signal<{ readonly address: string; readonly transport: string | undefined }>();
   const transportOf = new WeakMap<Channel, string>();
@@ -104,10 +105,10 @@ export function createRelayTraffic(deps: RelayTrafficDeps) {
     for (const stop of stops) stop();
     channels.closeAll();
     onionQueue.close();
-    hsDirectory.close();
+    onionRoles.close();
     defences.close();
   };
-  return { defences, onionQueue, exit, circuits, hsDirectory, clientConnected, accept, close };
+  return { defences, onionQueue, exit, circuits, onionRoles, clientConnected, accept, close };
 }
 
 function isInsideNetwork({ relays, authorities }: Directory, endpoint: Endpoint): boolean {

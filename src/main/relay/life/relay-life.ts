@@ -7,6 +7,7 @@ import type { Directory } from '../../directory/directory.ts';
 import type { DirReply } from '../../directory/http/routes.ts';
 import type { DirServer } from '../../directory/http/server.ts';
 import type { Channel } from '../../link/channel.ts';
+import type { Channels } from '../../link/channels.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
@@ -35,6 +36,7 @@ export interface RelayLifeDeps {
   readonly log: Log;
   readonly params: NetworkParams;
   readonly options: Live<ClaimOptions & Pick<Options, LifeOption>>;
+  readonly channels: Pick<Channels, 'all'>;
   readonly keys: RelayKeys;
   readonly address: OwnAddress;
   readonly exitPolicy: OwnExitPolicy;
@@ -64,7 +66,7 @@ export class RelayLife {
     this.reachability = new Reachability({
       ...deps,
       canTest: () => this.#canBuild,
-      probe: async (orPort) => (await this.#buildLoop(orPort))?.close(),
+      probe: (orPort) => this.#probe(orPort),
     });
     this.descriptor = new OwnDescriptor({
       ...deps,
@@ -136,6 +138,12 @@ export class RelayLife {
   #mayTestBandwidth(): boolean {
     const { TestingTorNetwork, AssumeReachable } = this.#deps.options.current;
     return this.#canBuild && this.reachability.isConfirmed && !(TestingTorNetwork && AssumeReachable);
+  }
+
+  /** A relay that already has a link with us extends over it, which proves nothing. So idle links go first. */
+  async #probe(orPort: Endpoint): Promise<void> {
+    for (const channel of this.#deps.channels.all) if (channel.peer && channel.lanes.size === 0) channel.close();
+    (await this.#buildLoop(orPort))?.close();
   }
 
   async #buildLoop(orPort: Endpoint | undefined): Promise<LoopCircuit | undefined> {
