@@ -1,0 +1,139 @@
+import type { Duplex } from 'node:stream';
+import { toHex } from '../../shared/bytes/encoding.ts';
+import { OperatorError } from '../../shared/errors.ts';
+import { loadNative } from '../../shared/native/load.ts';
+import type { Options } from '../../shared/options/options.ts';
+import { type RunningNode, startNode } from '../node/node.ts';
+import { Logging } from '../operator/logging/logging.ts';
+import { Configuration } from '../operator/torrc/configuration.ts';
+import { type Clock, SystemClock } from '../runtime/clock.ts';
+import { prepareDataPaths } from '../runtime/data-directory.ts';
+import { Log } from '../runtime/log.ts';
+import type { WorkerPool } from '../runtime/worker-pool.ts';
+import type { ConnectOptions, NodeOptions, OnionService, OnionServiceOptions, TorNode, TorStream } from './api.ts';
+import { asSocket } from './as-socket.ts';
+import { unlessAborted } from './waiting.ts';
+
+/** These act on a whole process, which a node inside another program does not own. */
+const PROCESS_OPTIONS = ['User', 'RunAsDaemon', 'PidFile', 'ControlPort', 'ControlSocket', 'MetricsPort'] as const;
+
+/** A node inside this process, as the library and the test network run them. */
+export class EmbeddedNode implements TorNode {
+  readonly running: RunningNode;
+  readonly #clock: Clock;
+  readonly #logging: Logging;
+  readonly #closed = new AbortController();
+
+  static async start(torrc: string, options: NodeOptions & { readonly workers?: WorkerPool }): Promise<EmbeddedNode> {
+    const log = makeLog(options.onLog);
+    const clock = new SystemClock((error) => log.bug('running a timer', error));
+    const native = loadNative();
+    const logging = new Logging({ log, clock, system: native.system, console: { fd: 1, severity: undefined } });
+    try {
+      const configured = new Configuration(
+        { torrc: { name: 'torrc', bytes: Buffer.from(torrc) }, commandLine: [] },
+        log,
+      );
+      checkEmbeddable(configured.options.current);
+      prepareDataPaths(configured.options.current, log);
+      await logging.configure(configured.options.current);
+      const deps = { log, clock, native, publicNetwork: options.publicNetwork ?? false, workers: options.workers };
+      const node = new EmbeddedNode(await startNode(configured.options, deps), clock, logging);
+      node.running.mustStop.on((why) => {
+        log.err('general', why);
+        void node.#stop(why);
+      });
+      return node;
+    } catch (error) {
+      logging.close();
+      throw error;
+    }
+  }
+
+  private constructor(running: RunningNode, clock: Clock, logging: Logging) {
+    this.running = running;
+    this.#clock = clock;
+    this.#logging = logging;
+  }
+
+  get fingerprint(): string | undefined {
+    return this.running.relay && toHex(this.running.relay.keys.identity.rsaId);
+  }
+
+  get orPort(): number | undefined {
+    return this.running.listeners.bound('or').find(({ port }) => port)?.port;
+  }
+
+  get socksPort(): number | undefined {
+    return this.running.listeners.bound('socks').find(({ port }) => port)?.port;
+  }
+
+  ready(signal?: AbortSignal): Promise<void> {
+    return this.whenDirectory((directory) => directory.hasEnoughForCircuits, signal);
+  }
+
+  async whenDirectory(holds: (directory: RunningNode['directory']) => boolean, signal?: AbortSignal): Promise<void> {
+    const { directory } = this.running;
+    let stop = (): void => {};
+    const held = new Promise<void>((resolve) => {
+      stop = directory.changed.on(() => holds(directory) && resolve());
+      if (holds(directory)) resolve();
+    });
+    await unlessAborted(held, signal, this.#closed.signal).finally(stop);
+  }
+
+  async connect(options: ConnectOptions): Promise<TorStream> {
+    this.#closed.signal.throwIfAborted();
+    // Node's HTTP agent hands on a port as it was written in the URL.
+    const { stream, path } = await this.running.client.connect({ ...options, port: Number(options.port) });
+    const relays = path.map(({ nickname, rsaId }) => ({ nickname, fingerprint: toHex(rsaId) }));
+    return Object.assign(asSocket(stream, this.#clock), { path: relays });
+  }
+
+  async hostOnionService({ ports, directory, signal }: OnionServiceOptions): Promise<OnionService> {
+    const { services } = this.running.onion;
+    const routes = Object.entries(ports).map(([virtualPort, target]) => ({
+      virtualPort: Number(virtualPort),
+      target:
+        typeof target === 'function'
+          ? (stream: Duplex) => target(asSocket(stream, this.#clock))
+          : { host: '127.0.0.1', port: target },
+    }));
+    const service = services.add({ ports: routes, directory });
+    const close = (): void => void (services.get(service.address) === service && services.remove(service.address));
+    try {
+      await unlessAborted(service.whenReachable(), signal);
+    } catch (error) {
+      close();
+      throw error;
+    }
+    return { address: `${service.address}.onion`, close };
+  }
+
+  close(): Promise<void> {
+    return this.#stop('The node has been closed.');
+  }
+
+  async #stop(why: string): Promise<void> {
+    this.#closed.abort(new OperatorError(why));
+    await this.running.close();
+    this.#logging.close();
+  }
+}
+
+/** A log that hands its notices and worse to the program, whatever sinks it gets. */
+export function makeLog(onLog: NodeOptions['onLog']): Log {
+  const log = new Log();
+  log.tap({
+    wants: (severity) => severity !== 'debug' && severity !== 'info',
+    write: ({ severity, message }) => severity !== 'debug' && severity !== 'info' && onLog?.({ severity, message }),
+  });
+  return log;
+}
+
+function checkEmbeddable(options: Options): void {
+  // The default is that of a daemon, whose keys a program must not take by accident.
+  if (!options.DataDirectory) throw new OperatorError('A node inside a program needs a DataDirectory line.');
+  const refused = PROCESS_OPTIONS.find((name) => [options[name]].flat().some(Boolean));
+  if (refused) throw new OperatorError(`${refused} works only with the ramson command, not inside another program.`);
+}
