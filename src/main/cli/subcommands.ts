@@ -7,6 +7,11 @@ interface Subcommand {
 
 export const SUBCOMMANDS: readonly Subcommand[] = [
   {
+    name: 'testnet',
+    about: 'run a private Tor network on this machine',
+    load: async () => (await import('./testnet.ts')).runTestnet,
+  },
+  {
     name: 'doctor',
     about: 'say what is wrong with a relay',
     load: async () => (await import('./doctor.ts')).runDoctor,
