@@ -24,6 +24,9 @@ export interface Ports {
   metrics: number;
 }
 
+/** C tor spends most of its start-up reading these, where they are installed. */
+const NO_GEOIP = ['GeoIPFile /dev/null', 'GeoIPv6File /dev/null'];
+
 /** A relay, client or authority in a lab. Each has all five ports set aside, whichever of them it opens. */
 export class LabNode {
   readonly daemon: Daemon;
@@ -48,7 +51,8 @@ export class LabNode {
       `MetricsPort ${LOOPBACK}:${ports.metrics}`,
       `MetricsPortPolicy accept ${LOOPBACK}`,
     ];
-    const base = [...roleLines(ports), ...((spec.isObserved ?? spec.program === 'tor') ? observation : [])];
+    const isTor = spec.program === 'tor';
+    const base = [...roleLines(ports), ...(isTor ? NO_GEOIP : []), ...((spec.isObserved ?? isTor) ? observation : [])];
     return new LabNode(lab, lab.addDaemon({ ...spec, name, torrc: mergeTorrc(base, spec.torrc) }), ports);
   }
 
