@@ -94,9 +94,7 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
           (await client.builder.build({ purpose: 'testing', target, attempts: 1 })).origin,
       }),
     );
-  const onion = own(
-    createOnionPart({ core, workers, directory, client: { ...client, newIdentity: client.streams.newIdentity } }),
-  );
+  const onion = own(createOnionPart({ core, workers, directory, client }));
   const heartbeat = own(new Heartbeat({ core, listeners, directory, relay }));
 
   /** The node may not go on: it carries the reason, for the operator. */
