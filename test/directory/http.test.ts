@@ -198,13 +198,13 @@ describe('the server', () => {
   });
 
   test('at the memory limit sheds the reader that has stalled longest', async () => {
-    const { clock, memory, server, reports, stall } = setUp();
+    const { clock, memory, reports, stall } = setUp();
     await stall('/tor/spool.z');
     clock.advance(1000);
     await stall('/tor/spool.z');
     memory.limit = memory.total;
     memory.enforce();
-    expect([server.openCount, reports[0].durationMs]).toEqual([1, 1000]);
+    expect(reports).toMatchObject([{ end: 'abandoned', durationMs: 1000 }]);
   });
 
   test('says 503 when short of memory, until a stalled reader can be replaced', async () => {
@@ -218,8 +218,9 @@ describe('the server', () => {
 
   test('holds at most 2,048 silent connections, and they cannot lock others out', async () => {
     const { clock, memory, server } = setUp();
-    for (let count = 0; count < 2100; count++) connectTo(server);
-    expect(server.openCount).toBe(2048);
+    const streams = Array.from({ length: 2100 }, () => connectTo(server).resume());
+    await setImmediate();
+    expect(streams.filter((stream) => !stream.readableEnded)).toHaveLength(2048);
     clock.advance(10_000);
     expect((await ask(server, clock, '/tor/nothing')).status).toBe(404);
     server.close();

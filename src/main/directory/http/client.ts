@@ -18,7 +18,6 @@ export interface DirRequest {
   readonly maxBodyBytes?: number;
   /** How long the server may stay silent. */
   readonly stallMs?: number;
-  readonly signal?: AbortSignal | undefined;
   /** Charged for the answer while it arrives. */
   readonly account?: Account;
   /** Called when the head of the answer has arrived. */
@@ -41,13 +40,11 @@ const DEFAULT_STALL_MS = 5 * MINUTE_MS;
 
 /** Makes one request and destroys the stream. Any status resolves; what else goes wrong rejects with a PeerError. */
 export async function dirRequest(stream: Duplex, request: DirRequest, clock: Clock): Promise<DirResponse> {
-  const { maxBodyBytes: maxBytes = MAX_BODY_BYTES, stallMs = DEFAULT_STALL_MS, signal } = request;
+  const { maxBodyBytes: maxBytes = MAX_BODY_BYTES, stallMs = DEFAULT_STALL_MS } = request;
   const encodings = request.anonymous ? PLAIN_ENCODINGS : ENCODINGS;
-  const abort = (): void => void stream.destroy(new PeerError('the request was given up'));
   const watchdog = new Watchdog(clock, stallMs, HOUR_MS, () => stream.destroy(new PeerError('the server is too slow')));
   // The reader reports errors until the message is complete, and after that they do not matter.
   stream.on('error', () => {});
-  signal?.addEventListener('abort', abort);
   let chargedBytes = 0;
   const onData = (_arrivedBytes: number, heldBytes: number): void => {
     watchdog.feed();
@@ -55,7 +52,6 @@ export async function dirRequest(stream: Duplex, request: DirRequest, clock: Clo
     chargedBytes = heldBytes;
   };
   try {
-    if (signal?.aborted) abort();
     const payload = typeof request.body === 'string' ? Buffer.from(request.body) : request.body;
     const requestHead = formatHead(`${payload ? 'POST' : 'GET'} ${request.path} HTTP/1.0`, {
       'Accept-Encoding': payload ? undefined : encodings.join(', '),
@@ -78,7 +74,6 @@ export async function dirRequest(stream: Duplex, request: DirRequest, clock: Clo
     if (!encoding) throw new PeerError('the answer has an encoding that we did not offer');
     return { ...parseStatus(head), headers: head.headers, skewMs, body: await decompress(body, encoding, maxBytes) };
   } finally {
-    signal?.removeEventListener('abort', abort);
     request.account?.release(chargedBytes);
     watchdog.cancel();
     stream.destroy();

@@ -53,10 +53,6 @@ export class DirServer {
     this.#unregister = deps.memory.addHolders(() => this.#exchanges);
   }
 
-  get openCount(): number {
-    return this.#exchanges.size;
-  }
-
   /** Longer prefixes are asked first, and of equal ones the latest. Returns the function that removes the route. */
   route(
     method: 'GET' | 'POST',
