@@ -1,7 +1,7 @@
-import { createHash, X509Certificate } from 'node:crypto';
+import { createHash, scryptSync, X509Certificate } from 'node:crypto';
 import { ed25519 } from '@noble/curves/ed25519.js';
 import { expect, test } from 'vitest';
-import { sha1, sha256 } from '../../src/shared/crypto/digests.ts';
+import { aesCtr, hmacSha256, sha1, sha256 } from '../../src/shared/crypto/digests.ts';
 import { buildEdCert, CertType, checkEdCert, parseEdCert } from '../../src/shared/crypto/ed-cert.ts';
 import { ephemeralSigner, verifyEd25519 } from '../../src/shared/crypto/ed25519.ts';
 import { ExpandedKey, ed25519FromX25519 } from '../../src/shared/crypto/expanded-key.ts';
@@ -86,9 +86,18 @@ test.each([2026, 2049, 2051])("an identity certificate of %i looks like tor's an
   }
 });
 
-test('a box opens with its passphrase alone, and a damaged cost is not attempted', () => {
+test('a box opens with its passphrase alone', () => {
   const box = sealBox(sha256('secret'), Buffer.from('right'));
   expect(openBox(box, Buffer.from('right'))).toEqual(sha256('secret'));
   expect(openBox(box, Buffer.from('wrong'))).toBeUndefined();
-  expect(() => openBox(box.fill(60, 26, 27), Buffer.from('right'))).toThrow(/excessive/);
+});
+
+test('a box from a tor with scrypt opens, unless its cost is damaged', () => {
+  const [passphrase, salt, iv] = [Buffer.from('right'), Buffer.alloc(16, 1), Buffer.alloc(16, 2)];
+  const keys = scryptSync(passphrase, salt, 48, { N: 16, r: 8, p: 2 });
+  const sealed = aesCtr(keys.subarray(0, 16), hex('00000002abcd'.padEnd(256, '0')), iv);
+  const body = Buffer.concat([Buffer.from('TORBOX00'), hex('1302'), salt, hex('0431'), iv, sealed]);
+  const box = Buffer.concat([body, hmacSha256(keys.subarray(16), body)]);
+  expect(openBox(box, passphrase)).toEqual(hex('abcd'));
+  expect(() => openBox(box.fill(60, 26, 27), passphrase)).toThrow(/excessive/);
 });

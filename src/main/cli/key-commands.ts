@@ -5,20 +5,20 @@ import { OperatorError } from '../../shared/errors.ts';
 import { formatTime, MINUTE_MS, SECOND_MS } from '../../shared/util/time.ts';
 import { createFamilyKey } from '../relay/keys/family-keys.ts';
 import type { MasterKeyFiles } from '../relay/keys/master-key.ts';
-import { expiresSoon, SigningKeyFiles } from '../relay/keys/signing-key.ts';
+import { SigningKeyFiles } from '../relay/keys/signing-key.ts';
 import { type KeyPlaces, nicknameOf, openStoredKeys, type StoredKeyOptions } from '../relay/keys/stored-keys.ts';
 import type { Log } from '../runtime/log.ts';
 import { NO_PASSPHRASE, type Passphrases, passphrasesFromFd, passphrasesFromTerminal } from './passphrase.ts';
 
 // Each command prints what tor prints, where tor prints it, and fails with an OperatorError.
 
-export interface KeyCommandContext extends KeyPlaces {
+interface KeyCommandContext extends KeyPlaces {
   readonly options: StoredKeyOptions & { readonly ORPort: readonly unknown[] };
   readonly log: Log;
   readonly nowMs: number;
 }
 
-export interface KeygenFlags {
+interface KeygenFlags {
   readonly newpass?: boolean | undefined;
   readonly noPassphrase?: boolean | undefined;
   readonly passphraseFd?: string | undefined;
@@ -38,11 +38,12 @@ export async function listFingerprint(context: KeyCommandContext, keyType = 'rsa
   process.stdout.write(`${nicknameOf(options)} ${fingerprint}\n`);
 }
 
-/** `--keygen`: a new signing key, and a master key if there is none. With `--newpass`, a new passphrase instead. */
+/** `--keygen`: a new signing key, and a master key if there is none. With `--newpass`, a new passphrase too. */
 export async function keygen(context: KeyCommandContext, flags: KeygenFlags): Promise<void> {
   const { options, log, nowMs } = context;
   const files = new SigningKeyFiles(context.keyDirectory, flags.masterKey);
-  const signing = files.read();
+  // A damaged signing key stops this too, and is not written over.
+  files.read();
   const passphrases = choosePassphrases(flags);
   let master: ExpandedKey | undefined;
   try {
@@ -60,7 +61,6 @@ export async function keygen(context: KeyCommandContext, flags: KeygenFlags): Pr
       await files.master.writeSecret(master, passphrase).finally(() => wipe(passphrase));
     }
     await files.ensurePublicKey(master.publicKey);
-    if (flags.newpass && signing && !expiresSoon(signing, options, nowMs)) return;
     const { cert } = await files.renew(master, nowMs, options.SigningKeyLifetime);
     log.notice('or', `Made a signing key, which ${files.certPath} certifies until ${formatTime(cert.expiresMs)} UTC.`);
   } finally {

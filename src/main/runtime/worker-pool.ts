@@ -24,7 +24,7 @@ interface WorkerPoolDeps {
   readonly idleMs?: number;
 }
 
-export interface WorkerLoad {
+interface WorkerLoad {
   readonly threads: number;
   /** Jobs that are waiting or running. */
   readonly pending: number;

@@ -61,7 +61,7 @@ export interface LinkTranscript {
   exportKeyingMaterial(length: number, label: string, context: Buffer): Buffer;
 }
 
-export interface LinkKeys {
+interface LinkKeys {
   readonly rsaIdentity: KeyObject;
   readonly ed25519Id: Buffer;
   readonly signingKey: Ed25519Signer;

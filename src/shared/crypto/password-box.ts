@@ -1,4 +1,4 @@
-import { createHash, hkdfSync, pbkdf2Sync, randomBytes, scryptSync } from 'node:crypto';
+import { createHash, hkdfSync, randomBytes, scryptSync } from 'node:crypto';
 import { ownedCopy, secretsEqual } from '../bytes/encoding.ts';
 import { Reader } from '../bytes/reader.ts';
 import { Writer } from '../bytes/writer.ts';
@@ -7,21 +7,22 @@ import { aesCtr, hmacSha256, SHA256_BYTES, wipe } from './digests.ts';
 // tor's "pwbox", in which a master key is encrypted under a passphrase.
 
 const MAGIC = Buffer.from('TORBOX00');
-const Stretch = { RFC2440: 0, PBKDF2: 1, SCRYPT: 2 } as const;
-const SALT_BYTES = 16;
+const Stretch = { RFC2440: 0, SCRYPT: 2 } as const;
+const SCRYPT_SALT_BYTES = 16;
 const RFC2440_SALT_BYTES = 8;
 const IV_BYTES = 16;
 const AES_KEY_BYTES = 16;
 const KEYS_BYTES = AES_KEY_BYTES + SHA256_BYTES;
 const PADDED_TO = 128;
-/** tor's costs, as logarithms: N = 2^15, then r = 8 and p = 2. */
-const SCRYPT_COSTS = Buffer.of(15, 0x31);
+/** 62 MiB of hashing, where tor does 64 KiB. */
+const HIGHEST_RFC2440_COST = Buffer.of(255);
 /** Far above what tor writes, yet low enough that a damaged file cannot take hours or all memory. */
 const MAX_SCRYPT_BYTES = 2 ** 29;
 const MAX_LOG_WORK = 24;
 
+/** Never with scrypt, which Debian's tor cannot read. */
 export function sealBox(secret: Buffer, passphrase: Buffer): Buffer {
-  const recipe = Buffer.concat([Buffer.of(Stretch.SCRYPT), randomBytes(SALT_BYTES), SCRYPT_COSTS]);
+  const recipe = Buffer.concat([Buffer.of(Stretch.RFC2440), randomBytes(RFC2440_SALT_BYTES), HIGHEST_RFC2440_COST]);
   const keys = stretch(new Reader(recipe), passphrase);
   const iv = randomBytes(IV_BYTES);
   const plain = Buffer.alloc(Math.ceil((4 + secret.length) / PADDED_TO) * PADDED_TO);
@@ -51,12 +52,9 @@ export function openBox(box: Buffer, passphrase: Buffer): Buffer | undefined {
 function stretch(recipe: Reader, passphrase: Buffer): Buffer {
   const method = recipe.u8();
   if (method === Stretch.RFC2440) return stretchRfc2440(recipe.take(RFC2440_SALT_BYTES), recipe.u8(), passphrase);
-  const salt = recipe.take(SALT_BYTES);
-  const logCost = recipe.u8();
-  if (method === Stretch.PBKDF2 && logCost <= MAX_LOG_WORK) {
-    return pbkdf2Sync(passphrase, salt, 2 ** logCost, KEYS_BYTES, 'sha1');
-  }
   if (method === Stretch.SCRYPT) {
+    const salt = recipe.take(SCRYPT_SALT_BYTES);
+    const logCost = recipe.u8();
     const packed = recipe.u8();
     const [logR, logP] = [packed >> 4, packed & 15];
     const costs = { N: 2 ** logCost, r: 2 ** logR, p: 2 ** logP, maxmem: MAX_SCRYPT_BYTES };
@@ -65,7 +63,6 @@ function stretch(recipe: Reader, passphrase: Buffer): Buffer {
   throw new Error('unknown or excessive key derivation');
 }
 
-/** What a tor built without scrypt writes. */
 function stretchRfc2440(salt: Buffer, coded: number, passphrase: Buffer): Buffer {
   const unit = Buffer.concat([salt, passphrase]);
   const repeated = Buffer.alloc((16 + (coded & 15)) << ((coded >> 4) + 6), unit);

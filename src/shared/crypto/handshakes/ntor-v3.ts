@@ -22,7 +22,7 @@ const Extension = { CONGESTION_REQUEST: 1, CONGESTION_RESPONSE: 2, SUBPROTOCOLS:
 /** Relay=6, the only subprotocol that can be requested. */
 const CGO = 0x0206;
 
-export interface NtorV3Wishes {
+interface NtorV3Wishes {
   /** The consensus's `cc_sendme_inc` to ask for congestion control; undefined to do without. */
   readonly sendmeIncrement: number | undefined;
   /** CGO needs congestion control. */

@@ -18,7 +18,7 @@ const DH_KEY_AGREEMENT = Buffer.from('06092a864886f70d010301', 'hex');
 const GROUP = der(Tag.SEQUENCE, derInteger(Buffer.from(PRIME, 'hex')), derInteger(GENERATOR));
 const ALGORITHM = der(Tag.SEQUENCE, DH_KEY_AGREEMENT, GROUP);
 
-export interface TapExchange {
+interface TapExchange {
   readonly share: Buffer;
   /** The secret has no leading zeros, as in tor, and is wiped after `use`. */
   withSecret<T>(peerShare: Buffer, use: (secret: Buffer) => T): T;
