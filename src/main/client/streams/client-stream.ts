@@ -1,5 +1,4 @@
 import { toHex } from '../../../shared/bytes/encoding.ts';
-import { EndReason } from '../../../shared/cells/constants.ts';
 import { type AddressAnswer, BeginFlag, type ResolvedAnswer } from '../../../shared/cells/stream-messages.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import { isIpv6 } from '../../../shared/policy/address.ts';
@@ -34,17 +33,17 @@ export type StreamStatus =
   | 'FAILED'
   | 'CLOSED';
 
-/** Another exit may do better. */
-const WORTH_RETRYING: readonly FailureKind[] = [
-  'exit-policy',
-  'resolve-failed',
-  'timeout',
-  'misc',
-  'no-route',
-  'hibernating',
-  'resource-limit',
-];
-const MAX_EXITS_TRIED = 3;
+/** The refusals that are worth a retry, and what to change for it. */
+const REMEDIES: Partial<Record<FailureKind, 'exit' | 'circuit'>> = {
+  'exit-policy': 'exit',
+  hibernating: 'exit',
+  'resource-limit': 'exit',
+  'resolve-failed': 'circuit',
+  timeout: 'circuit',
+  misc: 'circuit',
+  'no-route': 'circuit',
+};
+const MAX_REFUSALS = 3;
 /** How long a circuit gets to answer: the first two, and later ones. */
 const PATIENCE_SECONDS = { early: 10, later: 15 };
 const WAITING_BYTES = 2048;
@@ -85,6 +84,7 @@ export class ClientStream {
   readonly #failedExits: RelayIdentity[] = [];
   #attempt: { carrier: Carrier; stream: Stream; timer: Timer | undefined } | undefined;
   #attempts = 0;
+  #refusals = 0;
   /** Until the far end has connected: the deadline, and the bytes to send again on another circuit. */
   #waiting: { deadline: Timer; early: Buffer[]; charged: number } | undefined;
   #withdraw: (() => void) | undefined;
@@ -200,8 +200,9 @@ export class ClientStream {
     stream.onEnded = (end) => this.#ended(route, carrier, end);
     const usual = ++this.#attempts <= 2 ? PATIENCE_SECONDS.early : PATIENCE_SECONDS.later;
     const patienceMs = (options.current.CircuitStreamTimeout || usual) * SECOND_MS;
+    const retry = (): void => this.#retry(new StreamFailure('timeout'));
     // A new rendezvous would take longer than waiting.
-    const timer = route.is === 'exit' ? clock.after(patienceMs, () => this.#retry(carrier, 'timeout')) : undefined;
+    const timer = route.is === 'exit' ? clock.after(patienceMs, retry) : undefined;
     this.#attempt = { carrier, stream, timer };
     for (const bytes of this.#waiting.early) stream.write(bytes);
     this.#enter(command === 'connect' ? 'SENTCONNECT' : 'SENTRESOLVE');
@@ -232,11 +233,10 @@ export class ClientStream {
     } else if (resolved && route.is === 'exit') {
       this.#resolved(resolved, route.beginFlags);
     } else if (by === 'circuit') {
-      this.#retry(carrier, 'destroyed');
-    } else if (by === 'peer' && route.is === 'exit' && WORTH_RETRYING.includes(failure.kind)) {
-      if (this.#failedExits.push(carrier.circuit.lastHop) >= MAX_EXITS_TRIED) return void this.#fail(failure);
-      this.#detach(failure);
-      this.#proceed();
+      this.#retry(failure);
+    } else if (by === 'peer' && route.is === 'exit' && REMEDIES[failure.kind] && ++this.#refusals < MAX_REFUSALS) {
+      if (REMEDIES[failure.kind] === 'exit') this.#failedExits.push(carrier.circuit.lastHop);
+      this.#retry(failure);
     } else {
       this.#fail(failure);
     }
@@ -255,11 +255,10 @@ export class ClientStream {
     else this.close(answers.length > 0 ? 'no-such-record' : isPostponed ? 'resolve-postponed' : 'resolve-failed');
   }
 
-  /** The circuit did not answer. */
-  #retry(carrier: Carrier, kind: FailureKind): void {
-    carrier.isRetired = true;
+  #retry(failure: StreamFailure): void {
+    if (this.#attempt && REMEDIES[failure.kind] !== 'exit') this.#attempt.carrier.isRetired = true;
     this.#deps.addresses.untrackExit(canonicalHost(this.request.host));
-    this.#detach(new StreamFailure(kind));
+    this.#detach(failure);
     this.#proceed();
   }
 
@@ -271,18 +270,17 @@ export class ClientStream {
 
   #detach(failure: StreamFailure): void {
     this.failure = failure;
-    const attempt = this.#dropAttempt();
+    this.#dropAttempt();
     this.#enter('DETACHED');
-    if (this.#attempt === attempt) this.#attempt = undefined;
+    this.#attempt = undefined;
   }
 
-  #dropAttempt() {
+  #dropAttempt(): void {
     const attempt = this.#attempt;
-    if (!attempt) return undefined;
+    if (!attempt) return;
     attempt.timer?.cancel();
     attempt.stream.onEnded = undefined;
-    attempt.stream.abort(EndReason.MISC);
-    return attempt;
+    attempt.stream.abort();
   }
 
   #answer(answer: Answer): void {
