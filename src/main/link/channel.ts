@@ -16,7 +16,7 @@ import { type HandshakeResult, type HandshakeRole, LinkHandshake } from './hands
 import { Lane, type LaneHome, type LaneOwner } from './lane.ts';
 import type { Outbox, Wire } from './outbox.ts';
 import { LinkPadding } from './padding.ts';
-import type { Transport } from './transport.ts';
+import { type Transport, wireBytes } from './transport.ts';
 
 export type ChannelState = 'connecting' | 'securing' | 'handshaking' | 'open' | 'closed';
 
@@ -187,7 +187,7 @@ export class Channel implements CellReceiver, LaneHome, Holder {
   #read(length: number, bytes: Buffer): void {
     if (this.state === 'closed') return;
     this.lastReadMs = this.#home.clock.monotonicMs();
-    if (!this.meter.read.spend(this.lastReadMs, length)) {
+    if (!this.meter.read.spend(this.lastReadMs, wireBytes(length))) {
       this.#transport.pause();
       this.meter.read.wait(() => this.#transport.resume());
     }
@@ -286,7 +286,7 @@ export class Channel implements CellReceiver, LaneHome, Holder {
   #flushHandshake(handshake: LinkHandshake): void {
     const bytes = handshake.takeOutgoing();
     if (bytes.length === 0) return;
-    this.meter.write.spend(this.#home.clock.monotonicMs(), bytes.length);
+    this.meter.write.spend(this.#home.clock.monotonicMs(), wireBytes(bytes.length));
     this.#transport.write(bytes, () => {});
   }
 

@@ -16,7 +16,7 @@ export interface Outbox {
   /** Nothing is queued or being written. */
   readonly isEmpty: boolean;
   readonly lastWriteMs: number;
-  /** When the oldest of its own cells, or the write in flight, began to wait. Lanes answer for themselves. */
+  /** When its DESTROYs or its write began to wait. Infinity while lanes hold cells: their circuits are shed first. */
   oldestDataMs(): number;
   close(): void;
 }

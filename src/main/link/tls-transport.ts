@@ -107,9 +107,10 @@ class TlsTransport implements Transport {
   }
 
   certificate(): Buffer {
-    const certificate = this.#isResponder ? this.#tls.getX509Certificate() : this.#tls.getPeerX509Certificate();
-    if (!certificate) throw new PeerError('TLS has no certificate');
-    return certificate.raw;
+    // Not getPeerX509Certificate, which on Node 20 takes the certificate out of the session.
+    const der = (this.#isResponder ? this.#tls.getX509Certificate() : this.#tls.getPeerCertificate())?.raw;
+    if (!der) throw new PeerError('TLS has no certificate');
+    return der;
   }
 
   exportKeyingMaterial(length: number, label: string, context: Buffer): Buffer {

@@ -3,6 +3,11 @@ import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import type { ReadHandler } from '../runtime/socket-internals.ts';
 
+/** What `bytes` take on the wire, with the header and tag of each TLS record. */
+export function wireBytes(bytes: number): number {
+  return bytes + 22 * Math.ceil(bytes / 16_384);
+}
+
 export interface TransportEvents {
   /** TCP is up; only a transport that dials reports it. */
   connected(): void;

@@ -124,7 +124,7 @@ export class Allowance {
 
 export type Meter = Readonly<Record<Side, Allowance>>;
 
-/** BandwidthRate and its relatives, and the traffic totals. Bytes are counted before TLS. */
+/** BandwidthRate and its relatives, and the traffic totals. TLS records count in full; TCP's headers and TLS's handshake do not. */
 export class Bandwidth {
   readonly exhausted = new Signal<Side>();
   readonly read: Direction;

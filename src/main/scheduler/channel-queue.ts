@@ -4,6 +4,7 @@ import { CellQueue } from '../../shared/pool/cell-queue.ts';
 import { Heap, type HeapItem, NOT_IN_HEAP } from '../../shared/util/heap.ts';
 import { type Lane, slotWithBody, writeCellHeader } from '../link/lane.ts';
 import type { Outbox, Wire } from '../link/outbox.ts';
+import { wireBytes } from '../link/transport.ts';
 import type { Clock } from '../runtime/clock.ts';
 import type { Account } from '../runtime/memory.ts';
 import { MAX_WRITE_BYTES, type WriteBuffers } from '../runtime/write-buffers.ts';
@@ -25,6 +26,8 @@ export interface QueueHome {
 export const FULL_WRITE_CELLS = Math.floor(MAX_WRITE_BYTES / CELL_BYTES);
 
 const DESTROY_ENTRY_BYTES = 64;
+/** So few take less memory than one write, and are no reason to close a link. */
+const FEW_DESTROYS = 1024;
 /** Below any circuit's count, so that a channel with a DESTROY or a control cell goes first. */
 const URGENT = -1;
 
@@ -114,9 +117,10 @@ export class ChannelQueue implements Outbox, HeapItem {
   }
 
   oldestDataMs(): number {
+    if (this.#lanes.size > 0) return Number.POSITIVE_INFINITY;
     return Math.min(
       this.#writing ? this.lastWriteMs : Number.POSITIVE_INFINITY,
-      this.#destroys ? this.#destroysSinceMs : Number.POSITIVE_INFINITY,
+      this.destroysWaiting > FEW_DESTROYS ? this.#destroysSinceMs : Number.POSITIVE_INFINITY,
     );
   }
 
@@ -165,6 +169,8 @@ export class ChannelQueue implements Outbox, HeapItem {
     for (let index = 0; index < count; index++) slots[index] = this.chosen.shift();
     pool.kernel.gather(slots, count, this.wire.cellBytes, buffer);
     for (let index = 0; index < count; index++) pool.release(slots[index] as number);
+    // The cells were paid for as they were chosen.
+    this.wire.allowance.spend(nowMs, wireBytes(bytes) - bytes);
     this.limitBytes -= bytes;
     this.lastWriteMs = nowMs;
     this.isSaturated = count === FULL_WRITE_CELLS;
