@@ -89,6 +89,10 @@ function votingLines({ consensusParams, votingIntervalSeconds }: AuthoritySettin
     ...['V3AuthVoteDelay', 'V3AuthDistDelay', 'TestingV3AuthInitialVoteDelay', 'TestingV3AuthInitialDistDelay'].map(
       (option) => `${option} ${DELAY_SECONDS}`,
     ),
+    // Otherwise only the older and faster half would be Stable and Fast, and clients would shun the rest.
+    'AuthDirVoteStableGuaranteeMinUptime 0',
+    'AuthDirVoteStableGuaranteeMTBF 0',
+    'AuthDirFastGuarantee 1',
     'TestingDirAuthVoteGuard *',
     'TestingDirAuthVoteHSDir *',
     ...consensusParams.map((param) => `ConsensusParams ${param}`),

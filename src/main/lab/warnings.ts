@@ -6,7 +6,8 @@ const EXPECTED = [
   /TestingTorNetwork is set/,
   /V3AuthVotingInterval is very low/,
   /may contain sensitive information/,
-  /running (Tor|Ramson) as root/,
+  /running Tor as root/,
+  /You specified a relay .* by name/,
   /Cannot open fingerprint file .*approved-routers/,
   /sr-state"/,
   /status code 404 .* while fetching consensus directory/,
@@ -15,7 +16,7 @@ const EXPECTED = [
   /Failed to choose an exit server/,
   /Could not find a node that matches the configured _HSLayer2Nodes/,
   // With so few guards, a C tor client will take its exit as its guard too.
-  /extend back to the previous hop/,
+  /extend back to the previous hop/i,
 ];
 
 /** C tor logs this after the line that gives the cause, and it is judged with that line. */
