@@ -1,0 +1,125 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { connect } from 'node:net';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { isProcessAlive } from '../../src/main/runtime/data-directory.ts';
+import { useLab } from '../support/tor.ts';
+import { ramson, scratch } from './helpers.ts';
+
+const NO_FILES = ['--defaults-torrc', '/dev/null', '-f', '-'];
+const read = (path) => (existsSync(path) ? readFileSync(path, 'utf8') : '');
+const eventually = (check) => vi.waitFor(check, 40_000);
+
+describe('the command line', () => {
+  test.each([
+    [['--help'], /doctor.*--public-network.*--verify-config/s],
+    [['--version'], /^Ramson version \S+\.\n.*^Tor version 0\.4\.9\.11 \(Ramson-\S+\)\.$/ms],
+    [['--hash-password', 'sesame'], /^16:[0-9A-F]{58}\n$/],
+    [[...NO_FILES, '--verify-config'], /\nConfiguration was valid\n$/],
+    [[...NO_FILES, '--dump-config', 'short', 'numcpus', '2'], /^Nickname fromInput\nNumCPUs 2\n$/],
+    [['-f', '/no/such', '--ignore-missing-torrc', '--quiet', '--verify-config'], /^Configuration was valid\n$/],
+  ])('%j succeeds', (args, output) => {
+    expect(ramson(args, { input: 'Nickname fromInput' })).toMatchObject({
+      status: 0,
+      stdout: expect.stringMatching(output),
+    });
+  });
+
+  test.each([
+    [['docter'], /Did you mean doctor\?/],
+    [['--newpass'], /only with --keygen/],
+    [['-f', '/no/such'], /Unable to read configuration file "\/no\/such"/],
+    [
+      [...NO_FILES, '--verify-config', '--Nicknmae', 'a'],
+      /Failed to parse\/validate config: .*Nickname\?\n.*Reading config failed/,
+    ],
+    [[...NO_FILES, '--verify-config', '--quiet', 'User', 'no-such-user'], /there is no such user/],
+    [[...NO_FILES, 'DataDirectory', '/no/such/folder'], /add DirAuthority lines.* pass --public-network/],
+    [[...NO_FILES, 'DisableNetwork', '1', 'ConnLimit', '2000000000'], /ConnLimit asks for 2000000000/],
+  ])('%j fails, and says why', (args, output) => {
+    const { status, stdout, stderr } = ramson(args, { input: '' });
+    expect([status, stdout + stderr]).toEqual([1, expect.stringMatching(output)]);
+  });
+});
+
+describe('the process', () => {
+  const world = useLab();
+
+  test('obeys each signal, and a bad file leaves the old settings', async () => {
+    const path = scratch();
+    const [first, second] = [await world.lab.freePort(), await world.lab.freePort()];
+    const logs = ['Log notice stdout', `Log notice file ${path('log')}`];
+    const torrc = ['DisableNetwork 1', 'ORPort 1', 'ShutdownWaitLength 600', `PidFile ${path('pid')}`, ...logs];
+    const daemon = world.lab.addDaemon({
+      name: 'signals',
+      program: 'ramson',
+      torrc: [...torrc, `ControlPort ${first}`],
+    });
+    const signal = (name, pattern) => {
+      const from = daemon.log.length;
+      daemon.signal(name);
+      return daemon.waitForLog(pattern, { from });
+    };
+    const accepts = (port) => {
+      const socket = connect(port, '127.0.0.1');
+      return once(socket, 'connect')
+        .then(
+          () => true,
+          () => false,
+        )
+        .finally(() => socket.destroy());
+    };
+    daemon.start();
+    await daemon.waitUntil('its PidFile', () => read(path('pid')) === `${daemon.pid}\n`);
+
+    daemon.configure([`ControlPort ${second}`]);
+    await signal('SIGHUP', /Closing Control listener/);
+    expect([await accepts(first), await accepts(second)]).toEqual([false, true]);
+
+    renameSync(path('log'), path('log.1'));
+    daemon.configure([`ControlPort ${first}`, 'Nicknmae typo']);
+    await signal('SIGHUP', /The old settings stay in force/);
+    expect([await accepts(first), await accepts(second)]).toEqual([false, true]);
+    await daemon.waitUntil('its new log', () => /opening new log file.*Reading config failed/s.test(read(path('log'))));
+
+    await signal('SIGUSR1', /Heartbeat|Dumping/);
+    await signal('SIGUSR2', /\[debug\] Caught USR2/);
+    await signal('SIGINT', /will shut down in 600 seconds/);
+    await signal('SIGINT', /a second time/);
+    expect([await daemon.exited, existsSync(path('pid'))]).toEqual([0, false]);
+    expect(daemon.log.join('\n')).not.toMatch(/Debugger listening|Bug:/);
+  });
+
+  test('RunAsDaemon returns once it runs or has failed, and it ends with its owner', async () => {
+    const path = scratch();
+    const owner = spawn('cat');
+    onTestFinished(() => owner.kill());
+    const input = `DisableNetwork 1\nRunAsDaemon 1\nDataDirectory ${path()}\nPidFile ${path('pid')}
+      Log notice file ${path('log')}\n__OwningControllerProcess ${owner.pid}`;
+    expect(ramson(NO_FILES, { input })).toMatchObject({
+      status: 0,
+      stdout: expect.stringMatching(/^[^\n]*running on(?!.*running on)/s),
+    });
+    const pid = Number(read(path('pid')));
+    expect(pid > 0 && isProcessAlive(pid)).toBe(true);
+    expect(ramson(NO_FILES, { input })).toMatchObject({
+      status: 1,
+      stdout: expect.stringContaining('Another Ramson or tor'),
+    });
+    owner.stdin.end();
+    await eventually(() => expect(existsSync(path('pid'))).toBe(false));
+    expect(read(path('log'))).toContain('Owning controller process has vanished');
+  });
+
+  test('a log on a full disk does not stop it, and a reload cannot make it a relay', async () => {
+    const torrc = ['DisableNetwork 1', 'Log notice stdout', 'Log notice file /dev/full'];
+    const daemon = world.lab.addDaemon({ name: 'full', program: 'ramson', torrc });
+    daemon.start();
+    await daemon.waitForLog(/Bootstrapped 0%/);
+    writeFileSync(daemon.torrcPath, `${read(daemon.torrcPath)}ORPort 1\n`);
+    daemon.signal('SIGHUP');
+    await daemon.waitForLog(/ceasing to be a relay takes a restart/);
+    expect(await daemon.stop('SIGINT')).toBe(0);
+  });
+});
