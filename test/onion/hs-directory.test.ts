@@ -1,13 +1,12 @@
 import { describe, expect, test } from 'vitest';
 import { DescriptorStore } from '../../src/main/relay/onion-roles/descriptor-store.ts';
-import { HsDirectory } from '../../src/main/relay/onion-roles/hs-directory.ts';
 import { Memory } from '../../src/main/runtime/memory.ts';
 import { NetworkParams } from '../../src/main/runtime/params.ts';
 import { toBase64 } from '../../src/shared/bytes/encoding.ts';
-import { Variable } from '../../src/shared/util/signal.ts';
 import { HOUR_MS, MINUTE_MS } from '../../src/shared/util/time.ts';
 import { recordingLog } from '../support/recording-log.ts';
 import { VirtualClock } from '../support/virtual-clock.ts';
+import { fakeRelay } from './fake-relay.ts';
 import { inlineWorkers } from './inline-workers.ts';
 import { NOW_MS, sampleService } from './samples.ts';
 
@@ -16,15 +15,12 @@ const THROUGH_A_RELAY = { via: 'begindir', isClient: false };
 function setUp(MaxHSDirCacheBytes = 0) {
   const clock = new VirtualClock(NOW_MS);
   const log = recordingLog(clock);
-  const routes = {};
-  const route = (method, _prefix, handler) => {
-    routes[method] = handler;
-    return () => delete routes[method];
-  };
   const deps = { clock, log, memory: new Memory(clock, log), params: new NetworkParams(), workers: inlineWorkers() };
+  const role = fakeRelay(deps, { MaxHSDirCacheBytes });
+  const { routes } = role;
   return {
     ...deps,
-    role: new HsDirectory({ ...deps, options: new Variable({ MaxHSDirCacheBytes }), dirServer: { route } }),
+    role,
     upload: async (body, peer = THROUGH_A_RELAY) => (await routes.POST({ rest: '', body, peer })).status,
     download: ({ blindedKey }, peer = THROUGH_A_RELAY) => routes.GET({ rest: toBase64(blindedKey), peer }),
   };
@@ -37,7 +33,7 @@ describe('the HSDir role', () => {
   test('it serves the highest revision, for one lifetime after its upload', async () => {
     const { upload, download, clock, memory, role } = setUp();
     const stored = [];
-    role.stored.on((key) => stored.push(key));
+    role.descriptorStored.on((key) => stored.push(key));
     expect(download(service).status).toBe(404);
     expect([await upload(older), await upload(newer)]).toEqual([200, 200]);
     for (const text of [older, newer]) await expect(upload(text)).rejects.toThrow('not above');

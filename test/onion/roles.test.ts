@@ -1,64 +1,21 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
-import { startOnionRoles } from '../../src/main/relay/onion-roles/roles.ts';
 import { Memory } from '../../src/main/runtime/memory.ts';
 import { NetworkParams } from '../../src/main/runtime/params.ts';
 import { RelayCommand } from '../../src/shared/cells/constants.ts';
 import { ephemeralSigner } from '../../src/shared/crypto/ed25519.ts';
-import { PeerError } from '../../src/shared/errors.ts';
 import { encodeEstablishIntro } from '../../src/shared/onion/establish-intro.ts';
-import { Variable } from '../../src/shared/util/signal.ts';
 import { recordingLog } from '../support/recording-log.ts';
 import { VirtualClock } from '../support/virtual-clock.ts';
+import { fakeRelay } from './fake-relay.ts';
 
 const { ESTABLISH_INTRO, INTRODUCE1, ESTABLISH_RENDEZVOUS, RENDEZVOUS1 } = RelayCommand;
-
-/** As much of a RelayCircuit as the roles use. */
-function fakeCircuit(handlers, { isClient = false, maxBody = 498, ...rest }) {
-  const hooks = [];
-  const circuit = {
-    previous: { isClient },
-    binding: randomBytes(20),
-    sent: [],
-    isClosed: false,
-    ...rest,
-    get isFresh() {
-      return !circuit.role && !circuit.next;
-    },
-    fits: (_, body) => body.length <= maxBody,
-    send: (command, body) => circuit.sent.push([command, body]),
-    onClosed: (hook) => hooks.push(hook),
-    joinTo: (other) => Object.assign(circuit, { joined: other }),
-    close() {
-      circuit.isClosed = true;
-      for (const hook of hooks.splice(0)) hook();
-    },
-    receive(command, body) {
-      try {
-        handlers.get(command)(circuit, body);
-      } catch (error) {
-        if (!(error instanceof PeerError)) throw error;
-        circuit.close();
-      }
-      return circuit;
-    },
-  };
-  return circuit;
-}
 
 function setUp({ admitsSingleHop = true } = {}) {
   const clock = new VirtualClock();
   const log = recordingLog(clock);
-  const handlers = new Map();
   const deps = { clock, log, memory: new Memory(clock, log), params: new NetworkParams() };
-  const { counts } = startOnionRoles({
-    ...deps,
-    options: new Variable({ MaxHSDirCacheBytes: 0 }),
-    dirServer: { route: () => () => {} },
-    circuits: { handle: (command, handler) => handlers.set(command, handler) },
-    defences: { admitSingleHopRendezvous: () => admitsSingleHop },
-  });
-  const circuit = (traits = {}) => fakeCircuit(handlers, traits);
+  const { counts, circuit } = fakeRelay(deps, { admitsSingleHop });
   const signer = ephemeralSigner();
   const register = (limit, service = circuit()) =>
     service.receive(ESTABLISH_INTRO, encodeEstablishIntro(signer, service.binding, limit));

@@ -101,9 +101,9 @@ export class Publication {
   }
 
   #isDue(): boolean {
-    const { clock, settings } = this.#deps;
+    const { clock } = this.#deps;
     const nowMs = clock.monotonicMs();
-    if (this.#points.open.length === 0 && settings().introPointCount > 0) return false;
+    if (this.#points.open.length === 0) return false;
     if (this.#content !== this.#wantedContent()) {
       this.#outdatedSinceMs ??= nowMs;
       return this.#points.isSettled || nowMs - this.#outdatedSinceMs >= SETTLING_MS;

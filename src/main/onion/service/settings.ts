@@ -60,7 +60,7 @@ export function checkSettings(settings: ServiceSettings): ServiceSettings {
     check('port', virtualPort, 1, 0xffff);
     if ('port' in target) check('target port', target.port, 1, 0xffff);
   }
-  check('number of introduction points', settings.introPointCount, 0, MAX_INTRO_POINTS);
+  check('number of introduction points', settings.introPointCount, 1, MAX_INTRO_POINTS);
   check('stream limit', settings.maxStreams, 0, 0xffff);
   for (const value of Object.values(settings.introLimit ?? {})) check('introduction limit', value, 0, 2 ** 31 - 1);
   for (const client of settings.clients) checkClientPublicKey(client);
