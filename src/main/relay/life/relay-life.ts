@@ -131,7 +131,9 @@ export class RelayLife {
   }
 
   #mayPublish(): boolean {
-    const { hibernation, options } = this.#deps;
+    const { directory, hibernation, options } = this.#deps;
+    // A bridge uploads over a full circuit.
+    if (options.current.BridgeRelay && !directory.hasEnoughForCircuits) return false;
     return this.reachability.isConfirmed && hibernation.current !== 'hard' && !options.current.DisableNetwork;
   }
 
