@@ -39,6 +39,16 @@ describe('entry guards', () => {
     expect(restarted.state.getAll('Guard')).toEqual(lines);
   });
 
+  test('confirmed guards rank in the order of sampling, as tor reads them', () => {
+    const world = pathWorld();
+    const [first] = failGuards(world, 1);
+    useGuard(world);
+    world.guards.report(first, true);
+    world.guards.judge(first, ANY);
+    expect(world.guards.pick('traffic')).toBe(first);
+    expect(world.state.getAll('Guard')[0]).toMatch(/sampled_idx=0 .* confirmed_idx=1$/);
+  });
+
   test("tor's lines are kept, with its own fields and samples, and damaged ones are dropped", () => {
     const { fingerprint } = fakeRelays(5)[4];
     const dates = 'sampled_on=2025-12-20T01:02:03 sampled_idx=0 sampled_by=0.4.9.11 listed=1';

@@ -172,7 +172,7 @@ describeWithTools(['tor', 'tor-gencert', 'curl'], 'our client on a network of C 
       await client.close();
       return toHex(path[0].rsaId);
     };
-    const lines = ['SocksPort 0', 'ExcludeNodes authority', 'ExitNodes exit', 'EntryNodes a,b,c'];
+    const lines = ['SocksPort auto', 'ConfluxEnabled 0', 'EntryNodes a,b,c'];
     const guard = await guardOf(await startClient('kept', ...lines));
     const state = readFileSync(join(world.lab.folder, 'kept', 'state'), 'utf8');
     expect(state).toMatch(new RegExp(`^Guard in=default rsa_id=${guard} .* confirmed_idx=0$`, 'm'));

@@ -16,6 +16,7 @@ import { longName, type RelayRules } from '../paths/relay-rules.ts';
 import type { RelayTest } from '../paths/weighted-relays.ts';
 import { type BuildTimes, TIMED_HOPS } from './build-times.ts';
 import { type CircuitStatus, type CircuitTraits, ClientCircuit, standalone } from './client-circuit.ts';
+import { OnionStems } from './onion-stems.ts';
 
 const DEFAULT_ATTEMPTS = 3;
 
@@ -33,7 +34,7 @@ export interface BuildRequest extends PathRequest {
 }
 
 interface Deps {
-  readonly options: Live<Pick<Options, 'DisableNetwork'>>;
+  readonly options: Live<Pick<Options, 'DisableNetwork' | '__DisablePredictedCircuits'>>;
   readonly origins: Pick<OriginCircuits, 'create'>;
   readonly directory: Pick<Directory, 'hasEnoughForCircuits' | 'changed'>;
   readonly selector: PathSelector;
@@ -52,10 +53,12 @@ export class CircuitBuilder {
   readonly #deps: Deps;
   readonly #circuits = new Map<number, ClientCircuit>();
   readonly #closing = new Signal();
+  readonly #stems: OnionStems;
   #isClosed = false;
 
   constructor(deps: Deps) {
     this.#deps = deps;
+    this.#stems = new OnionStems({ ...deps, buildStem: () => this.#buildStem() });
   }
 
   /** By id. */
@@ -73,9 +76,7 @@ export class CircuitBuilder {
     const { signal, attempts = DEFAULT_ATTEMPTS } = request;
     for (let attempt = 1; ; attempt++) {
       if (!this.isReady || signal?.aborted) await this.#untilReady(signal);
-      const path = this.#deps.selector.choose(request);
-      if (typeof path === 'string') throw new CircuitFailure(path);
-      const { circuit, built } = this.launch(request, path);
+      const { circuit, built } = this.#start(request);
       const abort = (): void => circuit.close();
       signal?.addEventListener('abort', abort);
       try {
@@ -127,7 +128,7 @@ export class CircuitBuilder {
         .finally(() => timers.map((timer) => timer.cancel()))
         .then(() => this.#finish(circuit, path))
         .then(resolve, (error) => {
-          if (!(error instanceof CircuitClosed)) log.bug('building a circuit', error);
+          if (!(error instanceof CircuitClosed || error instanceof PeerError)) log.bug('building a circuit', error);
           circuit.close(DestroyReason.INTERNAL);
           const hop = path.hops[path.hops.length - (length - circuit.path.length)];
           log.info('circ', `Circuit ${circuit.id} failed${hop ? ` at ${longName(hop)}` : ''}: ${messageOf(error)}`);
@@ -142,10 +143,33 @@ export class CircuitBuilder {
     for (const circuit of this.#circuits.values()) circuit.close();
   }
 
+  #start(request: BuildRequest): { circuit: ClientCircuit; built?: Promise<void> } {
+    const { purpose, target } = request;
+    const circuit = this.#stems.take(request);
+    if (circuit) {
+      circuit.purpose = purpose;
+      return { circuit, built: target && this.extend(circuit, { hops: [target], isChosen: true }) };
+    }
+    const path = this.#deps.selector.choose(request);
+    if (typeof path === 'string') throw new CircuitFailure(path);
+    return this.launch(request, path);
+  }
+
+  async #buildStem(): Promise<ClientCircuit | undefined> {
+    if (!this.isReady || this.#deps.options.current.__DisablePredictedCircuits) return undefined;
+    try {
+      return await this.build({ purpose: 'stem' });
+    } catch (error) {
+      if (!(error instanceof CircuitFailure)) this.#deps.log.bug('building a circuit ahead', error);
+      return undefined;
+    }
+  }
+
   async #addHops(circuit: ClientCircuit, hops: readonly RelayTarget[], startClock?: () => void): Promise<void> {
     const { buildTimes, clock } = this.#deps;
     const startMs = clock.monotonicMs();
     let isTimed = false;
+    if (circuit.path.length > 0) startClock?.();
     for (const [index, hop] of hops.entries()) {
       const congestionControl = circuit.isExit && index === hops.length - 1;
       if (circuit.path.length > 0) {
@@ -165,8 +189,10 @@ export class CircuitBuilder {
 
   async #addFirstHop(circuit: ClientCircuit, hop: RelayTarget, length: number, congestionControl: boolean) {
     const { rules, guards, bootstrap } = this.#deps;
+    const [port] = rules.reachablePorts(hop);
+    if (!port) throw new CircuitFailure('the options let us reach none of its ORPorts');
     try {
-      await circuit.origin.extend(standalone(hop, rules.reachablePorts(hop).slice(0, 1)), { congestionControl });
+      await circuit.origin.extend(standalone(hop, [port]), { congestionControl });
     } catch (error) {
       if (error instanceof CircuitClosed && isRelaysFault(error) && !this.#deps.options.current.DisableNetwork) {
         guards.report(hop, false);

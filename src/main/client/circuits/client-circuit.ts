@@ -4,7 +4,10 @@ import type { Signal } from '../../../shared/util/signal.ts';
 import type { CircuitClosed, OriginCircuit } from '../../circuit/origin-circuit.ts';
 import type { PathPurpose } from '../paths/path-selector.ts';
 
-/** A `measuring` circuit has timed out, and goes on only to be timed. Only a controller uses a `controller` one. */
+/**
+ * A `stem` is the start of an onion circuit, built ahead. A `measuring` circuit has timed out, and goes on only to be
+ * timed. Only a controller attaches streams to a `controller` one.
+ */
 export type CircuitPurpose = PathPurpose | 'one-hop' | 'controller' | 'measuring';
 
 /** As in CIRC events. */

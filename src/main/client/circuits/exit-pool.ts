@@ -1,3 +1,4 @@
+import { messageOf } from '../../../shared/errors.ts';
 import { isRelay, type Options } from '../../../shared/options/options.ts';
 import type { RelayTarget } from '../../../shared/relay-target.ts';
 import type { Live } from '../../../shared/util/signal.ts';
@@ -25,6 +26,8 @@ const CLEAN_PER_PORT = 2;
 const MAX_CLEAN = 12;
 /** After this many failures in a row, each further one doubles the pause before the next build. */
 const FREE_FAILURES = 3;
+const FAILURES_BEFORE_NOTICE = 12;
+const NOTICE_INTERVAL_SECONDS = 600;
 const PAUSE_MS = { first: 50, longest: 5 * SECOND_MS };
 
 interface Deps {
@@ -79,10 +82,16 @@ export class ExitPool {
     const reconsider = (): void => {
       if (deps.rules.edition !== edition) deps.carriers.retire('all');
       edition = deps.rules.edition;
+      // What kept builds from succeeding may just have arrived.
+      this.#pause?.cancel();
+      this.#pause = undefined;
       this.#tendSoon();
     };
-    const events = [deps.directory.changed, deps.carriers.changed];
-    this.#subscriptions = [deps.options.changed.on(reconsider), ...events.map((one) => one.on(() => this.#tendSoon()))];
+    this.#subscriptions = [
+      deps.options.changed.on(reconsider),
+      deps.directory.changed.on(reconsider),
+      deps.carriers.changed.on(() => this.#tendSoon()),
+    ];
     this.#upkeep = deps.clock.every(UPKEEP_MS, () => {
       deps.carriers.sweep();
       this.#tend();
@@ -132,19 +141,20 @@ export class ExitPool {
     for (const build of this.#builds) build.isolation = undefined;
     for (const demand of [...this.#demands]) {
       if (!this.#demands.has(demand)) continue;
-      const carrier = carriers.find(demand.isolation, (one) => this.#suits(offerOf(one), demand));
+      const suits = this.#testFor(demand);
+      const carrier = carriers.find(demand.isolation, (one) => suits(offerOf(one)));
       if (carrier && this.#demands.delete(demand)) demand.granted(carrier);
-      else this.#provideFor(demand);
+      else this.#provideFor(demand, suits);
     }
     if (!options.current.__DisablePredictedCircuits) this.#buildAhead();
     if (!bootstrap.isDone && this.#builds.size === 0 && this.#mayBuild) this.#proveNetwork();
   }
 
-  #provideFor(demand: ExitDemand): void {
+  #provideFor(demand: ExitDemand, suits: (offer: Offer) => boolean): void {
     const { isolation, route } = demand;
     // A conflux set takes twice as long, so nobody waits for one.
     const isFree = (build: Build): boolean => !build.isConflux && (build.isolation ?? isolation) === isolation;
-    const underWay = [...this.#builds].find((build) => isFree(build) && this.#suits(build, demand));
+    const underWay = [...this.#builds].find((build) => isFree(build) && suits(build));
     if (underWay) underWay.isolation = isolation;
     if (underWay || !this.#mayBuild) return;
     const exit = this.#chooseExit(demand);
@@ -157,7 +167,7 @@ export class ExitPool {
     demand.refused(new StreamFailure('exit-policy', why));
   }
 
-  #chooseExit({ route, avoid }: Pick<ExitDemand, 'route' | 'avoid'>): KnownRelay | undefined {
+  #chooseExit({ route, avoid }: ExitDemand): KnownRelay | undefined {
     const { selector, rules, directory } = this.#deps;
     const { need, exitName } = route;
     if (exitName === undefined) {
@@ -168,11 +178,13 @@ export class ExitPool {
     return isAllowed && !isAmong(avoid, named) ? named : undefined;
   }
 
-  #suits(offer: Offer, { route, avoid }: ExitDemand): boolean {
-    if (!offer.exit || isAmong(avoid, offer.exit)) return false;
-    if (route.exitName === undefined) return this.#serves(offer, route.need);
-    const named = this.#chooseExit({ route, avoid });
-    return named !== undefined && isSameRelay(named, offer.exit);
+  #testFor(demand: ExitDemand): (offer: Offer) => boolean {
+    const { route, avoid } = demand;
+    if (route.exitName === undefined) {
+      return (offer) => offer.exit !== undefined && !isAmong(avoid, offer.exit) && this.#serves(offer, route.need);
+    }
+    const named = this.#chooseExit(demand);
+    return ({ exit }) => named !== undefined && exit !== undefined && isSameRelay(named, exit);
   }
 
   #serves({ exit, isStable }: Offer, need: ExitNeed): boolean {
@@ -248,9 +260,12 @@ export class ExitPool {
         use(result);
       })
       .catch((error) => {
-        if (error instanceof CircuitFailure) log.info('circ', `No circuit: ${error.message}`);
-        else log.bug('building a circuit for streams', error);
+        if (!(error instanceof CircuitFailure)) log.bug('building a circuit for streams', error);
         if (++this.#failures <= FREE_FAILURES || this.#isClosed) return;
+        if (this.#failures >= FAILURES_BEFORE_NOTICE) {
+          const notice = `The last ${this.#failures} attempts to build a circuit failed: ${messageOf(error)}.`;
+          log.limited('no circuit', NOTICE_INTERVAL_SECONDS, 'notice', 'circ', notice);
+        }
         const pauseMs = Math.min(PAUSE_MS.first * 2 ** (this.#failures - FREE_FAILURES), PAUSE_MS.longest);
         this.#pause ??= clock.after(pauseMs, () => {
           this.#pause = undefined;

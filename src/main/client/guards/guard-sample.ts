@@ -118,14 +118,14 @@ export class GuardSample {
 
   /** The guard has carried a circuit that we used. */
   confirm(guard: Guard, settings: GuardSettings): void {
-    const order = (this.#confirmed.at(-1)?.confirmed?.order ?? -1) + 1;
+    const order = Math.max(...this.#guards.map(({ confirmed }) => confirmed?.order ?? -1)) + 1;
     guard.confirmed = { onMs: this.#blurred(settings.lifetimeMs / 10), order };
     this.#choosePrimaries(settings);
   }
 
+  /** In the order of sampling, as in proposal 310, and not in the order in which they happened to be confirmed. */
   get #confirmed(): Guard[] {
-    const order = (guard: Guard): number => guard.confirmed?.order ?? 0;
-    return this.#guards.filter((guard) => guard.confirmed).sort((a, b) => order(a) - order(b));
+    return this.#guards.filter((guard) => guard.confirmed);
   }
 
   /** A primary guard gives way only to a confirmed one. */

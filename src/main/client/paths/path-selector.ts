@@ -18,6 +18,7 @@ const LENGTHS = {
   general: [3, 3],
   testing: [3, 3],
   directory: [4, 4],
+  stem: [3, 4],
   'client-hsdir': [4, 5],
   'client-intro': [4, 5],
   'client-rend': [3, 4],
@@ -67,13 +68,19 @@ export class PathSelector {
     this.#deps = deps;
   }
 
+  /** Whether every onion circuit starts alike: a guard, a vanguard, and then any relay. */
+  get hasPlainVanguards(): boolean {
+    const { rules, vanguards } = this.#deps;
+    return vanguards.isEnabled && !rules.isLimited('HSLayer3Nodes') && !rules.isLimited('MiddleNodes');
+  }
+
   /** A path, or why there is none. */
   choose(request: PathRequest): Path | string {
     const { rules, vanguards, directory } = this.#deps;
     const { purpose, target } = request;
     if (target && purpose !== 'testing' && rules.isForbidden(target)) return 'StrictNodes excludes the last hop';
     const hasLayers = vanguards.isEnabled || rules.isLimited('HSLayer2Nodes') || rules.isLimited('HSLayer3Nodes');
-    if (hasLayers && /^(client|service)-/.test(purpose)) return this.#chooseThroughVanguards(request);
+    if (hasLayers && /^(stem|client-|service-)/.test(purpose)) return this.#chooseThroughVanguards(request);
 
     const last = target ?? this.chooseLastHop(request);
     if (!last) return 'no relay is suitable as the last hop';
@@ -167,6 +174,7 @@ export class PathSelector {
 }
 
 const ROLES: Partial<Record<PathPurpose, readonly [string, number]>> = {
+  stem: ['HSRend', 2],
   'client-rend': ['HSRend', 2],
   'service-intro': ['HSIntro', 4],
 };

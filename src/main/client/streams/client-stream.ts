@@ -43,6 +43,7 @@ const REMEDIES: Partial<Record<FailureKind, 'exit' | 'circuit'>> = {
   misc: 'circuit',
   'no-route': 'circuit',
 };
+/** Closed circuits count too, or whoever closes them could have us build one after another. */
 const MAX_REFUSALS = 3;
 /** How long a circuit gets to answer: the first two, and later ones. */
 const PATIENCE_SECONDS = { early: 10, later: 15 };
@@ -227,14 +228,13 @@ export class ClientStream {
 
   #ended(route: Route, carrier: Carrier, { by, reason, resolved }: StreamEnd): void {
     const failure = StreamFailure.fromEndReason(reason, by === 'peer');
+    const mayRetry = by === 'circuit' || (by === 'peer' && route.is === 'exit' && REMEDIES[failure.kind]);
     if (!this.#waiting) {
       this.failure = failure;
       this.#enter('CLOSED');
     } else if (resolved && route.is === 'exit') {
       this.#resolved(resolved, route.beginFlags);
-    } else if (by === 'circuit') {
-      this.#retry(failure);
-    } else if (by === 'peer' && route.is === 'exit' && REMEDIES[failure.kind] && ++this.#refusals < MAX_REFUSALS) {
+    } else if (mayRetry && ++this.#refusals < MAX_REFUSALS) {
       if (REMEDIES[failure.kind] === 'exit') this.#failedExits.push(carrier.circuit.lastHop);
       this.#retry(failure);
     } else {
