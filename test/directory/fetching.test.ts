@@ -90,6 +90,22 @@ describe('a client', () => {
     expect(new Set(node.dialled.map(({ target }) => target.nickname))).toEqual(new Set(['auth2']));
   });
 
+  test('passes over servers that it may not dial, and says so when none is left', async () => {
+    const world = new World();
+    const node = await world.start();
+    node.directory.useGuards(
+      () => undefined,
+      () => false,
+    );
+    await world.until(() => logged(node, /No directory authority can be asked/));
+    node.directory.useGuards(
+      () => undefined,
+      ({ nickname }) => nickname === 'auth1',
+    );
+    await world.until(() => node.directory.hasEnoughForCircuits, 1000);
+    expect(new Set(node.dialled.map(({ target }) => target.nickname))).toEqual(new Set(['auth1']));
+  });
+
   test('is not ready while a cache withholds the exits, and asks again for just those', async () => {
     const world = new World();
     world.descriptors = (_kind, texts) => texts.filter((text) => text !== RELAYS[0].micro.text).join('');

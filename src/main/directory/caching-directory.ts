@@ -48,7 +48,7 @@ export class CachingDirectory extends NetworkView implements Directory {
     this.#settings = settings;
     this.#log = log;
     const listedRelays = () => (this.isLive ? this.relays.all : []);
-    this.#sources = new Sources({ clock, random, settings, listedRelays, ownRsaId });
+    this.#sources = new Sources({ clock, log, random, settings, listedRelays, ownRsaId });
     this.#transport = new Transport({ ...deps, onSkew: (skew) => this.noteSkew(skew) });
     this.#unparseable = new Unparseable(deps.dataDirectory, () => settings.current.maxUnparseableBytes, log);
     const parts = { sources: this.#sources, transport: this.#transport, unparseable: this.#unparseable };
@@ -79,7 +79,8 @@ export class CachingDirectory extends NetworkView implements Directory {
     return this.#downloads.plan();
   }
 
-  useGuards(pick: () => RelayTarget | undefined): void {
+  useGuards(pick: () => RelayTarget | undefined, canReach?: (server: RelayTarget) => boolean): void {
+    this.#sources.canReach = canReach;
     this.#sources.pickGuard = pick;
   }
 

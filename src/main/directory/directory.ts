@@ -84,8 +84,11 @@ export interface Directory {
   readonly protocolsMissing: Signal<string>;
   readonly clockSkewed: Signal<ClockSkew>;
 
-  /** Asked for each of a client's fetches once there is a consensus. Undefined leaves the choice to the directory. */
-  useGuards(pick: () => RelayTarget | undefined): void;
+  /**
+   * `pick` is asked for each of a client's fetches once there is a consensus. If it gives undefined the directory
+   * chooses, among the servers that have an ORPort which `canReach` allows.
+   */
+  useGuards(pick: () => RelayTarget | undefined, canReach?: (server: RelayTarget) => boolean): void;
   /** Posts a descriptor, with any extra-info after it, to each authority of that kind. Never rejects. */
   uploadDescriptor(text: string | Buffer, to?: 'v3' | 'bridge'): Promise<UploadResult[]>;
 }

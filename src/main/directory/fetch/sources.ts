@@ -5,6 +5,7 @@ import type { Random } from '../../../shared/util/random.ts';
 import type { Live } from '../../../shared/util/signal.ts';
 import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
+import type { Log } from '../../runtime/log.ts';
 import type { KnownRelay } from '../known-relay.ts';
 import type { DirSettings } from '../settings.ts';
 
@@ -16,6 +17,7 @@ export interface Source {
 
 interface SourcesDeps {
   readonly clock: Clock;
+  readonly log: Log;
   readonly random: Random;
   readonly settings: Live<DirSettings>;
   /** Empty unless the consensus is reasonably live. */
@@ -23,12 +25,14 @@ interface SourcesDeps {
   readonly ownRsaId: Buffer | undefined;
 }
 
+const NOTICE_INTERVAL_SECONDS = 3600;
 const AVOIDED_MS = MINUTE_MS;
 const AVOIDED_WHEN_TESTING_MS = 5 * SECOND_MS;
 
 /** Whom to ask for documents, with a short memory of who has let us down. */
 export class Sources {
   pickGuard: (() => RelayTarget | undefined) | undefined;
+  canReach: ((server: RelayTarget) => boolean) | undefined;
   /** By fingerprint, oldest first. */
   readonly #failedAtMs = new Map<string, number>();
   readonly #deadDirPorts = new Set<string>();
@@ -40,6 +44,24 @@ export class Sources {
 
   /** Without a wish, the kind of server that suits our role and what we know of the network. */
   pick(wish?: 'authority' | 'fallback'): Source | undefined {
+    const source = this.#choose(wish);
+    if (!source) {
+      const message = `No directory ${wish ?? 'server'} can be asked: ExcludeNodes or ReachableAddresses rules out each one.`;
+      this.#deps.log.limited('no directory server', NOTICE_INTERVAL_SECONDS, 'notice', 'dir', message);
+    }
+    return source;
+  }
+
+  /** `isUnreachable` if no answer came at all. An authority is then tried by its other port. */
+  noteFailure({ target, dirPort }: Source, isUnreachable: boolean): void {
+    const fingerprint = toHex(target.rsaId);
+    this.#failedAtMs.delete(fingerprint);
+    this.#failedAtMs.set(fingerprint, this.#deps.clock.monotonicMs());
+    if (isUnreachable && dirPort) this.#deadDirPorts.add(fingerprint);
+    else if (isUnreachable) this.#deadDirPorts.delete(fingerprint);
+  }
+
+  #choose(wish: 'authority' | 'fallback' | undefined): Source | undefined {
     const { authorities, fallbacks, fetchesFromAuthorities, isTesting } = this.#deps.settings.current;
     const voters = authorities.filter((authority) => !authority.isBridgeAuthority || authority.v3Identity);
     if (wish) return this.#firstOf([wish === 'authority' ? voters : fallbacks]);
@@ -57,19 +79,9 @@ export class Sources {
     );
   }
 
-  /** `isUnreachable` if no answer came at all. An authority is then tried by its other port. */
-  noteFailure({ target, dirPort }: Source, isUnreachable: boolean): void {
-    const fingerprint = toHex(target.rsaId);
-    this.#failedAtMs.delete(fingerprint);
-    this.#failedAtMs.set(fingerprint, this.#deps.clock.monotonicMs());
-    if (isUnreachable && dirPort) this.#deadDirPorts.add(fingerprint);
-    else if (isUnreachable) this.#deadDirPorts.delete(fingerprint);
-  }
-
   /** From the first group that has a server which has not failed lately; failing that, from the first that has any. */
   #firstOf(groups: readonly (readonly (RelayTarget & { weight: number })[])[]): Source | undefined {
     const { excluded, isExclusionStrict } = this.#deps.settings.current;
-    const { ownRsaId } = this.#deps;
     const tests: ((server: RelayTarget) => boolean)[] = [
       (server) => !excluded?.has(server) && !this.#hasFailed(server),
       (server) => !excluded?.has(server),
@@ -77,12 +89,17 @@ export class Sources {
     ];
     for (const test of tests) {
       for (const group of groups) {
-        const usable = group.filter((server) => test(server) && !ownRsaId?.equals(server.rsaId));
+        const usable = group.filter((server) => test(server) && this.#mayAsk(server));
         const target = pickByWeight(usable, this.#deps.random);
         if (target) return { target, dirPort: this.#dirPortOf(target) };
       }
     }
     return undefined;
+  }
+
+  #mayAsk(server: RelayTarget): boolean {
+    if (this.#deps.ownRsaId?.equals(server.rsaId)) return false;
+    return this.#deps.settings.current.isPublicRelay || (this.canReach?.(server) ?? true);
   }
 
   #dirPortOf(target: RelayTarget): Endpoint | undefined {
