@@ -16,8 +16,10 @@ export const describeWithTor = (name, suite) => describeWithTools(['tor', 'tor-g
 export function useLab() {
   const world = {
     /** No process in the lab has logged a warning, apart from those that match `allowed`. */
-    expectNoWarnings: (...allowed) =>
-      expect(world.lab.daemons.flatMap((daemon) => unexpectedWarnings(daemon, allowed))).toEqual([]),
+    expectNoWarnings(...allowed) {
+      const warnings = world.lab.daemons.flatMap((daemon) => unexpectedWarnings(daemon, allowed));
+      expect(warnings, warnings.join('\n')).toEqual([]);
+    },
   };
   beforeAll(async () => {
     world.lab = new Lab();

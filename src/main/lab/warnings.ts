@@ -9,6 +9,7 @@ const EXPECTED = [
   /running Tor as root/,
   /You specified a relay .* by name/,
   /Cannot open fingerprint file .*approved-routers/,
+  /Bw Weight Failure/,
   /sr-state"/,
   /status code 404 .* while fetching consensus directory/,
   /We just marked ourself as down/,
