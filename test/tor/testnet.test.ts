@@ -62,6 +62,9 @@ describe('ramson testnet', () => {
 
     test('a tor relay is listed, and a tor client bootstraps and fetches through both kinds of relay', async () => {
       const relay = await startTor('relay', () => []);
+      // A tor client looks for a new consensus only once a minute, so it starts when the relay is in use.
+      const exitsView = () => readFileSync(`${folder()}/exit1/cached-microdesc-consensus`, 'utf8');
+      await waitUntil('the exit to know the relay', () => exitsView().includes('\nr joined '));
       const client = await startTor('client', (ports) => [`SocksPort ${ports.socks}`]);
       await client.daemon.waitForLog(/Bootstrapped 100%/);
       await download(await client.dial(world.server), MIB);
@@ -71,8 +74,6 @@ describe('ramson testnet', () => {
       const controller = await client.controller();
       const known = () => controller.getInfo(`md/id/${relay.fingerprint}`).catch(() => false);
       await waitUntil('the client to know the relay', known);
-      const exitsView = () => readFileSync(`${folder()}/exit1/cached-microdesc-consensus`, 'utf8');
-      await waitUntil('the exit to know the relay', () => exitsView().includes('\nr joined '));
       const circuit = await client.buildCircuit([idOf('relay1'), relay, idOf('exit1')]);
       await download(await circuit.dial(world.server), MIB);
       world.expectNoWarnings();

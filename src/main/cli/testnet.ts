@@ -25,7 +25,7 @@ export async function runTestnet(args: string[]): Promise<number> {
   const interrupted = new AbortController();
   const { signal } = interrupted;
   const interrupt = (): void => interrupted.abort();
-  for (const name of STOP_SIGNALS) process.on(name, interrupt);
+  for (const name of STOP_SIGNALS) process.once(name, interrupt);
   const site = new DemoSite();
   let testnet: Testnet | undefined;
   try {

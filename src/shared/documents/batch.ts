@@ -7,12 +7,12 @@ const MAX_ANNOTATION_BYTES = 1024;
 /** Faults past this many are not listed; the good documents among them are still read. */
 const MAX_FAULTS_LISTED = 1000;
 
-export interface DocumentSpan extends Span {
+interface DocumentSpan extends Span {
   /** The `@key value` lines before the document, such as `last-listed`. Only a local file's are to be believed. */
   readonly annotations: ReadonlyMap<string, string>;
 }
 
-export interface Batch<T> {
+interface Batch<T> {
   readonly documents: (DocumentSpan & { readonly document: T })[];
   readonly faults: (Span & { readonly line: number; readonly reason: string })[];
 }

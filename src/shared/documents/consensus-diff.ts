@@ -8,7 +8,7 @@ const DIFF_HEADER = 'network-status-diff-version 1';
 /** How far ahead a line is looked for. Entries are a few lines long, so the diff stays small and the work linear. */
 const SEARCH_LINES = 32;
 
-export interface ConsensusDiff {
+interface ConsensusDiff {
   /** SHA3-256 of the signed part of the consensus that it applies to. */
   readonly fromDigest: Buffer;
   /** SHA3-256 of the whole result. */

@@ -8,7 +8,7 @@ import { type Unverified, unverified, type Verified } from './unverified.ts';
 
 export const MAX_EXTRA_INFO_BYTES = 50_000;
 
-export interface ExtraInfoClaims {
+interface ExtraInfoClaims {
   /** SHA-1 of the signed part, and SHA-256 of the whole: what its descriptor names. */
   readonly digest: Buffer;
   readonly digest256: Buffer;

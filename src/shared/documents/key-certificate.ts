@@ -13,7 +13,7 @@ const MAX_CERTIFICATE_BYTES = 16 * 1024;
 const MIN_KEY_BITS = 1024;
 const MAX_KEY_BITS = 8192;
 
-export interface KeyCertificateClaims {
+interface KeyCertificateClaims {
   /** The authority's `v3ident`. */
   readonly identity: Buffer;
   readonly signingKeyDigest: Buffer;

@@ -9,7 +9,7 @@ import { grammar, tokenize } from './tokenizer.ts';
 const MAX_MICRODESCRIPTOR_BYTES = 32 * 1024;
 
 /** It has no signature: it is to be believed only if a verified consensus lists its digest. */
-export interface Microdescriptor {
+interface Microdescriptor {
   readonly digest: Buffer;
   readonly ntorKey: Buffer;
   readonly ed25519Id: Buffer | undefined;

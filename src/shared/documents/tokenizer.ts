@@ -105,9 +105,13 @@ export function tokenize(source: Buffer, { name, maxBytes, rules }: Grammar, spa
 /** The start of the next line, at or after `from`, whose keyword is `keyword`; `end` if there is none. */
 export function findLine(source: Buffer, keyword: string, from: number, end: number): number {
   const bounded = end === source.length ? source : source.subarray(0, end);
-  for (let at = bounded.indexOf(keyword, from, 'latin1'); at >= 0; at = bounded.indexOf(keyword, at + 1, 'latin1')) {
-    const next = bounded[at + keyword.length];
-    if ((at === 0 || bounded[at - 1] === NEWLINE) && (next === undefined || isBlank(next))) return at;
+  const endsWord = (at: number): boolean => at + keyword.length === end || isBlank(bounded[at + keyword.length]);
+  if (from === 0 && bounded.toString('latin1', 0, keyword.length) === keyword && endsWord(0)) return 0;
+  const needle = `\n${keyword}`;
+  for (let at = Math.max(0, from - 1); at < end; ) {
+    at = bounded.indexOf(needle, at, 'latin1') + 1;
+    if (at === 0) break;
+    if (endsWord(at)) return at;
   }
   return end;
 }

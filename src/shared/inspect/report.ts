@@ -5,7 +5,7 @@
  * `verified`: every signature holds. `unverified`: well formed, but a check needs a document that was not given.
  * `unsigned`: well formed, and of a kind that has no signature.
  */
-export type Verdict = 'verified' | 'unverified' | 'unsigned';
+type Verdict = 'verified' | 'unverified' | 'unsigned';
 
 export interface RelayStatusFields {
   readonly nickname: string;
@@ -35,7 +35,7 @@ export interface NetworkStatusFields {
   readonly relays: readonly RelayStatusFields[];
 }
 
-export interface FieldsByKind {
+interface FieldsByKind {
   'server-descriptor': {
     readonly nickname: string;
     readonly fingerprint: string;
@@ -107,7 +107,7 @@ export interface Finding<Kind extends DocumentKind> {
 
 export type AnyFinding = { [Kind in DocumentKind]: Finding<Kind> }[DocumentKind];
 
-export interface InvalidDocument {
+interface InvalidDocument {
   readonly kind: DocumentKind | 'unknown';
   readonly verdict: 'invalid';
   readonly reason: string;

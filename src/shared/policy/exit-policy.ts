@@ -12,7 +12,7 @@ export interface ExitOptions {
   readonly BridgeRelay: boolean;
 }
 
-export interface OwnAddresses {
+interface OwnAddresses {
   /** The addresses in our descriptor, refused under ExitPolicyRejectPrivate. */
   readonly published?: readonly string[];
   /** Those of interfaces, listeners and OutboundBindAddress, refused under ExitPolicyRejectLocalInterfaces. */

@@ -13,7 +13,7 @@ export function parseFingerprint(text: string): string | undefined {
   return /^\$?([0-9a-fA-F]{40})(?:[=~][A-Za-z0-9]{1,19})?$/.exec(text)?.[1]?.toUpperCase();
 }
 
-export interface RouterSetCandidate {
+interface RouterSetCandidate {
   readonly rsaId: Uint8Array;
   readonly nickname?: string | undefined;
   readonly orPorts: readonly Endpoint[];
