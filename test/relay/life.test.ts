@@ -125,7 +125,7 @@ describe('publishing', () => {
     const uploads = [];
     const uploadDescriptor = async (text, to) => {
       uploads.push(`${to} ${text}`);
-      return [{ status: statuses.shift() }];
+      return [{ status: statuses.shift(), reason: 'why', authority: { nickname: 'auth' } }];
     };
     const descriptor = { current: { descriptor: 'd', extraInfo: 'e', digest: Buffer.of(1) }, changed: new Signal() };
     const publisher = new Publisher({ ...world, descriptor, directory: { uploadDescriptor }, mayPublish: () => true });
@@ -140,9 +140,10 @@ describe('publishing', () => {
     ['BridgeRelay 1', [200], ['bridge de']],
     ['BridgeRelay 1\nPublishServerDescriptor v3', [200], ['bridge de']],
   ])('with %j and the answers %j', async (torrc, statuses, expected) => {
-    const { clock, uploads } = publishing(torrc, [...statuses]);
+    const { clock, uploads, logged } = publishing(torrc, [...statuses]);
     await clock.advanceAsync(HOUR_MS);
     expect(uploads).toEqual(expected);
+    expect(logged(/^\[warn\] http status \d+ \("why"\)/)).toHaveLength(statuses.filter((code) => code > 200).length);
   });
 
   const own = { rsaId: Buffer.alloc(20, 0xbb), dirPort: 80, wallMs: 0 };

@@ -24,6 +24,8 @@ vi.mock('../../src/shared/crypto/rsa.ts', async (importOriginal) => {
   return { ...rsa, generateRsaKey: (bits) => (bits === 2048 ? tlsKey : rsa.generateRsaKey(bits)) };
 });
 
+const AUTHORITY = { rsaId: Buffer.alloc(20, 1), orPorts: [{ host: '198.51.100.1', port: 443 }] };
+
 /** Runs periodic work no more often than `stepMs`, since 90 days hold millions of seconds. */
 class CoarseClock extends VirtualClock {
   constructor(stepMs) {
@@ -37,11 +39,11 @@ class CoarseClock extends VirtualClock {
 }
 
 /** A relay whose authority checks each upload as it arrives, and keeps it in `published`. */
-async function livingRelay(stepMs, isListed = true) {
+async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443' } = {}) {
   const keyDirectory = join(scratchDirectory(), 'keys');
   mkdirSync(keyDirectory, { mode: 0o700 });
   const { familyId } = await createFamilyKey(join(keyDirectory, 'ours'));
-  const torrc = `ORPort 192.0.2.1:443\nAssumeReachable 1\nAvoidDiskWrites 1\nFamilyId ${familyId}`;
+  const torrc = `ORPort ${orPort}\nAssumeReachable 1\nAvoidDiskWrites 1\nFamilyId ${familyId}`;
   const world = withState(relayWorld(torrc, new CoarseClock(stepMs)));
   const { clock } = world;
   const keys = await RelayKeys.open({ ...world, keyDirectory });
@@ -51,7 +53,7 @@ async function livingRelay(stepMs, isListed = true) {
     const descriptor = parseServerDescriptor(Buffer.from(text.slice(0, at))).verify(clock.wallMs());
     parseExtraInfo(Buffer.from(text.slice(at))).verify(descriptor);
     published.push({ ...descriptor, text });
-    return [{ status: 200 }];
+    return [{ status: 200, authority: AUTHORITY }];
   };
   const deps = {
     ...world,
@@ -60,9 +62,11 @@ async function livingRelay(stepMs, isListed = true) {
     geoip: { digest: () => undefined },
     hijacking: new Variable(HONEST),
     hibernation: new Variable('awake'),
+    channels: { request: vi.fn() },
     dirServer: { route: () => () => {} },
     directory: {
       changed: new Signal(),
+      authorities: [AUTHORITY],
       consensus: { validUntilMs: Number.POSITIVE_INFINITY },
       relays: { byRsaId: () => (isListed ? { hasFlag: () => false } : undefined) },
       uploadDescriptor,
@@ -82,7 +86,7 @@ async function livingRelay(stepMs, isListed = true) {
     await clock.advanceAsync(0);
   };
   await pass(0);
-  return { ...deps, familyId, keyDirectory, published, statistics, pass };
+  return { ...deps, familyId, keyDirectory, published, statistics, life, pass };
 }
 
 test('over 90 days every key and document is renewed in time', async () => {
@@ -143,7 +147,22 @@ test('a new descriptor follows what matters, and nothing else', async () => {
 });
 
 test('a relay that the consensus lacks tries again every 90 minutes', async () => {
-  const { published, pass } = await livingRelay(30 * MINUTE_MS, false);
+  const { published, pass } = await livingRelay(30 * MINUTE_MS, { isListed: false });
   await pass(3 * HOUR_MS);
   expect(published.map(({ uptimeSeconds }) => uptimeSeconds / 60)).toEqual([0, 90, 180]);
+});
+
+test("behind NAT, a relay asks an authority for its address, and takes nobody else's word", async () => {
+  const { published, pass, channels, life } = await livingRelay(MINUTE_MS, { orPort: '443' });
+  const hear = (rsaId, yourAddress) => {
+    const netinfo = { time: 0, yourAddress };
+    life.noteOpenChannel({ isInitiator: true, peer: { rsaId }, remote: AUTHORITY.orPorts[0], netinfo });
+    return pass(MINUTE_MS);
+  };
+  await hear(Buffer.alloc(20, 2), '192.0.2.66');
+  expect(channels.request.mock.calls.map(([target]) => target)).toEqual([AUTHORITY]);
+  await hear(AUTHORITY.rsaId, '192.0.2.5');
+  await hear(AUTHORITY.rsaId, '192.0.2.6');
+  expect(published.map(({ orPorts }) => orPorts[0].host)).toEqual(['192.0.2.5', '192.0.2.6']);
+  expect(channels.request).toHaveBeenCalledTimes(1);
 });

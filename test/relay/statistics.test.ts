@@ -5,6 +5,7 @@ import { BandwidthHistory } from '../../src/main/relay/stats/bandwidth-history.t
 import { ClientStats } from '../../src/main/relay/stats/client-stats.ts';
 import { DailyReport } from '../../src/main/relay/stats/daily-report.ts';
 import { DirectoryStats } from '../../src/main/relay/stats/directory-stats.ts';
+import { ExitStats } from '../../src/main/relay/stats/exit-stats.ts';
 import { OnionStats } from '../../src/main/relay/stats/onion-stats.ts';
 import { Overload } from '../../src/main/relay/stats/overload.ts';
 import { Distinct, obfuscate } from '../../src/main/relay/stats/tally.ts';
@@ -138,6 +139,16 @@ describe('daily reports', () => {
     ]);
     for (let n = 0; n < 17; n++) download('complete');
     expect(stats.values().join(' ')).toMatch(/^de=8 de=24 ok=24,.* complete=20,timeout=4,running=0,min=10000,d1=/);
+  });
+
+  test('exit statistics name only the ten busiest ports', () => {
+    const stats = new ExitStats(() => true);
+    for (let port = 1; port <= 12; port++) stats.noteStream(port, { written: port === 12 ? 1 : 0, read: port * 1000 });
+    expect(stats.values()).toEqual([
+      '12=1,other=0',
+      '3=3,4=4,5=5,6=6,7=7,8=8,9=9,10=10,11=11,12=12,other=3',
+      '3=4,4=4,5=4,6=4,7=4,8=4,9=4,10=4,11=4,12=4,other=4',
+    ]);
   });
 
   test('onion statistics cover whole time periods, noon to noon', async () => {

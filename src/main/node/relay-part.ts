@@ -40,7 +40,7 @@ interface RelayPartDeps {
   readonly buildTestCircuit: (target: RelayTarget) => Promise<OriginCircuit>;
 }
 
-export interface RelayPart extends Omit<RelayTraffic, 'accept' | 'clientConnected' | 'close'> {
+export interface RelayPart extends Omit<RelayTraffic, 'accept' | 'clientConnected' | 'exitStreamEnded' | 'close'> {
   readonly keys: RelayKeys;
   readonly address: OwnAddress;
   readonly resolver: ExitResolver;
@@ -153,6 +153,7 @@ function connect(deps: RelayPartDeps, part: ReturnType<typeof assemble>): (() =>
     channels.changed.on((channel) => channel.state === 'open' && life.noteOpenChannel(channel)),
     circuits.creator.answered.on((channel) => life.noteCreatedCircuit(channel)),
     part.clientConnected.on((client) => statistics.noteClient(client.address, client.transport)),
+    part.exitStreamEnded.on((stream) => statistics.exits.noteStream(stream.port, stream)),
     part.onionRoles.descriptorStored.on((blindedKey) => statistics.onions.noteDescriptor(blindedKey)),
     directoryPart.server.exchanged.on((report) => statistics.noteExchange(report)),
     shortage.occurred.on((what) =>

@@ -14,6 +14,7 @@ import type { OwnAddress } from '../relay/life/own-address.ts';
 import { OnionQueue } from '../relay/onion-queue.ts';
 import { startOnionRoles } from '../relay/onion-roles/roles.ts';
 import type { Listeners } from '../runtime/listeners.ts';
+import type { Outbound } from '../runtime/outbound.ts';
 import type { WorkerPool } from '../runtime/worker-pool.ts';
 import type { Core } from './core.ts';
 import type { DirectoryPart } from './directory-part.ts';
@@ -43,8 +44,16 @@ export function createRelayTraffic(deps: RelayTrafficDeps) {
 
   const defences = new DosDefences(core);
   const onionQueue = new OnionQueue({ ...core, workers, keys });
+  const exitStreamEnded = new Signal<{ readonly port: number; readonly read: number; readonly written: number }>();
+  const connect: Outbound['connect'] = (to, purpose) => {
+    const socket = core.outbound.connect(to, purpose);
+    const report = (): void =>
+      exitStreamEnded.emit({ port: to.port, read: socket.bytesRead, written: socket.bytesWritten });
+    return options.current.ExitPortStatistics ? socket.once('connect', () => socket.once('close', report)) : socket;
+  };
   const exit = new Exit({
     ...core,
+    outbound: { connect },
     defences,
     resolver,
     isClosing,
@@ -108,7 +117,7 @@ export function createRelayTraffic(deps: RelayTrafficDeps) {
     onionRoles.close();
     defences.close();
   };
-  return { defences, onionQueue, exit, circuits, onionRoles, clientConnected, accept, close };
+  return { defences, onionQueue, exit, circuits, onionRoles, clientConnected, exitStreamEnded, accept, close };
 }
 
 function isInsideNetwork({ relays, authorities }: Directory, endpoint: Endpoint): boolean {

@@ -15,7 +15,8 @@ import type { TransportClient } from './ext-or-handshake.ts';
 import { ExtOrPort } from './ext-or-port.ts';
 import { type Handover, ServerTransports, type TransportOption } from './server-transports.ts';
 
-type BridgeOption = 'BridgeRelay' | 'ExtORPort' | 'ExtORPortCookieAuthFile' | 'ExtORPortCookieAuthFileGroupReadable';
+type BridgeOption =
+  'BridgeRelay' | 'DisableNetwork' | 'ExtORPort' | 'ExtORPortCookieAuthFile' | 'ExtORPortCookieAuthFileGroupReadable';
 
 export interface BridgeDeps {
   readonly clock: Clock;
@@ -36,6 +37,7 @@ export class Bridge {
   readonly #deps: BridgeDeps;
   readonly #extOrPort: ExtOrPort;
   readonly #stops: (() => void)[];
+  #lastHandover: Handover | undefined;
 
   /** Throws an OperatorError if the Extended ORPort's cookie cannot be written. */
   constructor(deps: BridgeDeps) {
@@ -80,8 +82,11 @@ export class Bridge {
   }
 
   #handover(): Handover | undefined {
+    if (this.#deps.options.current.DisableNetwork) return undefined;
     const orPort = this.#localEndpoint('or');
-    return orPort && { orPort, extOrPort: this.#localEndpoint('extor'), cookiePath: this.#cookiePath };
+    // A graceful shutdown closes the listeners, and the transports must go on carrying the open connections.
+    if (orPort) this.#lastHandover = { orPort, extOrPort: this.#localEndpoint('extor'), cookiePath: this.#cookiePath };
+    return this.#lastHandover;
   }
 
   #localEndpoint(kind: 'or' | 'extor'): Endpoint | undefined {

@@ -35,7 +35,7 @@ export interface ServerTransportsDeps {
   readonly state: StateFile;
   readonly options: Live<Pick<Options, TransportOption>>;
   readonly dataDirectory: string;
-  /** Undefined while no ORPort is open. */
+  /** Undefined while no transport is to run. */
   readonly handover: () => Handover | undefined;
 }
 

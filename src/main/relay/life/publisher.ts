@@ -1,3 +1,4 @@
+import { toHex } from '../../../shared/bytes/encoding.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import { type Live, Signal } from '../../../shared/util/signal.ts';
 import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
@@ -82,13 +83,25 @@ export class Publisher {
 
   /** A refusal is an answer too: the same document would be refused again. */
   async #upload({ descriptor, extraInfo }: SignedClaims, audience: 'v3' | 'bridge'): Promise<boolean> {
-    const results = await this.#deps.directory.uploadDescriptor(descriptor + extraInfo, audience);
+    const { directory, log } = this.#deps;
+    const results = await directory.uploadDescriptor(descriptor + extraInfo, audience);
     for (const result of results) {
       this.#isAccepted ||= result.status === HTTP_OK;
+      this.#report(result);
       this.answered.emit(result);
     }
     const answers = results.filter(({ status }) => status !== undefined && status < 500);
+    if (results.length === 0) log.warn('dir', `There is no ${audience} authority to publish our descriptor to.`);
     return results.length === 0 || answers.length > results.length / 2;
+  }
+
+  #report({ authority, status, reason }: UploadResult): void {
+    const { log } = this.#deps;
+    const name = authority.nickname ?? toHex(authority.rsaId);
+    if (status === HTTP_OK) log.info('dir', `The authority ${name} has accepted our descriptor.`);
+    else if (status === undefined)
+      log.info('dir', `Could not upload our descriptor to the authority ${name}: ${reason}`);
+    else log.warn('dir', `http status ${status} ("${reason}") response from the authority ${name} to our descriptor.`);
   }
 }
 

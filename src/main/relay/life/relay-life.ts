@@ -1,8 +1,9 @@
 import type { Options } from '../../../shared/options/options.ts';
-import { type Endpoint, formatEndpoint, isPrivateIp } from '../../../shared/policy/address.ts';
+import { type Endpoint, formatEndpoint, isIpv6, isPrivateIp } from '../../../shared/policy/address.ts';
 import type { RelayTarget } from '../../../shared/relay-target.ts';
+import { pick, type Random } from '../../../shared/util/random.ts';
 import type { Live } from '../../../shared/util/signal.ts';
-import { SECOND_MS } from '../../../shared/util/time.ts';
+import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
 import type { Directory } from '../../directory/directory.ts';
 import type { DirReply } from '../../directory/http/routes.ts';
 import type { DirServer } from '../../directory/http/server.ts';
@@ -31,12 +32,16 @@ type LifeOption =
   | 'ExtendAllowPrivateAddresses'
   | 'TestingTorNetwork';
 
+const ASK_FOR_ADDRESS_MS = 15 * SECOND_MS;
+const CONFIRM_ADDRESS_MS = 20 * MINUTE_MS;
+
 export interface RelayLifeDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly params: NetworkParams;
+  readonly random: Random;
   readonly options: Live<ClaimOptions & Pick<Options, LifeOption>>;
-  readonly channels: Pick<Channels, 'all'>;
+  readonly channels: Pick<Channels, 'all' | 'request'>;
   readonly keys: RelayKeys;
   readonly address: OwnAddress;
   readonly exitPolicy: OwnExitPolicy;
@@ -58,6 +63,7 @@ export class RelayLife {
   readonly #deps: RelayLifeDeps;
   readonly #bandwidthTest: BandwidthTest;
   readonly #stops: (() => void)[];
+  #askedForAddressMs = Number.NEGATIVE_INFINITY;
 
   constructor(deps: RelayLifeDeps) {
     const { options, directory, hibernation, dirServer } = deps;
@@ -90,7 +96,9 @@ export class RelayLife {
       this.#bandwidthTest.consider();
     };
     const sources = [options, deps.params, deps.exitPolicy, hibernation, this.reachability, directory];
+    const addressTimer = deps.clock.every(ASK_FOR_ADDRESS_MS, () => this.#askForAddress());
     this.#stops = [
+      () => addressTimer.cancel(),
       ...sources.map(({ changed }) => changed.on(review)),
       this.clockWatch.jumped.on(() => this.descriptor.checkSoon('the clock has jumped')),
       dirServer.route('GET', '/tor/server/authority', () => serve(this.descriptor.current?.descriptor)),
@@ -128,6 +136,18 @@ export class RelayLife {
   get #canBuild(): boolean {
     const { directory, hibernation, options } = this.#deps;
     return directory.hasEnoughForCircuits && hibernation.current === 'awake' && !options.current.DisableNetwork;
+  }
+
+  /** Behind NAT, only the NETINFO on a link to an authority can tell us our address, or that it has changed. */
+  #askForAddress(): void {
+    const { address, channels, clock, directory, random } = this.#deps;
+    const method = address.orPort(4)?.method;
+    const isDue = clock.monotonicMs() - this.#askedForAddressMs >= CONFIRM_ADDRESS_MS;
+    const authority = (method === undefined || (method === 'DIRSERV' && isDue)) && pick(random, directory.authorities);
+    if (!authority) return;
+    this.#askedForAddressMs = clock.monotonicMs();
+    const orPorts = authority.orPorts.filter(({ host }) => !isIpv6(host));
+    channels.request({ rsaId: authority.rsaId, ed25519Id: authority.ed25519Id, orPorts }, () => {});
   }
 
   #mayPublish(): boolean {

@@ -14,12 +14,13 @@ import { BandwidthHistory } from './bandwidth-history.ts';
 import { ClientStats } from './client-stats.ts';
 import { DailyReport, type ReportSource } from './daily-report.ts';
 import { DirectoryStats } from './directory-stats.ts';
+import { ExitStats } from './exit-stats.ts';
 import { OnionStats } from './onion-stats.ts';
 import { Overload } from './overload.ts';
 import { Distinct } from './tally.ts';
 
 type StatisticsOption =
-  | `${'ExtraInfo' | 'DirReq' | 'Entry' | 'HiddenService' | 'Overload'}Statistics`
+  | `${'ExtraInfo' | 'DirReq' | 'Entry' | 'ExitPort' | 'HiddenService' | 'Overload'}Statistics`
   | 'BridgeRelay'
   | 'HeartbeatPeriod'
   | 'BridgeRecordUsageByCountry'
@@ -46,6 +47,7 @@ export class RelayStatistics {
   readonly history: BandwidthHistory;
   readonly overload: Overload;
   readonly onions: OnionStats;
+  readonly exits: ExitStats;
   readonly #deps: RelayStatisticsDeps;
   readonly #directory: DirectoryStats;
   readonly #entryClients: ClientStats;
@@ -71,6 +73,7 @@ export class RelayStatistics {
     this.history = new BandwidthHistory({ ...deps, totals });
     this.overload = new Overload(deps);
     this.onions = new OnionStats({ ...deps, account, isEnabled: () => options.current.HiddenServiceStatistics });
+    this.exits = new ExitStats(() => options.current.ExitPortStatistics);
     this.#directory = new DirectoryStats(geoip, account, () => options.current.DirReqStatistics);
     const isCountedAsEntry = (): boolean => options.current.EntryStatistics && !options.current.BridgeRelay;
     const isCountedAsBridge = (): boolean => options.current.BridgeRecordUsageByCountry && options.current.BridgeRelay;
@@ -80,7 +83,7 @@ export class RelayStatistics {
     const report = (source: ReportSource) =>
       new DailyReport(deps, join(deps.dataDirectory, 'stats', source.name), source);
     this.#bridgeReport = report(this.#bridgeClients);
-    this.#reports = [...[this.#directory, this.onions, this.#entryClients].map(report), this.#bridgeReport];
+    this.#reports = [...[this.#directory, this.onions, this.#entryClients, this.exits].map(report), this.#bridgeReport];
     this.#stops = [
       bandwidth.exhausted.on((side) => this.overload.noteRateLimit(side)),
       memory.shed.on(() => this.overload.noteGeneral()),
