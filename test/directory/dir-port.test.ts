@@ -3,6 +3,7 @@ import { connect, createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { dirRequest } from '../../src/main/directory/http/client.ts';
 import { PeerError } from '../../src/shared/errors.ts';
+import { Variable } from '../../src/shared/util/signal.ts';
 import { connectTo, PEER } from './streams.ts';
 import { AUTHORITIES, CACHE, World } from './world.ts';
 
@@ -13,14 +14,14 @@ async function listen(onSocket) {
   return server.address().port;
 }
 
-async function cacheWithDirPort(world, torrc) {
+async function cacheWithDirPort(world, torrc, deps = {}) {
   let accept = (_socket, _spec) => {};
   const port = await listen((socket) => accept(socket, { host: '127.0.0.1' }));
   const serve = (_kind, handler) => {
     accept = handler;
     return () => {};
   };
-  const cache = await world.startCache(torrc, { listeners: { serve } });
+  const cache = await world.startCache(torrc, { ...deps, listeners: { serve } });
   return { cache, get: (path) => dirRequest(connect(port, '127.0.0.1'), { path }, world.clock) };
 }
 
@@ -29,6 +30,14 @@ test('DirPolicy decides who is answered, and follows a reload', async () => {
   await expect(get('/tor/keys/all')).rejects.toThrow(PeerError);
   cache.reconfigure(`${CACHE}\nDirPolicy accept 127.0.0.0/8:*, reject *:*`);
   expect(String((await get('/tor/keys/all')).body)).toContain(AUTHORITIES[0].cert);
+});
+
+test('the DirPort answers nobody during hibernation', async () => {
+  const isHibernating = new Variable(false);
+  const { get } = await cacheWithDirPort(new World(), '', { isHibernating });
+  expect((await get('/tor/keys/all')).status).toBe(200);
+  isHibernating.set(true);
+  await expect(get('/tor/keys/all')).rejects.toThrow(PeerError);
 });
 
 test('the DirPort counts against the bandwidth limit, and waits for it', async () => {
@@ -40,7 +49,7 @@ test('the DirPort counts against the bandwidth limit, and waits for it', async (
   get('/tor/large').then((answer) => {
     response = answer;
   });
-  await world.until(() => response, 100);
+  await world.until(() => response, 20);
   expect(response.body.length).toBe(400 * 1024);
   expect(world.clock.monotonicMs() - startMs).toBeGreaterThan(2800);
   expect(cache.bandwidth.write.bytes).toBeGreaterThan(380 * 1024);

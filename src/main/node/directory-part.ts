@@ -30,7 +30,7 @@ interface DirectoryPartDeps extends Omit<StoreDeps, 'settings'> {
   readonly publicNetwork: boolean;
   readonly openDirStream: OpenDirStream;
   readonly ownRsaId?: Buffer | undefined;
-  /** While it is true, nothing is fetched. */
+  /** While it is true, nothing is fetched and the DirPort answers nobody. */
   readonly isHibernating?: Live<boolean> | undefined;
 }
 
@@ -88,7 +88,7 @@ export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
     deps.listeners.serve('dir', (socket, spec) => {
       const address = socket.remoteAddress && unmapIp(socket.remoteAddress);
       const isAllowed = address ? dirPolicy.allows(address) : spec.path !== undefined;
-      if (!isAllowed) return void socket.destroy();
+      if (!isAllowed || isHibernating?.current) return void socket.destroy();
       const meter = bandwidth.meter(address, true);
       deps.outbound.constrain(socket);
       meterReads(socket, meter, clock);
