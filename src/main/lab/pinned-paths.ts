@@ -14,6 +14,7 @@ export interface PinnedCircuit {
 export class PinnedPaths {
   readonly #controller: Controller;
   readonly #socksPort: number;
+  readonly #userStreams = new Set<string>();
   readonly #dials = new Set<{ circuitId: string; socket: Socket; streamId?: string }>();
 
   static async start(controller: Controller, socksPort: number): Promise<PinnedPaths> {
@@ -60,8 +61,12 @@ export class PinnedPaths {
   }
 
   #placeStream(event: string): void {
-    const [, streamId, status] = /^STREAM (\S+) (NEW|NEWRESOLVE|DETACHED) /.exec(event) ?? [];
+    const [, streamId, status] = /^STREAM (\S+) (NEW|NEWRESOLVE|DETACHED|CLOSED) /.exec(event) ?? [];
     if (!streamId) return;
+    // The client places its own directory streams, and would send them to an exit if we interfered.
+    if (/ PURPOSE=(USER|DNS_REQUEST)\b/.test(event)) this.#userStreams.add(streamId);
+    if (status === 'CLOSED') this.#userStreams.delete(streamId);
+    if (!this.#userStreams.has(streamId)) return;
     const sourcePort = Number(/ SOURCE_ADDR=\S+:(\d+)/.exec(event)?.[1]);
     const dial = [...this.#dials].find((one) => one.streamId === streamId || one.socket.localPort === sourcePort);
     if (dial && status === 'DETACHED') {
