@@ -32,7 +32,7 @@ class Direction {
   ipv6Bytes = 0;
   /** How often the node's own limit has been reached. */
   exhaustions = 0;
-  readonly #waiting = new Map<Allowance, () => void>();
+  readonly #waiting = new Map<Allowance, { wake: () => void; turnBytes: number }>();
   readonly #clock: Clock;
   readonly #onExhausted: () => void;
   #timer: Timer | undefined;
@@ -48,12 +48,12 @@ class Direction {
     return Math.min(this.all.available(nowMs), this.relayed.available(nowMs));
   }
 
-  wait(allowance: Allowance, wake: () => void): void {
+  wait(allowance: Allowance, wake: () => void, turnBytes: number): void {
     if (this.#waiting.size === 0 && this.available(this.#clock.monotonicMs()) < TURN_BYTES) {
       this.exhaustions++;
       this.#onExhausted();
     }
-    this.#waiting.set(allowance, wake);
+    this.#waiting.set(allowance, { wake, turnBytes });
     this.#timer ??= this.#clock.every(WAKE_INTERVAL_MS, () => this.#wakeSome());
   }
 
@@ -67,9 +67,9 @@ class Direction {
   #wakeSome(): void {
     const nowMs = this.#clock.monotonicMs();
     let promised = 0;
-    for (const [allowance, wake] of [...this.#waiting]) {
-      if (allowance.available(nowMs) <= 0 || allowance.availableToAll(nowMs) <= promised) continue;
-      promised += TURN_BYTES;
+    for (const [allowance, { wake, turnBytes }] of [...this.#waiting]) {
+      if (allowance.available(nowMs) <= 0 || (turnBytes > 0 && allowance.availableToAll(nowMs) <= promised)) continue;
+      promised += turnBytes;
       this.forget(allowance);
       wake();
     }
@@ -113,8 +113,8 @@ export class Allowance {
   }
 
   /** Calls `wake` once, when it is this connection's turn. */
-  wait(wake: () => void): void {
-    this.#direction?.wait(this, wake);
+  wait(wake: () => void, turnBytes = TURN_BYTES): void {
+    this.#direction?.wait(this, wake, turnBytes);
   }
 
   cancelWait(): void {

@@ -42,6 +42,7 @@ export class ChannelQueue implements Outbox, HeapItem {
   limitMeasuredMs = Number.NEGATIVE_INFINITY;
   /** Out of KIST limit or bandwidth. */
   isHeld = false;
+  isGathering = false;
   /** Cells come fast enough to fill writes, so waiting out the interval would only add delay. */
   isSaturated = false;
   /** The cells chosen in the current run, and how many it may take. */

@@ -1,7 +1,7 @@
 import { OperatorError } from '../../shared/errors.ts';
 import type { System } from '../../shared/native/system.ts';
 import type { CellPool } from '../../shared/pool/cell-pool.ts';
-import { Heap } from '../../shared/util/heap.ts';
+import { Heap, NOT_IN_HEAP } from '../../shared/util/heap.ts';
 import type { Live } from '../../shared/util/signal.ts';
 import type { Lane } from '../link/lane.ts';
 import type { Outbox, Wire } from '../link/outbox.ts';
@@ -38,6 +38,8 @@ export class Scheduler implements QueueHome {
   readonly #deps: SchedulerDeps;
   readonly #queues = new Set<ChannelQueue>();
   readonly #pending = new Heap<ChannelQueue>();
+  /** Channels written within the last interval, which join the heap when the timer fires. */
+  readonly #gathering: ChannelQueue[] = [];
   /** Channels that have used up their KIST limit, and when to look at each again. */
   readonly #held = new Map<ChannelQueue, number>();
   readonly #weight: CellWeight;
@@ -45,7 +47,6 @@ export class Scheduler implements QueueHome {
   readonly #unblocked: Lane[] = [];
   readonly #slots = new Int32Array(FULL_WRITE_CELLS);
   #policy: Policy;
-  #lastRunMs = Number.NEGATIVE_INFINITY;
   #timer: Timer | undefined;
   #runsSoon = false;
 
@@ -77,12 +78,14 @@ export class Scheduler implements QueueHome {
   reconsider(queue: ChannelQueue): void {
     if (queue.state !== 'pending') {
       this.#pending.remove(queue);
-      return;
+    } else if (queue.heapIndex !== NOT_IN_HEAP || queue.isSaturated || this.#hasRested(queue)) {
+      this.#makePending(queue);
+      this.#runSoon();
+    } else if (!queue.isGathering) {
+      queue.isGathering = true;
+      this.#gathering.push(queue);
+      this.#setTimer();
     }
-    queue.updatePriority();
-    this.#pending.place(queue);
-    if (queue.isSaturated) this.#runSoon();
-    else this.#runWhenDue();
   }
 
   forget(queue: ChannelQueue): void {
@@ -110,11 +113,18 @@ export class Scheduler implements QueueHome {
     return policy;
   }
 
-  #runWhenDue(): void {
-    if (this.#runsSoon || this.#timer) return;
-    const waitMs = this.#lastRunMs + this.#policy.intervalMs - this.clock.monotonicMs();
-    if (waitMs > 0) this.#timer = this.clock.after(Math.ceil(waitMs), this.#timerFired);
-    else this.#runSoon();
+  /** A channel is written at most once an interval, so a quiet one need not wait, and a busy one's cells gather. */
+  #hasRested(queue: ChannelQueue): boolean {
+    return !queue.isGathering && this.clock.monotonicMs() - queue.limitMeasuredMs >= this.#policy.intervalMs;
+  }
+
+  #makePending(queue: ChannelQueue): void {
+    queue.updatePriority();
+    if (queue.state === 'pending') this.#pending.place(queue);
+  }
+
+  #setTimer(): void {
+    this.#timer ??= this.clock.after(Math.max(1, this.#policy.intervalMs), this.#timerFired);
   }
 
   #runSoon(): void {
@@ -125,22 +135,26 @@ export class Scheduler implements QueueHome {
 
   readonly #timerFired = (): void => {
     this.#timer = undefined;
+    for (const queue of this.#gathering) {
+      queue.isGathering = false;
+      this.#makePending(queue);
+    }
+    this.#gathering.length = 0;
+    if (this.#held.size > 0) this.#releaseHeld(this.clock.monotonicMs());
     if (!this.#runsSoon) this.#run();
   };
 
   readonly #run = (): void => {
     this.#runsSoon = false;
     const nowMs = this.clock.monotonicMs();
-    if (this.#held.size > 0) this.#releaseHeld(nowMs);
     if (this.#pending.size > 0) {
-      this.#lastRunMs = nowMs;
       this.#chooseCells(nowMs);
       for (const queue of this.#served) queue.write(this.#slots, nowMs);
       this.#served.length = 0;
       // Only now, with the loop behind us, may circuits queue more or close.
       if (this.#unblocked.length > 0) this.#wakeLanes();
     }
-    if (this.#held.size > 0) this.#timer ??= this.clock.after(Math.max(1, this.#policy.intervalMs), this.#timerFired);
+    if (this.#held.size > 0) this.#setTimer();
   };
 
   #chooseCells(nowMs: number): void {
@@ -167,7 +181,8 @@ export class Scheduler implements QueueHome {
     const { transport, allowance, cellBytes } = queue.wire;
     if (allowance.available(nowMs) <= 0) {
       queue.isHeld = true;
-      allowance.wait(() => this.#release(queue));
+      // We pay cell by cell, so all channels can be woken together and priority can choose among them.
+      allowance.wait(() => this.#release(queue), 0);
       return false;
     }
     // What is left of an earlier limit is still safe: since then the socket can only have drained.
@@ -190,8 +205,7 @@ export class Scheduler implements QueueHome {
       if (nowMs < untilMs || nowMs - queue.limitMeasuredMs < this.#policy.intervalMs) continue;
       this.#held.delete(queue);
       queue.isHeld = false;
-      queue.updatePriority();
-      if (queue.state === 'pending') this.#pending.place(queue);
+      this.#makePending(queue);
     }
   }
 

@@ -6,7 +6,7 @@ export type SchedulerName = 'KIST' | 'KISTLite' | 'Vanilla';
 /** What tells the three schedulers apart. */
 export interface Policy {
   readonly name: SchedulerName;
-  /** Cells gather for this long between runs, so that priority has something to choose from. */
+  /** A busy channel's cells gather for this long, so that priority has something to choose from. */
   readonly intervalMs: number;
   /** The bytes that a socket may be given until the next interval. */
   limit(descriptor: number): number;
