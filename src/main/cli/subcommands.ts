@@ -11,6 +11,7 @@ export const SUBCOMMANDS: readonly Subcommand[] = [
     about: 'run a private Tor network on this machine',
     load: async () => (await import('./testnet.ts')).runTestnet,
   },
+  { name: 'bench', about: 'measure speed beside C tor', load: async () => (await import('./bench.ts')).runBench },
   {
     name: 'doctor',
     about: 'say what is wrong with a relay',

@@ -1,0 +1,86 @@
+import type { LabNode } from '../lab-node.ts';
+import type { Network } from '../network.ts';
+import type { PinnedCircuit } from '../pinned-paths.ts';
+import { download, TrafficServer } from '../traffic.ts';
+import { costOf, specOf, startArena } from './arena.ts';
+import { PAUSE, type Workload } from './workload.ts';
+
+// The workloads in which the other nodes are real C tor.
+
+const CIRCUITS = 16;
+const MIB = 2 ** 20;
+const GIB = 2 ** 30;
+const BYTES_PER_CIRCUIT = 16 * MIB;
+const NEIGHBOURS = {
+  guard: { program: 'tor' },
+  middle: { program: 'tor' },
+  exit: { program: 'tor', isExit: true },
+} as const;
+
+function bulkAs(position: 'middle' | 'exit'): Workload {
+  return {
+    name: position,
+    needsTor: true,
+    about: `${CIRCUITS} circuits of a real tor client, with the relay as ${position}; CGO and congestion control`,
+    measures: {
+      cpu: { title: 'CPU per GiB', unit: 's', better: 'lower', target: { must: 0.5, aim: 0.33 } },
+      pause: PAUSE,
+    },
+    async setUp(setting) {
+      const network = await startArena(setting, { isExit: position === 'exit' }, NEIGHBOURS);
+      const client = await network.addClient('client', { program: 'tor', torrc: ['UseMicrodescriptors 0'] });
+      const server = setting.lab.own(await TrafficServer.start());
+      const bytes = Math.round(BYTES_PER_CIRCUIT * setting.effort);
+      return async ({ name }) => {
+        const path = Object.keys(NEIGHBOURS).map((role) => network.node(role === position ? name : role));
+        const circuits: PinnedCircuit[] = await Promise.all(
+          Array.from({ length: CIRCUITS }, () => client.buildCircuit(path)),
+        );
+        const streams = await Promise.all(circuits.map((circuit) => circuit.dial(server)));
+        const cost = await costOf(network.node(name), () =>
+          Promise.all(streams.map((stream) => download(stream, bytes))),
+        );
+        await Promise.all(circuits.map((circuit) => circuit.close()));
+        return { cpu: cost.cpuSeconds / ((CIRCUITS * bytes) / GIB), pause: cost.pauseMs };
+      };
+    },
+  };
+}
+
+export const MIDDLE = bulkAs('middle');
+export const EXIT = bulkAs('exit');
+
+export const CLIENT: Workload = {
+  name: 'client',
+  needsTor: true,
+  about: 'a new client on a network of C tor relays: its start, then 4 downloads through its SocksPort',
+  measures: {
+    bootstrap: { title: 'time to bootstrap', unit: 's', better: 'lower', target: { must: 1, aim: 1 } },
+    cpu: { title: 'CPU per GiB', unit: 's', better: 'lower', target: { must: 1, aim: 1 } },
+  },
+  async setUp(setting) {
+    const network = await startArena(
+      { ...setting, contenders: [] },
+      {},
+      { ...NEIGHBOURS, guard2: NEIGHBOURS.guard, middle2: NEIGHBOURS.middle },
+    );
+    const server = setting.lab.own(await TrafficServer.start());
+    const bytes = Math.round(2 * BYTES_PER_CIRCUIT * setting.effort);
+    let count = 0;
+    return async (contender) => {
+      const [client, bootstrap] = await timeBootstrap(network, `client${++count}`, specOf(contender));
+      const streams = await Promise.all([1, 2, 3, 4].map(() => client.dial(server)));
+      const cost = await costOf(client, () => Promise.all(streams.map((stream) => download(stream, bytes))));
+      await client.daemon.stop();
+      return { bootstrap, cpu: cost.cpuSeconds / ((streams.length * bytes) / GIB) };
+    };
+  },
+};
+
+async function timeBootstrap(
+  network: Network,
+  ...client: Parameters<Network['addClient']>
+): Promise<[LabNode, number]> {
+  const startMs = performance.now();
+  return [await network.addClient(...client), (performance.now() - startMs) / 1000];
+}

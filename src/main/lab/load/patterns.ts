@@ -1,0 +1,137 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { CELL_BODY_BYTES, CELL_BYTES, CellCommand, DestroyReason, nameOf } from '../../../shared/cells/constants.ts';
+import { encodeCreate2, parseCreated2 } from '../../../shared/cells/create-cells.ts';
+import { loadPrimitives } from '../../../shared/native/primitives.ts';
+import { startHandshake } from '../../circuit/origin-handshake.ts';
+import type { FullTarget } from './identities.ts';
+import { type RawCircuit, RUN_CELLS } from './raw-circuit.ts';
+import { encodeCell, type RawLink } from './raw-link.ts';
+
+/** A load that is running. */
+export interface Load {
+  /** Cells that have come through, or handshakes that have been answered. */
+  done(): number;
+  stop(): void;
+}
+
+/** About a congestion window, and well under a relay's queue limit. */
+const WINDOW_CELLS = 16 * RUN_CELLS;
+const DISTINCT_HANDSHAKES = 512;
+const SENDME_INCREMENT = 31;
+
+/** Runs `make` that many times, with a few under way at once. */
+export async function many<T>(count: number, atOnce: number, make: (index: number) => Promise<T>): Promise<T[]> {
+  const made: T[] = [];
+  let next = 0;
+  const work = async (): Promise<void> => {
+    while (next < count) made.push(await make(next++));
+  };
+  await Promise.all(Array.from({ length: atOnce }, work));
+  return made;
+}
+
+/** Calls `step` that often, in one small burst each millisecond. It does not make up for more than a short hold-up. */
+function paced(perSecond: number, step: () => void): () => void {
+  let lastMs = performance.now();
+  let owed = 0;
+  const timer = setInterval(() => {
+    const nowMs = performance.now();
+    owed += (Math.min(nowMs - lastMs, 20) * perSecond) / 1000;
+    lastMs = nowMs;
+    for (; owed >= 1; owed--) step();
+  }, 1);
+  return () => clearInterval(timer);
+}
+
+/** Downloads on every circuit: as fast as the relay goes, or at a set rate. */
+export function bulk(circuits: readonly RawCircuit[], bytesPerSecond?: number): Load {
+  const flows = circuits.map(({ down }) => down);
+  const done = (): number => flows.reduce((sum, { arrived }) => sum + arrived, 0);
+  if (bytesPerSecond !== undefined) {
+    let turn = 0;
+    const stop = paced(bytesPerSecond / (RUN_CELLS * CELL_BYTES), () => {
+      const flow = flows[turn++ % flows.length];
+      if (flow && flow.sent - flow.arrived < WINDOW_CELLS) flow.sendRun();
+    });
+    return { done, stop };
+  }
+  for (const flow of flows) {
+    flow.onArrival = () => flow.arrived % RUN_CELLS === 0 && flow.sendRun();
+    while (flow.sent - flow.arrived < WINDOW_CELLS) flow.sendRun();
+  }
+  return {
+    done,
+    stop() {
+      for (const flow of flows) flow.onArrival = undefined;
+    },
+  };
+}
+
+/** Single cells from clients, each on a circuit chosen at random. */
+export function sparse(circuits: readonly RawCircuit[], cellsPerSecond: number): Load {
+  return {
+    done: () => circuits.reduce((sum, { up }) => sum + up.arrived, 0),
+    stop: paced(cellsPerSecond, () => circuits[Math.floor(Math.random() * circuits.length)]?.up.sendCell()),
+  };
+}
+
+/** Round trips in ms, from the client to the far end and back, with a pause after each. */
+export async function roundTrips({ up, down }: RawCircuit, seconds: number): Promise<number[]> {
+  const times: number[] = [];
+  up.onArrival = () => down.sendCell();
+  for (
+    const endMs = performance.now() + seconds * 1000;
+    performance.now() < endMs;
+    await delay(3 + Math.random() * 4)
+  ) {
+    const startMs = performance.now();
+    const endsMs = new Promise<number>((resolve) => {
+      down.onArrival = () => resolve(performance.now());
+    });
+    up.sendCell();
+    times.push((await endsMs) - startMs);
+  }
+  return times;
+}
+
+/**
+ * Creates and destroys circuits: with so many in flight, or at a set rate. Some hundreds of requests are used over and
+ * over, which a relay cannot tell; the first answer to each is checked in full.
+ */
+export function handshakes(
+  link: RawLink,
+  relay: FullTarget,
+  type: 'NTOR' | 'NTOR_V3',
+  pace: { inFlight: number } | { perSecond: number },
+): Load {
+  const primitives = loadPrimitives();
+  const target = type === 'NTOR' ? { ...relay, protocols: undefined } : relay;
+  const started = Array.from({ length: DISTINCT_HANDSHAKES }, () =>
+    startHandshake(primitives, target, { congestionControl: true }, SENDME_INCREMENT),
+  );
+  const requests = started.map((handshake) => encodeCreate2({ type: handshake.type, data: handshake.request }));
+  const reason = Buffer.of(DestroyReason.NONE);
+  let sent = 0;
+  let answered = 0;
+  let refills = 'inFlight' in pace;
+  const create = (): void =>
+    link.send(encodeCell(~sent, CellCommand.CREATE2, requests[sent++ % requests.length] as Buffer));
+  link.onCell = (id, command, bytes, bodyAt) => {
+    if (id === 0) return;
+    if (command !== CellCommand.CREATED2)
+      throw new Error(`a handshake was answered with ${nameOf(CellCommand, command)}`);
+    started[~id]?.finish(parseCreated2(bytes.subarray(bodyAt, bodyAt + CELL_BODY_BYTES)));
+    answered++;
+    link.send(encodeCell(id, CellCommand.DESTROY, reason));
+    if (refills) create();
+  };
+  const stopPace = 'perSecond' in pace ? paced(pace.perSecond, create) : undefined;
+  while ('inFlight' in pace && sent < pace.inFlight) create();
+  return {
+    done: () => answered,
+    stop() {
+      refills = false;
+      stopPace?.();
+    },
+  };
+}

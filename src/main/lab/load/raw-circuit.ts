@@ -1,0 +1,121 @@
+import { createHash } from 'node:crypto';
+import { CELL_BODY_BYTES, CELL_BYTES, CellCommand, RelayCommand } from '../../../shared/cells/constants.ts';
+import { FORMAT_V0 } from '../../../shared/cells/relay-format.ts';
+import type { HopCipher } from '../../../shared/native/kernel.ts';
+import { type CellPool, offsetOf } from '../../../shared/pool/cell-pool.ts';
+import { SLOT_BODY_AT } from '../../../shared/pool/layout.ts';
+import { encodeCell, type RawLink } from './raw-link.ts';
+
+/** The generator's cells repeat with this period, so a lost or doubled one shows. */
+export const RUN_CELLS = 31;
+
+const BODIES = Array.from({ length: RUN_CELLS }, (_, index) =>
+  createHash('shake128', { outputLength: CELL_BODY_BYTES }).update(`cell ${index}`).digest(),
+);
+const BODY_WORDS = BODIES.map((body) => new Int32Array(Uint8Array.from(body).buffer, 0, CELL_BODY_BYTES >> 2));
+
+/** The one slot in which the generator deciphers and checks cells. */
+export class Checker {
+  readonly slot: number;
+  readonly bytes: Buffer;
+  readonly bodyAt: number;
+  readonly #pool: CellPool;
+  readonly #words: Int32Array;
+
+  constructor(pool: CellPool) {
+    this.#pool = pool;
+    this.slot = pool.allocate();
+    this.bytes = pool.bytesOf(this.slot);
+    this.bodyAt = offsetOf(this.slot) + SLOT_BODY_AT;
+    this.#words = new Int32Array(this.bytes.buffer, this.bodyAt, CELL_BODY_BYTES >> 2);
+  }
+
+  load(bytes: Buffer, bodyAt: number): number {
+    this.#pool.kernel.copyIn(this.slot, SLOT_BODY_AT, bytes, bodyAt, CELL_BODY_BYTES);
+    return this.slot;
+  }
+
+  expectCell(index: number): void {
+    const words = this.#words;
+    const expected = BODY_WORDS[index % RUN_CELLS] as Int32Array;
+    let difference =
+      (this.bytes[this.bodyAt + CELL_BODY_BYTES - 1] as number) ^
+      (BODIES[index % RUN_CELLS]?.[CELL_BODY_BYTES - 1] as number);
+    for (let at = 0; at < words.length; at++) difference |= (words[at] as number) ^ (expected[at] as number);
+    if (difference !== 0) throw new Error(`cell ${index} of a circuit came through the relay with wrong bytes`);
+  }
+}
+
+/** One direction of a circuit: known cells go in at one end, and are counted and checked at the other. */
+export class Flow {
+  sent = 0;
+  arrived = 0;
+  onArrival: (() => void) | undefined;
+  readonly #link: RawLink;
+  readonly #id: number;
+  #run: Buffer | undefined;
+
+  constructor(link: RawLink, id: number) {
+    this.#link = link;
+    this.#id = id;
+  }
+
+  /** It is written at once. */
+  sendCell(): void {
+    this.#link.send(encodeCell(this.#id, CellCommand.RELAY, BODIES[this.sent++ % RUN_CELLS] as Buffer));
+    this.#link.flush();
+  }
+
+  /** Not to be mixed with `sendCell`. */
+  sendRun(): void {
+    this.#run ??= Buffer.concat(
+      BODIES.map((body) => encodeCell(this.#id, CellCommand.RELAY, body)),
+      RUN_CELLS * CELL_BYTES,
+    );
+    this.#link.send(this.#run);
+    this.sent += RUN_CELLS;
+  }
+}
+
+/**
+ * A circuit from the generator, through the relay, to the generator. Cells go in unencrypted, which the relay cannot
+ * tell, and its layer is undone where they come out: one pass of the cipher checks them.
+ */
+export class RawCircuit {
+  readonly up: Flow;
+  readonly down: Flow;
+  readonly #cipher: HopCipher;
+  readonly #checker: Checker;
+
+  constructor(up: Flow, down: Flow, cipher: HopCipher, checker: Checker) {
+    this.up = up;
+    this.down = down;
+    this.#cipher = cipher;
+    this.#checker = checker;
+  }
+
+  arrivedUp(bytes: Buffer, bodyAt: number): void {
+    this.#cipher.wrap(this.#checker.load(bytes, bodyAt), CellCommand.RELAY);
+    this.#count(this.up);
+  }
+
+  arrivedDown(bytes: Buffer, bodyAt: number): void {
+    this.#cipher.open(this.#checker.load(bytes, bodyAt), CellCommand.RELAY);
+    this.#count(this.down);
+  }
+
+  #count(flow: Flow): void {
+    this.#checker.expectCell(flow.arrived++);
+    flow.onArrival?.();
+  }
+}
+
+/** The body of a RELAY_EARLY cell that carries EXTEND2 to the first hop. */
+export function sealExtend(checker: Checker, cipher: HopCipher, request: Buffer): Buffer {
+  const { bytes, bodyAt, slot } = checker;
+  bytes.fill(0, bodyAt, bodyAt + CELL_BODY_BYTES);
+  FORMAT_V0.writeHeader(bytes, bodyAt, RelayCommand.EXTEND2, 0, request.length);
+  bytes.set(request, bodyAt + FORMAT_V0.headerBytes(RelayCommand.EXTEND2));
+  cipher.seal(slot, CellCommand.RELAY_EARLY);
+  return bytes.subarray(bodyAt, bodyAt + CELL_BODY_BYTES);
+}
