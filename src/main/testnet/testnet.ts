@@ -7,6 +7,8 @@ import { quoteIfNeeded } from '../../shared/options/quoting.ts';
 import { parsePolicy } from '../../shared/policy/rule.ts';
 import { SECOND_MS } from '../../shared/util/time.ts';
 import { SystemClock } from '../runtime/clock.ts';
+import type { Log } from '../runtime/log.ts';
+import { type Own, startParts } from '../runtime/parts.ts';
 import { WorkerPool } from '../runtime/worker-pool.ts';
 import type { LogLine, Testnet, TestnetOptions } from './api.ts';
 import { Authority } from './authority.ts';
@@ -23,35 +25,19 @@ const START_LIMIT_SECONDS = 180;
 /** The discard port: a query is refused at once, and no name leaves the machine. */
 const NO_RESOLVER = `nameserver ${LOOPBACK}:9\n`;
 
-type Own = <Part extends { close(): unknown }>(part: Part) => Part;
-
 /** Starts an authority, relays and a client on loopback, in this process. If it throws, nothing is left running. */
-export async function startTestnet(options: TestnetOptions = {}): Promise<Testnet> {
-  const parts: { close(): unknown }[] = [];
-  const own: Own = (part) => {
-    parts.push(part);
-    return part;
-  };
-  let closing: Promise<void> | undefined;
-  const close = (): Promise<void> => {
-    closing ??= (async () => {
-      for (const part of parts.toReversed()) await part.close();
-    })();
-    return closing;
-  };
-  try {
-    return { ...(await assemble(options, own)), close };
-  } catch (error) {
-    await close();
-    throw error;
-  }
+export function startTestnet(options: TestnetOptions = {}): Promise<Testnet> {
+  const log = makeLog(logAs('testnet', options));
+  log.setSinks([]);
+  return startParts(log, (own) => assemble(options, log, own));
 }
 
-async function assemble(options: TestnetOptions, own: Own): Promise<Omit<Testnet, 'close'>> {
+function logAs(node: string, { onLog }: TestnetOptions): (line: LogLine) => void {
+  return (line) => onLog?.({ ...line, node });
+}
+
+async function assemble(options: TestnetOptions, log: Log, own: Own): Promise<Omit<Testnet, 'close'>> {
   const { relayCount, exitCount } = checkOptions(options);
-  const logAs = (node: string) => (line: LogLine) => options.onLog?.({ ...line, node });
-  const log = makeLog(logAs('testnet'));
-  log.setSinks([]);
   const clock = new SystemClock((error) => log.bug('running a timer', error));
   const folder = own(makeFolder(options.directory)).path;
   const workers = own(new WorkerPool({ log }));
@@ -66,7 +52,7 @@ async function assemble(options: TestnetOptions, own: Own): Promise<Omit<Testnet
   const start = async (name: string, lines: readonly string[]): Promise<EmbeddedNode> => {
     const logLine = `Log ${quoteIfNeeded(`notice file ${join(folder, `${name}.log`)}`)}`;
     const torrc = toText([...networkLines(authority.dirAuthority), dataLine(folder, name), logLine, ...lines]);
-    const node = await EmbeddedNode.start(torrc, { workers, onLog: logAs(name) });
+    const node = await EmbeddedNode.start(torrc, { workers, onLog: logAs(name, options) });
     nodes.push(node);
     return node;
   };
