@@ -28,14 +28,14 @@ export function createOnionPart({ core, workers, directory, client }: OnionPartD
   const rings = new HashRings({ options, directory, params, workers });
   const circuits = new OnionCircuits({ clock, log, options, builder: client.builder });
   const sendmeIncrement = () => context.tuning.sendmeIncrement;
-  const shared = { clock, random, params, workers, rings, circuits, events, sendmeIncrement };
+  const shared = { clock, log, random, params, workers, rings, circuits, events, sendmeIncrement };
 
   const credentials = new ClientCredentials(log);
   const mayFetch = () => options.current.FetchHidServDescriptors;
   const descriptors = new Descriptors({ ...shared, credentials, mayFetch, account: memory.accounts.directory });
   const connector = new Connector({ ...shared, descriptors });
   const mayPublish = () => options.current.PublishHidServDescriptors;
-  const services = new OnionServices({ ...shared, log, memory, directory, mayPublish });
+  const services = new OnionServices({ ...shared, memory, directory, mayPublish });
 
   const loadFiles = (): void => {
     credentials.load(options.current.ClientOnionAuthDir);

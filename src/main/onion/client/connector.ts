@@ -6,6 +6,7 @@ import type { ClientCircuit } from '../../client/circuits/client-circuit.ts';
 import { StreamFailure } from '../../client/streams/failure.ts';
 import type { OnionConnector } from '../../client/streams/onion-hook.ts';
 import type { Clock } from '../../runtime/clock.ts';
+import { type Log, Sensitive } from '../../runtime/log.ts';
 import type { Descriptors, KnownDescriptor } from './descriptors.ts';
 import { type Setback, Visit, type VisitDeps } from './visit.ts';
 
@@ -19,6 +20,7 @@ const MAX_RETIRED = 64;
 
 interface Deps extends Omit<VisitDeps, 'retire'> {
   readonly clock: Clock;
+  readonly log: Log;
   readonly random: Random;
   readonly descriptors: Pick<Descriptors, 'cached' | 'fetch'>;
 }
@@ -60,7 +62,7 @@ export class Connector implements OnionConnector {
   }
 
   async #reach(address: string, visit: Visit): Promise<ClientCircuit> {
-    const { descriptors } = this.#deps;
+    const { descriptors, log } = this.#deps;
     let descriptor: KnownDescriptor | undefined = descriptors.cached(address) ?? (await descriptors.fetch({ address }));
     const setbacks: { point: IntroPoint; setback: Setback }[] = [];
     const count = (kind: Setback): number => setbacks.filter(({ setback }) => setback === kind).length;
@@ -72,11 +74,12 @@ export class Connector implements OnionConnector {
       }
       const outcome = await visit.tryThrough(point, descriptor);
       if (typeof outcome !== 'string') return outcome;
+      log.info('rend', 'A try to reach ', new Sensitive(address, 'client'), ` ended with: ${outcome}.`);
       this.#doubtful.add(point);
       setbacks.push({ point, setback: outcome });
       if (count('rendezvous-failed') === MAX_RENDEZVOUS_FAILURES) break;
     }
-    if (count('rendezvous-failed') > 0) throw new StreamFailure('onion-rend-failed');
+    if (setbacks.at(-1)?.setback === 'rendezvous-failed') throw new StreamFailure('onion-rend-failed');
     const hasOnlyTimedOut = setbacks.length > 0 && count('intro-timeout') === setbacks.length;
     throw new StreamFailure(hasOnlyTimedOut ? 'onion-intro-timeout' : 'onion-intro-failed');
   }

@@ -1,0 +1,68 @@
+import { beforeAll, expect, test } from 'vitest';
+import { describeWithTor, download, MIB, upload, useNetwork } from '../support/tor.ts';
+import { publish, serviceLines } from './onion-support.ts';
+
+const RELAYS = ['r1', 'r2', 'r3', 'r4', 'r5'];
+const AVOID_TOR_RELAYS = ['ExcludeNodes authority'];
+/** With these, only a service that brings a limit of its own gets any introduction. */
+const NO_INTRODUCTIONS = ['Defense=1', 'RatePerSec=0', 'BurstPerSec=0'].map(
+  (end) => `HiddenServiceEnableIntroDoS${end}`,
+);
+
+describeWithTor('a tor client and a tor onion service, with our relays in every role', () => {
+  const w = useNetwork({
+    relays: Object.fromEntries(RELAYS.map((name) => [name, { program: 'ramson' }])),
+    clients: {
+      host: { program: 'tor', torrc: AVOID_TOR_RELAYS },
+      visitor: { program: 'tor', torrc: [...AVOID_TOR_RELAYS, 'Log [circ,rend]info [*]notice stdout'] },
+    },
+    authorityTorrc: [`TestingDirAuthVoteHSDir ${RELAYS}`, 'TestingDirAuthVoteHSDirIsStrict 1'],
+    consensusParams: ['cc_alg=2', ...NO_INTRODUCTIONS],
+  });
+  const services = {};
+  const eventsOf = async (name) => (await w.node(name).controller()).events;
+
+  beforeAll(async () => {
+    const host = w.node('host');
+    for (const name of ['host', 'visitor']) await (await w.node(name).controller()).subscribe('CIRC', 'HS_DESC');
+    const lines = [
+      ...serviceLines(host, 'open', w.server.port, 'HiddenServiceEnableIntroDoSDefense 1'),
+      ...serviceLines(host, 'limited', w.server.port),
+    ];
+    Object.assign(services, await publish(host, lines, 'open', 'limited'));
+  });
+
+  test('data crosses intact, both ways', async () => {
+    await download(await w.node('visitor').dial(services.open), 4 * MIB);
+    await upload(await w.node('visitor').dial(services.open), 4 * MIB);
+  });
+
+  test('every directory and every hop was ours', async () => {
+    const events = [...(await eventsOf('host')), ...(await eventsOf('visitor'))];
+    const used = events.filter((event) => /^CIRC \d+ BUILT .*PURPOSE=HS_|^HS_DESC (UPLOADED|RECEIVED)/.test(event));
+    for (const kind of ['UPLOADED', 'RECEIVED', 'HS_SERVICE_INTRO', 'HS_CLIENT_INTRO', 'HS_SERVICE_REND']) {
+      expect(used).toContainEqual(expect.stringContaining(kind));
+    }
+    expect(used.filter((event) => event.includes(w.node('authority').fingerprint))).toEqual([]);
+  });
+
+  test('our middle hops ran both of tor’s padding machines', async () => {
+    const { daemon } = w.node('visitor');
+    const circuitOf = async (machine) =>
+      /circ (\d+) /.exec(await daemon.waitForLog(new RegExp(`Registering machine client_${machine}_circ`)))[1];
+    const [intro, rendezvous] = [await circuitOf('ip'), await circuitOf('rp')];
+    for (const id of [intro, rendezvous])
+      await daemon.waitForLog(new RegExp(`Got padding cell on origin circuit ${id}\\.`));
+    await daemon.waitForLog(new RegExp(`Received STOP command on PADDING_NEGOTIATED for circuit ${intro}$`));
+  });
+
+  test('a service that brings no limit gets the consensus’s', async () => {
+    const { daemon } = w.node('visitor');
+    const from = daemon.log.length;
+    const dialled = w.node('visitor').dial(services.limited);
+    const refused = daemon.waitForLog(/Received INTRODUCE_ACK nack by .* Reason: 1/, { from });
+    expect(await Promise.race([refused, dialled.catch(() => refused)])).toMatch(/nack/);
+  });
+
+  test('nobody logged a warning', () => w.expectNoWarnings());
+});

@@ -1,0 +1,132 @@
+import { once } from 'node:events';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { join } from 'node:path';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { toBase32 } from '../../src/shared/bytes/encoding.ts';
+import { ExpandedKey } from '../../src/shared/crypto/expanded-key.ts';
+import { x25519KeyPair } from '../../src/shared/crypto/x25519.ts';
+import { onionAddress } from '../../src/shared/onion/address.ts';
+import { describeWithTor, download, MIB, upload, useNetwork } from '../support/tor.ts';
+import { pathIn, publish, serviceLines } from './onion-support.ts';
+
+const PROGRAMS = ['tor', 'ramson'];
+const LOCKED = ['granted', 'wrong', 'keyless'];
+const RATE_LIMITED = ['Defense 1', 'RatePerSec 7', 'BurstPerSec 77'].map((end) => `HiddenServiceEnableIntroDoS${end}`);
+
+function writeInto(folder, name, text) {
+  mkdirSync(folder, { recursive: true, mode: 0o700 });
+  writeFileSync(join(folder, name), text);
+}
+
+describeWithTor('onion clients and services, on a network of C tor relays', () => {
+  const relay = { program: 'tor', torrc: ['Log [rend]info [*]notice stdout'] };
+  const w = useNetwork({
+    relays: { r1: relay, r2: relay, r3: relay, r4: relay },
+    clients: { tor: { program: 'tor' }, ramson: { program: 'ramson' }, mover: { program: 'tor' } },
+    authorityTorrc: relay.torrc,
+  });
+  const client = x25519KeyPair();
+  /** By the program that hosts them, then by name. */
+  const services = {};
+  const replyTo = (visitor, target) =>
+    w
+      .node(visitor)
+      .dial(target)
+      .then(
+        (socket) => socket.destroy() && 0,
+        (error) => error.reply,
+      );
+
+  async function host(program) {
+    const node = w.node(program);
+    const authorised = `descriptor:x25519:${toBase32(client.publicKey)}\n`;
+    for (const name of LOCKED) writeInto(pathIn(node, `${name}/authorized_clients`), 'client.auth', authorised);
+    // A listener that tor keeps through a reload keeps its old flags too.
+    node.ports.socks = await w.lab.freePort();
+    const lines = [
+      `SocksPort 127.0.0.1:${node.ports.socks} ExtendedErrors`,
+      ...serviceLines(node, 'open', w.server.port, ...(program === 'ramson' ? RATE_LIMITED : [])),
+      ...LOCKED.flatMap((name) => serviceLines(node, name, w.server.port)),
+    ];
+    services[program] = await publish(node, lines, 'open', ...LOCKED);
+  }
+
+  async function giveKeys(node, { granted, wrong }) {
+    const line = ({ host }, { secret }) => `${host.slice(0, 56)}:descriptor:x25519:${toBase32(secret)}\n`;
+    writeInto(pathIn(node, 'auth'), 'granted.auth_private', line(granted, client));
+    writeInto(pathIn(node, 'auth'), 'wrong.auth_private', line(wrong, x25519KeyPair()));
+    const from = node.daemon.log.length;
+    await publish(node, [`ClientOnionAuthDir ${pathIn(node, 'auth')}`]);
+    await node.daemon.waitForLog(/Received reload signal/, { from });
+  }
+
+  beforeAll(async () => {
+    await Promise.all(PROGRAMS.map(host));
+    await Promise.all([giveKeys(w.node('tor'), services.ramson), giveKeys(w.node('ramson'), services.tor)]);
+  });
+
+  describe.each([PROGRAMS, PROGRAMS.toReversed()])('a %s client and a %s service', (visitor, hoster) => {
+    const controlledCircuits = async () =>
+      (await w.node('tor').metrics()).sum('tor_relay_congestion_control_total', { action: 'circs_created' });
+
+    test('data crosses intact both ways, under congestion control', async () => {
+      const before = await controlledCircuits();
+      await download(await w.node(visitor).dial(services[hoster].open), 4 * MIB);
+      await upload(await w.node(visitor).dial(services[hoster].open), 4 * MIB);
+      expect(await controlledCircuits()).toBeGreaterThan(before);
+    });
+
+    test('an authorised client gets in; a wrong key and no key are each told so', async () => {
+      const { granted, wrong, keyless } = services[hoster];
+      await download(await w.node(visitor).dial(granted), 1000);
+      expect([await replyTo(visitor, wrong), await replyTo(visitor, keyless)]).toEqual([0xf5, 0xf4]);
+    });
+  });
+
+  test('tor’s introduction points took our rate limit', () => {
+    const logs = ['r1', 'r2', 'r3', 'r4', 'authority'].flatMap((name) => w.node(name).daemon.log);
+    expect(logs).toContainEqual(expect.stringMatching(/DoS defenses enabled\. Rate is 7 and Burst is 77/));
+  });
+
+  test('our client tells an unknown service from an invalid address', async () => {
+    const at = (key) => ({ host: `${onionAddress(key)}.onion`, port: 80 });
+    const misspelt = { host: `${'a'.repeat(56)}.onion`, port: 80 };
+    const targets = [at(ExpandedKey.generate().publicKey), at(Buffer.alloc(32)), misspelt];
+    expect(await Promise.all(targets.map((target) => replyTo('ramson', target)))).toEqual([0xf0, 0xf6, 0xf6]);
+  });
+
+  test('a reload adds a service with a Unix target and a stream limit, and drops no stream', async () => {
+    const node = w.node('ramson');
+    const kept = await w.node('tor').dial(services.ramson.open);
+    const path = pathIn(node, 'target.sock');
+    const target = createServer((socket) => socket.on('error', () => {}).pipe(socket)).listen(path);
+    w.lab.own({ close: () => void target.close() });
+    const limits = ['HiddenServiceMaxStreams 1', 'HiddenServiceExportCircuitID haproxy'];
+    const { unix } = await publish(node, serviceLines(node, 'unix', `unix:${path}`, ...limits), 'unix');
+    const first = await w.node('tor').dial(unix);
+    expect(String(await once(first, 'data'))).toMatch(/^PROXY TCP6 fc00:dead:beef:4dad::0:\w+ ::1 \d+ 80\r\n$/);
+    expect(await replyTo('tor', unix)).toBe(0x05);
+    first.destroy();
+    await download(kept, MIB);
+  });
+
+  test('a service that tor made moves to Ramson and back, and clients follow it', async () => {
+    const node = w.node('mover');
+    const { daemon } = node;
+    const { moved } = await publish(node, serviceLines(node, 'moved', w.server.port), 'moved');
+    await download(await w.node('ramson').dial(moved), 1000);
+    for (const program of ['ramson', 'tor']) {
+      await daemon.stop();
+      const from = daemon.log.length;
+      daemon.start(program);
+      await daemon.waitForLog(/Bootstrapped 100%/, { from });
+      const reaches = async () => (await replyTo('ramson', { ...moved, isolation: program })) === 0;
+      await daemon.waitUntil('the service to be reachable again', reaches);
+      expect(node.readFile('moved/hostname')).toBe(`${moved.host}\n`);
+    }
+  });
+
+  test('nobody logged a warning', () =>
+    w.expectNoWarnings(/Client authorization for requested onion address is invalid/));
+});
