@@ -44,6 +44,7 @@ export async function runNode(deps: Deps): Promise<number> {
       checkNetworkChoice(next, publicNetwork);
       if (isRelay(next) !== isRelay(options))
         throw new OperatorError('Becoming or ceasing to be a relay takes a restart.');
+      prepareDataPaths(next, log);
       await logging.configure(next, () => listeners.bind(next));
     });
     const node = await startNode(configuration.options, { log, clock, native, publicNetwork, listeners });

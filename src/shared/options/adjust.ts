@@ -1,6 +1,6 @@
 import { isLoopbackIp } from '../policy/address.ts';
 import { isRelay, type OptionName, type Options, readOptions, type Settings } from './options.ts';
-import type { Warn } from './setting.ts';
+import { type Warn, wordsOf } from './setting.ts';
 
 type NumberOption = { [Name in OptionName]: Options[Name] extends number ? Name : never }[OptionName];
 
@@ -79,6 +79,9 @@ function unsavedChanges(options: Options, warn: Warn): Partial<Options> {
   return {
     ControlPort,
     ...(isTooSmall && { MaxMemInQueues: LEAST_RELAY_MEMORY }),
+    ...(options.NoExec && {
+      ServerTransportPlugin: options.ServerTransportPlugin.filter((line) => wordsOf(line)[1] !== 'exec'),
+    }),
     ...(options.ClientOnly && { ORPort: [], DirPort: [], ExtORPort: [] }),
   };
 }

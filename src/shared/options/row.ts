@@ -12,6 +12,8 @@ interface Traits {
   readonly testing?: string;
   /** It cannot change without a restart. */
   readonly fixed?: true;
+  /** A change is accepted, and takes effect at the next start. */
+  readonly atRestart?: true;
   /** It may differ from its default only under `TestingTorNetwork 1`. */
   readonly testOnly?: true;
 }

@@ -148,6 +148,9 @@ export class Configuration {
     if (fixed) throw new ConfigurationError('transition', `While running, changing ${fixed} is not allowed.`);
     await this.#prepare?.(next.options).catch((error) => rethrowAt('apply', error));
     this.#loaded = next;
+    for (const name of differing.filter((option) => OPTION_ROWS[option].atRestart)) {
+      this.#log.notice('config', `The new ${name} takes effect at the next start.`);
+    }
     this.#options.set(next.options);
     if (differing.length > 0) this.changed.emit(differing.flatMap((name) => linesOf(next.settings, name)));
   }

@@ -74,7 +74,9 @@ export const PATH_ROWS = {
   TrackHostExitsExpire: row(interval, '30 minutes', 'For how long.'),
   ConfluxClientUX: row(CONFLUX_AIMS, 'throughput', 'What to ask the exit to favour on linked circuits.'),
   __DisablePredictedCircuits: row(bool, '0', 'Build no circuits ahead.'),
-  __AllDirActionsPrivate: row(bool, '0', 'Make every directory request through three hops.'),
+  ...refused('Ramson would ask its guards for directory documents directly', {
+    __AllDirActionsPrivate: row(bool, '0', 'Make every directory request through three hops.'),
+  }),
   ...refused('Ramson would connect to public relays, where it can be seen to use Tor', {
     UseBridges: row(bool, '0', 'Enter the network through bridges.'),
   }),

@@ -35,7 +35,6 @@ export const DIRECTORY_ROWS = {
   FallbackDir: row(fallbacks, '', 'A cache to bootstrap from.'),
   UseDefaultFallbackDirs: row(bool, '1', 'Bootstrap from the built-in caches, if none is given.'),
   DirAuthorityFallbackRate: row(real, '0.1', 'The weight of an authority among the fallbacks.'),
-  DirAllowPrivateAddresses: row(bool, '0', 'Accept private addresses for relays.', { testing: '1' }),
   DirCache: row(bool, '1', 'As a relay, serve directory documents.'),
   DirPort: row(dirPorts, '', 'Also serve them over plain HTTP here.'),
   DirPolicy: row(policy, '', 'Who may use the DirPort.'),
@@ -61,11 +60,6 @@ export const DIRECTORY_ROWS = {
   ...ignored('the client does not use bridges', {
     TestingBridgeDownloadInitialDelay: retryDelay('10800', 'a bridge descriptor is fetched again', '10'),
     TestingBridgeBootstrapDownloadInitialDelay: retryDelay('0', 'a first bridge descriptor is retried'),
-  }),
-  ...ignored('it affects only directory authorities', {
-    V3AuthVotingInterval: row(interval, '1 hour', 'The time between consensuses.', { testing: '5 minutes' }),
-    V3AuthVoteDelay: row(interval, '5 minutes', 'The time allowed for votes.', { testing: '20' }),
-    V3AuthDistDelay: row(interval, '5 minutes', 'The time allowed for signatures.', { testing: '20' }),
   }),
 };
 
@@ -111,6 +105,10 @@ export const AUTHORITY_ROWS = {
     RecommendedVersions: row(lines, '', 'Versions to recommend.'),
     RecommendedClientVersions: row(lines, '', 'Versions to recommend to clients.'),
     RecommendedServerVersions: row(lines, '', 'Versions to recommend to relays.'),
+    DirAllowPrivateAddresses: row(bool, '0', 'Accept private addresses for relays.', { testing: '1' }),
+    V3AuthVotingInterval: row(interval, '1 hour', 'The time between consensuses.', { testing: '5 minutes' }),
+    V3AuthVoteDelay: row(interval, '5 minutes', 'The time allowed for votes.', { testing: '20' }),
+    V3AuthDistDelay: row(interval, '5 minutes', 'The time allowed for signatures.', { testing: '20' }),
     V3AuthNIntervalsValid: row(count, '3', 'For how many intervals a consensus is valid.'),
     V3AuthUseLegacyKey: row(bool, '0', 'Also sign with an older key.'),
     V3BandwidthsFile: row(filename, '', 'A file of measured bandwidths.'),

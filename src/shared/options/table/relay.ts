@@ -46,7 +46,9 @@ export const EXIT_ROWS = {
   ServerDNSDetectHijacking: row(bool, '1', 'Test whether the resolver invents answers.'),
   ServerDNSTestAddresses: row(csv, TEST_HOSTS, 'Names that must resolve truly in that test.'),
   ServerDNSAllowNonRFC953Hostnames: row(bool, '0', 'Resolve names with unusual characters.'),
-  ServerDNSRandomizeCase: row(bool, '1', 'Vary the letter case of queries, to resist forged answers.'),
+  ...ignored("Node's resolver cannot vary the case of a query", {
+    ServerDNSRandomizeCase: row(bool, '1', 'Vary the letter case of queries, to resist forged answers.'),
+  }),
   ...ignored('it serves only the bandwidth scanner', {
     __SbwsExit: row(bool, '0', "Use the scanner's congestion control parameters."),
   }),
@@ -69,16 +71,18 @@ export const STATISTICS_ROWS = {
   DirReqStatistics: row(bool, '1', 'Count directory requests by country.'),
   EntryStatistics: row(bool, '0', 'Count clients by country.'),
   ExitPortStatistics: row(bool, '0', 'Count exit traffic by port.'),
-  ConnDirectionStatistics: row(bool, '0', 'Count links by the direction of their traffic.'),
-  CellStatistics: row(bool, '0', 'Measure how long cells are queued.'),
   HiddenServiceStatistics: row(bool, '1', 'Count onion-service traffic and addresses, with noise added.'),
-  PaddingStatistics: row(bool, '1', 'Count padding cells.'),
   OverloadStatistics: row(bool, '1', 'Report overload in our descriptors.'),
   GeoIPFile: row(filename, '/usr/share/tor/geoip', 'The table of countries for IPv4.'),
   GeoIPv6File: row(filename, '/usr/share/tor/geoip6', 'The table of countries for IPv6.'),
   TestingMinTimeToReportBandwidth: row(interval, '1 day', 'Uptime before bandwidth is reported.', {
     testing: '0',
     ...TEST_ONLY,
+  }),
+  ...ignored('Ramson does not gather this statistic', {
+    ConnDirectionStatistics: row(bool, '0', 'Count links by the direction of their traffic.'),
+    CellStatistics: row(bool, '0', 'Measure how long cells are queued.'),
+    PaddingStatistics: row(bool, '1', 'Count padding cells.'),
   }),
   ...ignored('only authorities keep this history', {
     RephistTrackTime: row(interval, '24 hours', 'How long to remember the uptime of other relays.'),
@@ -94,7 +98,9 @@ export const BANDWIDTH_ROWS = {
   PerConnBWBurst: row(size, '0', 'The burst for each link from a client.'),
   MaxAdvertisedBandwidth: row(size, '1 GB', 'Advertise no more than this.'),
   CountPrivateBandwidth: row(bool, '0', 'Limit and count traffic with private addresses too.', { testing: '1' }),
-  TokenBucketRefillInterval: row(msec, '100 msec', 'How soon a link that ran out of allowance is woken.', FIXED),
+  ...ignored('allowances refill continuously', {
+    TokenBucketRefillInterval: row(msec, '100 msec', 'How soon a link that ran out of allowance is woken.', FIXED),
+  }),
   AccountingMax: row(size, '0', 'Hibernate after this many bytes in a period; 0 is never.'),
   AccountingRule: row(choice(['max', 'sum', 'in', 'out'], false), 'max', 'Which bytes count: max, sum, in or out.'),
   AccountingStart: row(text, '', 'When a period starts: `day HH:MM`, `week DAY HH:MM` or `month DAY HH:MM`.'),
