@@ -195,7 +195,8 @@ describe('when things fail', () => {
 
 describe('directory streams', () => {
   clientTest('direct ones share a one-hop circuit, which closes when idle', ON_DEMAND, async (world) => {
-    const open = (isAnonymous) => world.finish(world.openDirStream(world.known[1], isAnonymous));
+    const { rsaId, orPorts } = world.known[1];
+    const open = (isAnonymous) => world.finish(world.openDirStream({ rsaId, orPorts }, isAnonymous));
     const streams = [...(await Promise.all([open(false), open(false)])), await open(true)];
     await world.run(100);
     expect(world.circuits.map(({ path }) => path.length)).toEqual([1, 4]);

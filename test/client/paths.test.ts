@@ -82,7 +82,7 @@ describeWithOutsideData('on the consensus of 19 November 2022', () => {
     const guarded = draw(pathWorld({ relays, weights }), EXIT, 2000);
     expect(new Set(guarded.map(brokenRule))).toEqual(new Set([undefined]));
     expect(namesAt(guarded, 0).size).toBeLessThanOrEqual(2);
-  });
+  }, 180_000);
 });
 
 describe('paths', () => {

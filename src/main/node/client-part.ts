@@ -54,7 +54,7 @@ export function createClientPart({ core, state, listeners, directory, geoip, own
   const screening = new Screening({ ...basics, addresses });
   const streams = new ClientStreams({ ...pooling, screening, addresses, exits, onions: new OnionPool(pooling) });
   const ports = new EntryPorts({ ...basics, streams });
-  const dirStreams = new DirStreams(builder, core.clock);
+  const dirStreams = new DirStreams(pooling);
 
   directory.useGuards(() => (options.current.UseEntryGuards ? pathing.guards.pick('directory') : undefined));
   if (hasEntryPorts(options.current)) exits.expect(FIRST_PREDICTED_PORT);

@@ -3,21 +3,26 @@ import { toHex } from '../../../shared/bytes/encoding.ts';
 import type { RelayTarget } from '../../../shared/relay-target.ts';
 import { MINUTE_MS } from '../../../shared/util/time.ts';
 import { toDuplex } from '../../circuit/duplex.ts';
+import type { Directory } from '../../directory/directory.ts';
 import type { Clock, Timer } from '../../runtime/clock.ts';
 import { type CircuitBuilder, CircuitFailure } from './builder.ts';
 import type { ClientCircuit } from './client-circuit.ts';
 
 const IDLE_MS = MINUTE_MS;
 
+interface Deps {
+  readonly builder: Pick<CircuitBuilder, 'build' | 'launch'>;
+  readonly directory: Pick<Directory, 'relays'>;
+  readonly clock: Clock;
+}
+
 /** BEGIN_DIR streams. Direct ones to one relay share a circuit; an anonymous one has a circuit to itself. */
 export class DirStreams {
-  readonly #builder: CircuitBuilder;
-  readonly #clock: Clock;
+  readonly #deps: Deps;
   readonly #direct = new Map<string, Promise<ClientCircuit>>();
 
-  constructor(builder: CircuitBuilder, clock: Clock) {
-    this.#builder = builder;
-    this.#clock = clock;
+  constructor(deps: Deps) {
+    this.#deps = deps;
   }
 
   async open(target: RelayTarget, isAnonymous: boolean): Promise<Duplex> {
@@ -33,14 +38,17 @@ export class DirStreams {
     return toDuplex(stream);
   }
 
-  async #buildAnonymous(target: RelayTarget): Promise<ClientCircuit> {
-    const circuit = await this.#builder.build({ purpose: 'directory', target });
+  async #buildAnonymous(server: RelayTarget): Promise<ClientCircuit> {
+    // The line that names an authority has no onion key.
+    const target = server.ntorKey ? server : this.#deps.directory.relays.byRsaId(server.rsaId);
+    if (!target?.ntorKey) throw new CircuitFailure('we have no descriptor of that server');
+    const circuit = await this.#deps.builder.build({ purpose: 'directory', target });
     this.#closeWhenIdle(circuit);
     return circuit;
   }
 
   #buildDirect(key: string, target: RelayTarget): Promise<ClientCircuit> {
-    const { circuit, built } = this.#builder.launch({ purpose: 'one-hop' }, { hops: [target] });
+    const { circuit, built } = this.#deps.builder.launch({ purpose: 'one-hop' }, { hops: [target] });
     const pending = built.then(() => {
       this.#closeWhenIdle(circuit);
       return circuit;
@@ -56,7 +64,7 @@ export class DirStreams {
     circuit.closed.on(() => timer?.cancel());
     streams.emptied.on(() => {
       timer?.cancel();
-      timer = this.#clock.after(IDLE_MS, () => streams.size === 0 && circuit.close());
+      timer = this.#deps.clock.after(IDLE_MS, () => streams.size === 0 && circuit.close());
     });
   }
 

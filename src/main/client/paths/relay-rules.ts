@@ -1,6 +1,6 @@
 import { toHex } from '../../../shared/bytes/encoding.ts';
 import type { Options } from '../../../shared/options/options.ts';
-import { type Endpoint, ipToBytes, isIpv6 } from '../../../shared/policy/address.ts';
+import { type Endpoint, isIpv6 } from '../../../shared/policy/address.ts';
 import { Policy } from '../../../shared/policy/policy.ts';
 import { parseFingerprint } from '../../../shared/policy/router-set.ts';
 import type { RelayIdentity, RelayTarget } from '../../../shared/relay-target.ts';
@@ -35,8 +35,6 @@ interface Deps {
   /** Our own, if we are a relay. */
   readonly ownIdentity: RelayIdentity | undefined;
 }
-
-const IPV6_SUBNET_BYTES = 4;
 
 /** What the options and the rules of the network say about single relays, and about pairs of them. */
 export class RelayRules {
@@ -160,7 +158,9 @@ function firewallOf({ ReachableORAddresses, ReachableAddresses }: RuleOptions): 
 
 /** The /16 of an IPv4 address, or the /32 of an IPv6 address. */
 function subnetOf({ host }: Endpoint): string {
-  return isIpv6(host) ? ipToBytes(host).toString('hex', 0, IPV6_SUBNET_BYTES) : host.split('.', 2).join('.');
+  const separator = isIpv6(host) ? ':' : '.';
+  const [first, second] = host.split(separator, 2);
+  return `${first || 0}${separator}${second || 0}`;
 }
 
 function claims({ family }: KnownRelay, other: KnownRelay): boolean {
