@@ -1,0 +1,31 @@
+import { ConnectionMetrics } from '../operator/metrics/connection-metrics.ts';
+import { MetricsPort } from '../operator/metrics/metrics-port.ts';
+import { NodeMetrics } from '../operator/metrics/node-metrics.ts';
+import { ProcessMetrics } from '../operator/metrics/process-metrics.ts';
+import { relayMetrics } from '../operator/metrics/relay-metrics.ts';
+import type { RunningNode } from './node.ts';
+
+export function createMetricsPart({ core, client, directory, listeners, relay, workers }: RunningNode) {
+  const ofProcess = new ProcessMetrics(core.clock);
+  const ofConnections = new ConnectionMetrics({ listeners, outbound: core.outbound });
+  const ofNode = new NodeMetrics({
+    ...core,
+    directory,
+    workers,
+    bootstrap: client.bootstrap,
+    flow: core.context.stats,
+    countCircuits: () => core.origins.all.size + (relay?.circuits.all.size ?? 0),
+  });
+  const collect = async () => [
+    ...(await ofProcess.collect()),
+    ...ofConnections.collect(),
+    ...ofNode.collect(),
+    ...(relay ? relayMetrics({ ...relay, directory, options: core.options }) : []),
+  ];
+  const port = new MetricsPort({ ...core, listeners, collect });
+  return {
+    close(): void {
+      for (const part of [port, ofNode, ofConnections, ofProcess]) part.close();
+    },
+  };
+}
