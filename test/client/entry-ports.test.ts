@@ -101,6 +101,16 @@ describe('a proxy connection', () => {
     expect(world.sockets[0].bytes.toString() === pieces.join('')).toBe(true);
   });
 
+  clientTest('is turned away while 4,096 requests are waiting', '', async (world) => {
+    world.directory.hasEnoughForCircuits = false;
+    const waiting = Array.from({ length: 4096 }, () =>
+      world.lookUp('resolve', 'site.example').catch(({ kind }) => kind),
+    );
+    expect((await world.socks(SITE.host)).code).toBe(1);
+    world.streams.streams.get(1).close();
+    expect([await waiting[0], (await world.socks(SITE.host)).socket.destroyed]).toEqual(['done', false]);
+  });
+
   clientTest('that hangs up withdraws its request', '', async (world) => {
     world.directory.hasEnoughForCircuits = false;
     const { socket } = await world.socks(SITE.host);

@@ -56,7 +56,10 @@ export function createClientPart({ core, state, listeners, directory, geoip, own
   const ports = new EntryPorts({ ...basics, streams });
   const dirStreams = new DirStreams(pooling);
 
-  directory.useGuards(() => (options.current.UseEntryGuards ? pathing.guards.pick('directory') : undefined));
+  directory.useGuards(
+    () => (options.current.UseEntryGuards ? pathing.guards.pick('directory') : undefined),
+    (server) => pathing.rules.reachablePorts(server).length > 0,
+  );
   if (hasEntryPorts(options.current)) exits.expect(FIRST_PREDICTED_PORT);
   stops.push(
     directory.progressed.on((progress) => bootstrap.noteDirectory(progress)),
