@@ -36,6 +36,10 @@ function checkProcess(review: Review): void {
   review.rejectIf(ConnLimit === 0, 'ConnLimit', 'it must be more than 0');
   review.rejectIf(LogTimeGranularity === 0, 'LogTimeGranularity', 'it must be more than 0');
   review.eachLine('Log', parseLogLine);
+  const isVerbose = review.options.Log.map(parseLogLine).some(({ filter }) => filter.info.size + filter.debug.size > 0);
+  const risk = 'your log may contain sensitive information; keep it only as long as you need it';
+  review.warnIf(isVerbose, 'Log', risk);
+  review.warnIf(!isVerbose && review.options.SafeLogging === '0', 'SafeLogging', risk);
   review.eachLine(
     '__OwningControllerProcess',
     (pid) => /^0*[1-9]\d*(?:[ :]|$)/.test(pid) || badValue('expected a process id'),
