@@ -19,4 +19,8 @@ export interface System {
   setSocketBuffers(fd: number, bytes: number): boolean;
   /** Stops other processes of the same user from reading this one's memory. False where that cannot be done. */
   disableDebuggerAttachment(): boolean;
+  /** Sets the limit of this thread's V8 old generation, up or down. False if this Node does not allow it. */
+  limitScriptHeap(bytes: number): boolean;
+  /** Starts a collection that runs in small steps and gives pages back. False if this Node does not allow it. */
+  startCollecting(): boolean;
 }

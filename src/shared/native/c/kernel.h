@@ -59,6 +59,8 @@ void release_hops(kernel *);
 extern const named_function slot_functions[], hop_functions[], system_functions[];
 
 napi_value create_handshake_calls(napi_env, napi_callback_info);
+napi_value limit_script_heap(napi_env, napi_callback_info);
+napi_value start_collecting(napi_env, napi_callback_info);
 
 void tune_heap(void);
 void discard_pages(uint8_t *start, size_t length);

@@ -179,5 +179,7 @@ const named_function system_functions[] = {
     {"originalDestination", original_destination},
     {"setSocketBuffers", set_socket_buffers},
     {"disableDebuggerAttachment", disable_debugger_attachment},
+    {"limitScriptHeap", limit_script_heap},
+    {"startCollecting", start_collecting},
     {NULL, NULL},
 };
