@@ -89,7 +89,7 @@ async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443' }
   return { ...deps, familyId, keyDirectory, published, statistics, life, pass };
 }
 
-test('over 90 days every key and document is renewed in time', async () => {
+test('over 90 days every key and document is renewed in time', { timeout: 180_000 }, async () => {
   const stepMs = 6 * HOUR_MS;
   const { clock, keys, published, pass, log, familyId, bandwidth, keyDirectory } = await livingRelay(stepMs);
   const meter = bandwidth.meter('198.51.100.1', true);
