@@ -1,13 +1,15 @@
 import { createHash } from 'node:crypto';
-import { createReadStream } from 'node:fs';
+import { type FileHandle, open } from 'node:fs/promises';
 import { toHex } from '../../shared/bytes/encoding.ts';
-import { codeOf, messageOf } from '../../shared/errors.ts';
+import { codeOf, messageOf, OperatorError } from '../../shared/errors.ts';
 import type { Options } from '../../shared/options/options.ts';
 import { isIpv6, unmapIp } from '../../shared/policy/address.ts';
 import { type CountryTable, CountryTableBuilder, UNKNOWN_COUNTRY } from '../../shared/policy/country-table.ts';
 import type { Family } from '../../shared/policy/rule.ts';
 import { type Live, Signal } from '../../shared/util/signal.ts';
 import type { Log } from './log.ts';
+
+const PIECE_BYTES = 64 * 1024;
 
 interface Database {
   readonly table: CountryTable;
@@ -22,7 +24,7 @@ export class GeoIp {
   readonly #options: Live<Pick<Options, 'GeoIPFile' | 'GeoIPv6File'>>;
   readonly #databases = new Map<Family, Database>();
   readonly #loads = new Map<Family, { path: string | undefined; done: Promise<void> }>();
-  readonly #closing = new AbortController();
+  #closed = false;
   readonly #unsubscribe: () => void;
 
   constructor(deps: { log: Log; options: Live<Pick<Options, 'GeoIPFile' | 'GeoIPv6File'>> }) {
@@ -52,7 +54,7 @@ export class GeoIp {
 
   close(): void {
     this.#unsubscribe();
-    this.#closing.abort();
+    this.#closed = true;
   }
 
   #loadOnce(family: Family, path: string | undefined): Promise<void> {
@@ -71,23 +73,39 @@ export class GeoIp {
   }
 
   async #read(family: Family, path: string): Promise<Database | undefined> {
-    const builder = new CountryTableBuilder(family);
-    const hash = createHash('sha1');
+    let file: FileHandle | undefined;
     try {
-      for await (const chunk of createReadStream(path, { signal: this.#closing.signal })) {
-        hash.update(chunk);
-        builder.add(chunk);
+      file = await open(path);
+      const builder = new CountryTableBuilder(family, (await file.stat()).size);
+      const digest = await this.#feed(file, builder);
+      if (this.#closed) return undefined;
+      if (builder.badLines > 0) {
+        this.#log.warn('general', `Skipped ${builder.badLines} malformed or unsorted lines of GEOIP file ${path}.`);
       }
+      return { table: builder.finish(), digest };
     } catch (error) {
-      if (this.#closing.signal.aborted) return undefined;
       const text = `Failed to open GEOIP file ${path}: ${messageOf(error)}. Countries will be unknown.`;
       this.#log.write(codeOf(error) === 'ENOENT' ? 'notice' : 'warn', 'general', [text]);
       return undefined;
+    } finally {
+      await file?.close();
     }
-    const table = builder.finish();
-    if (builder.badLines > 0) {
-      this.#log.warn('general', `Skipped ${builder.badLines} malformed or unsorted lines of GEOIP file ${path}.`);
+  }
+
+  /** Returns the file's digest. */
+  async #feed(file: FileHandle, builder: CountryTableBuilder): Promise<string> {
+    const hash = createHash('sha1');
+    const buffer = Buffer.alloc(PIECE_BYTES);
+    let held = 0;
+    while (!this.#closed) {
+      const { bytesRead } = await file.read(buffer, held, PIECE_BYTES - held);
+      if (bytesRead === 0) break;
+      const filled = held + bytesRead;
+      hash.update(buffer.subarray(held, filled));
+      held = buffer.copy(buffer, 0, builder.add(buffer.subarray(0, filled)), filled);
+      if (held === PIECE_BYTES) throw new OperatorError('it is not a list of address ranges');
     }
-    return { table, digest: toHex(hash.digest()) };
+    builder.add(buffer.subarray(0, held + buffer.write('\n', held)));
+    return toHex(hash.digest());
   }
 }
