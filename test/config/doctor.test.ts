@@ -71,7 +71,9 @@ test('the command changes nothing, and fails only on a problem', () => {
     torrc: (at) => `ORPort 9001\nHardwareAccel 1\nReducedExitPolicy 1\nDataDirectory ${at('data')}`,
   });
   const sound = ramson(['doctor', '-f', path('torrc')]);
-  expect(sound.stdout).toMatch(/^warning +ExitRelay: not set.* EXIT.*^note .*HardwareAccel: ignored.*^0 problems/ms);
+  expect(sound.stdout).toMatch(
+    /^warning +ExitRelay: not set.* EXIT.*^note .*HardwareAccel: ignored.*--public-network.*^0 problems/ms,
+  );
   expect([sound.status, readdirSync(path())]).toEqual([0, ['torrc']]);
   const wrong = ramson(['doctor', '--json', '-f', path('torrc'), 'Nickname', '?']);
   expect([wrong.status, JSON.parse(wrong.stdout).findings[0].message]).toEqual([

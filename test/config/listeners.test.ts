@@ -24,10 +24,12 @@ test('a connection waits for the part that serves it, and is counted', async () 
   const { listeners, bind, portOf } = setUp();
   await bind('ORPort 127.0.0.1:auto\nORPort 192.0.2.1:443 NoListen');
   const answer = ask(portOf('or'));
-  await vi.waitFor(() => expect(listeners.connections('or', 4)).toEqual({ accepted: 1, open: 1 }), 30_000);
+  await vi.waitFor(() => expect(listeners.connections('or', 4)).toEqual({ accepted: 1, open: 1, rejected: 0 }), 30_000);
   listeners.serve('or', greet);
   expect(await answer).toBe('hello');
-  await vi.waitFor(() => expect(listeners.connections('or', 4)).toEqual({ accepted: 1, open: 0 }), 30_000);
+  await vi.waitFor(() => expect(listeners.connections('or', 4)).toEqual({ accepted: 1, open: 0, rejected: 0 }), 30_000);
+  listeners.serve('or', (socket) => socket.destroy());
+  expect([await ask(portOf('or')), listeners.connections('or', 4).rejected]).toEqual(['', 1]);
 });
 
 test('a reload keeps the sockets that stay, with their new flags, and can give a port another use', async () => {

@@ -5,7 +5,7 @@ import { parseIp } from '../../shared/policy/address.ts';
 import { examineFiles } from '../operator/doctor/examine-files.ts';
 import { examineHost, type Host } from '../operator/doctor/examine-host.ts';
 import { examineKeys } from '../operator/doctor/examine-keys.ts';
-import { examineExit, examineRates } from '../operator/doctor/examine-traffic.ts';
+import { examineExit, examineNetwork, examineRates } from '../operator/doctor/examine-traffic.ts';
 import { type Finding, finding, orProblem } from '../operator/doctor/finding.ts';
 import { becomeUser, descriptorLimit } from '../operator/process/privileges.ts';
 import { loadSources, type Sources } from '../operator/torrc/load.ts';
@@ -45,6 +45,7 @@ function examine(sources: Sources): Finding[] {
     const { options } = loadSources(sources, remarks);
     const { User } = options;
     return [
+      ...examineNetwork(options),
       ...examineExit(options),
       ...examineRates(options),
       ...examineHost(options, thisHost()),

@@ -53,7 +53,11 @@ export async function runAsTor(args: readonly string[]): Promise<number> {
     const publicNetwork = flags.has('--public-network');
     return await runNode({ configuration, log, logging, clock, native, publicNetwork, isDetached });
   } catch (error) {
-    if (!(error instanceof OperatorError)) throw error;
+    if (!(error instanceof OperatorError)) {
+      // A detached process has no stderr for Node to show it on.
+      if (isDetached) log.bug('starting', error);
+      throw error;
+    }
     log.write(context ? 'warn' : 'err', 'config', [context, error.message]);
     if (context) log.err('config', 'Reading config failed--see warnings above.');
     if (isQuiet) writeSync(isDetached ? PARENT_FD : STDERR, `ramson: ${context}${error.message}\n`);

@@ -40,6 +40,8 @@ type DatagramHandler = (message: Buffer, from: RemoteInfo, reply: (answer: Uint8
 interface ConnectionCount {
   accepted: number;
   open: number;
+  /** Of those accepted, how many their part closed at once. */
+  rejected: number;
 }
 
 interface Wish {
@@ -202,7 +204,7 @@ export class Listeners {
       socket.on('message', (message, from) => this.#received(socket, message, from, listener.wish.spec));
       return;
     }
-    const count = this.#count(wish.kind, isIpv6(wish.spec.host ?? '') ? 6 : 4);
+    const count = this.#count(wish.kind, familyOf(wish.spec));
     const onClose = (): void => void count.open--;
     socket.on('connection', (accepted) => {
       count.accepted++;
@@ -219,6 +221,7 @@ export class Listeners {
       if (handler) handler(socket, spec);
       else if (this.#unserved.length < MAX_UNSERVED) this.#unserved.push({ kind, socket, spec });
       else socket.destroy();
+      if (socket.destroyed) this.#count(kind, familyOf(spec)).rejected++;
     } catch (error) {
       socket.destroy();
       this.#log.bug('accepting a connection', error);
@@ -238,7 +241,7 @@ export class Listeners {
   }
 
   #count(kind: ListenerKind, family: 4 | 6): ConnectionCount {
-    const count = this.#counts.get(`${kind}${family}`) ?? { accepted: 0, open: 0 };
+    const count = this.#counts.get(`${kind}${family}`) ?? { accepted: 0, open: 0, rejected: 0 };
     this.#counts.set(`${kind}${family}`, count);
     return count;
   }
@@ -249,6 +252,10 @@ function leaveToClose(): void {}
 
 function boundPort({ wish: { spec }, port }: Listener): BoundPort {
   return spec.path === undefined ? { ...spec, port } : spec;
+}
+
+function familyOf({ host = '' }: PortSpec): 4 | 6 {
+  return isIpv6(host) ? 6 : 4;
 }
 
 function identity({ kind, spec, isGroupWritable }: Wish): string {

@@ -43,6 +43,19 @@ function examineAccounting(
   return finding('note', `${quota}. Above an average of ${formatRate(steadyRate)}, the relay will hibernate.`);
 }
 
+export function examineNetwork({ DirAuthority, AlternateDirAuthority, DisableNetwork }: Options): Finding[] {
+  if (DisableNetwork) return [finding('warning', 'DisableNetwork is set, so it will connect to nothing.')];
+  const isPrivate = DirAuthority.length + AlternateDirAuthority.length > 0;
+  return [
+    finding(
+      'note',
+      isPrivate
+        ? 'It is set for a private network.'
+        : 'It is set for the public network, and starts only with --public-network.',
+    ),
+  ];
+}
+
 export function examineExit(options: Options): Finding[] {
   if (!isRelay(options)) return [];
   const policy = buildExitPolicy(options);

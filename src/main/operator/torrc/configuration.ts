@@ -61,6 +61,11 @@ export class Configuration {
     return this.#sources.defaults?.path;
   }
 
+  /** Resolves once the changes asked for so far have been made or refused. */
+  get settled(): Promise<unknown> {
+    return this.#queue;
+  }
+
   /** Saving would flatten an `%include`, so it has to be forced. */
   get canSave(): boolean {
     return this.file !== undefined && !this.#loaded.hasInclude;
