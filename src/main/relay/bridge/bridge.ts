@@ -18,7 +18,7 @@ import { type Handover, ServerTransports, type TransportOption } from './server-
 type BridgeOption =
   'BridgeRelay' | 'DisableNetwork' | 'ExtORPort' | 'ExtORPortCookieAuthFile' | 'ExtORPortCookieAuthFileGroupReadable';
 
-export interface BridgeDeps {
+interface BridgeDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly memory: Memory;

@@ -15,7 +15,7 @@ const MAX_HANDSHAKES = 256;
 /** The socket, and its read buffer when full. */
 const HANDSHAKE_BYTES = 128 * 1024;
 
-export interface ExtOrPortDeps {
+interface ExtOrPortDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly memory: Memory;

@@ -29,7 +29,7 @@ export interface Handover {
   readonly cookiePath: string;
 }
 
-export interface ServerTransportsDeps {
+interface ServerTransportsDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly state: StateFile;

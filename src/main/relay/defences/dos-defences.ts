@@ -8,7 +8,7 @@ import { TokenBucket } from '../../runtime/token-bucket.ts';
 import { type AddressRecord, AddressTable } from './address-table.ts';
 import { Defence, type DosOptions, type DosSettings, dosSettings } from './dos-settings.ts';
 
-export interface DosDefencesDeps {
+interface DosDefencesDeps {
   readonly clock: Clock;
   readonly memory: Memory;
   readonly params: NetworkParams;

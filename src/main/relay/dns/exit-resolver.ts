@@ -12,15 +12,15 @@ import { checkForHijacking, type HijackVerdict, HONEST } from './hijack-check.ts
 import { type DnsOutcome, type DnsReply, Nameservers, type RecordType } from './nameservers.ts';
 import { searchList } from './resolv-conf.ts';
 
-export type DnsFailure = 'transient' | 'permanent';
+type DnsFailure = 'transient' | 'permanent';
 
-export interface ForwardAnswer {
+interface ForwardAnswer {
   readonly ipv4?: string;
   readonly ipv6?: string;
   readonly ttl: number;
 }
 
-export interface ReverseAnswer {
+interface ReverseAnswer {
   readonly name: string;
   readonly ttl: number;
 }
@@ -34,7 +34,7 @@ type DnsOption =
   | 'ServerDNSSearchDomains'
   | 'ServerDNSTestAddresses';
 
-export interface ExitResolverDeps {
+interface ExitResolverDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly memory: Memory;

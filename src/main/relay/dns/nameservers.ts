@@ -50,7 +50,7 @@ export interface DnsReply {
   readonly ttl: number;
 }
 
-export interface NameserversDeps {
+interface NameserversDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly params: NetworkParams;

@@ -16,7 +16,7 @@ interface Traffic {
   readonly written: number;
 }
 
-export interface AccountingStatus extends Traffic {
+interface AccountingStatus extends Traffic {
   /** What counts against AccountingMax under AccountingRule. */
   readonly used: number;
   readonly left: Traffic;
@@ -25,7 +25,7 @@ export interface AccountingStatus extends Traffic {
   readonly endMs: number;
 }
 
-export interface AccountingDeps {
+interface AccountingDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly state: StateFile;

@@ -17,7 +17,7 @@ export interface LoopCircuit {
   close(): void;
 }
 
-export interface BandwidthTestDeps {
+interface BandwidthTestDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly canTest: () => boolean;

@@ -11,11 +11,11 @@ export const FAMILIES: readonly Family[] = [4, 6];
 const RECHECK_MS = 5 * MINUTE_MS;
 
 /** An ORPort as others are to reach it. `method` is in the words of tor's EXTERNAL_ADDRESS event. */
-export interface PublicPort extends Endpoint {
+interface PublicPort extends Endpoint {
   readonly method: 'CONFIGURED' | 'RESOLVED' | 'CONFIGURED_ORPORT' | 'INTERFACE' | 'DIRSERV';
 }
 
-export interface OwnAddressDeps {
+interface OwnAddressDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly options: Live<Pick<Options, 'Address' | 'AddressDisableIPv6' | 'ORPort' | 'DirPort'>>;

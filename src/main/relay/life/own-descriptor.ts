@@ -32,7 +32,7 @@ export interface SignedClaims {
   readonly publishedMs: number;
 }
 
-export interface OwnDescriptorDeps {
+interface OwnDescriptorDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly keys: Pick<RelayKeys, 'descriptorKeys' | 'changed'>;

@@ -8,7 +8,7 @@ import type { OwnAddress } from './own-address.ts';
 
 type LocalOption = 'ORPort' | 'DirPort' | 'OutboundBindAddress' | 'OutboundBindAddressOR' | 'OutboundBindAddressExit';
 
-export interface OwnExitPolicyDeps {
+interface OwnExitPolicyDeps {
   readonly options: Live<ExitOptions & Pick<Options, LocalOption>>;
   readonly address: Pick<OwnAddress, 'addresses' | 'changed'>;
   readonly hijacking: Live<HijackVerdict>;

@@ -13,7 +13,7 @@ const HTTP_OK = 200;
 
 type PublishOptions = Pick<Options, 'PublishServerDescriptor' | 'BridgeRelay'>;
 
-export interface PublisherDeps {
+interface PublisherDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly options: Live<PublishOptions>;

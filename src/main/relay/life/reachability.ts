@@ -13,7 +13,7 @@ const FIRST_RETRY_MS = 2 * SECOND_MS;
 const LONGEST_RETRY_MS = MINUTE_MS;
 const RETRY_AFTER_COMPLAINT_MS = 5 * MINUTE_MS;
 
-export interface ReachabilityDeps {
+interface ReachabilityDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly params: NetworkParams;
@@ -26,7 +26,7 @@ export interface ReachabilityDeps {
 }
 
 /** For the control port's STATUS_SERVER events. */
-export interface ReachabilityNews {
+interface ReachabilityNews {
   readonly action: 'CHECKING_REACHABILITY' | 'REACHABILITY_SUCCEEDED' | 'REACHABILITY_FAILED';
   readonly orAddress: string;
 }

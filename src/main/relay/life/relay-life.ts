@@ -35,7 +35,7 @@ type LifeOption =
 const ASK_FOR_ADDRESS_MS = 15 * SECOND_MS;
 const CONFIRM_ADDRESS_MS = 20 * MINUTE_MS;
 
-export interface RelayLifeDeps {
+interface RelayLifeDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly params: NetworkParams;

@@ -18,7 +18,7 @@ const KEYWORDS = {
 type Kind = keyof typeof KEYWORDS;
 const KINDS = Object.keys(KEYWORDS) as Kind[];
 
-export interface BandwidthHistoryDeps {
+interface BandwidthHistoryDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly state: StateFile;

@@ -12,7 +12,7 @@ interface Day {
 }
 
 /** The four state-file values of one history, by the ends of their keys. */
-export type SavedHistory = Record<'Ends' | 'Interval' | 'Values' | 'Maxima', string>;
+type SavedHistory = Record<'Ends' | 'Interval' | 'Values' | 'Maxima', string>;
 
 /** One kind of traffic, day by day: the five last whole days and the present one. */
 export class ByteHistory {

@@ -7,7 +7,7 @@ import { Distinct, obfuscate } from './tally.ts';
 /** Blinded keys change at noon UTC. */
 const TIME_PERIOD_OFFSET_MS = 12 * HOUR_MS;
 
-export interface OnionStatsDeps {
+interface OnionStatsDeps {
   readonly random: Random;
   readonly account: Account;
   readonly isEnabled: () => boolean;

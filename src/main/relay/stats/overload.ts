@@ -9,7 +9,7 @@ const RATE_LIMITS_REPORTED_FOR_MS = 24 * HOUR_MS;
 
 type Kind = 'general' | 'descriptors' | 'rate limit';
 
-export interface OverloadDeps {
+interface OverloadDeps {
   readonly clock: Clock;
   readonly options: Live<Pick<Options, 'OverloadStatistics' | 'BandwidthRate' | 'BandwidthBurst'>>;
 }

@@ -29,7 +29,7 @@ type StatisticsOption =
   | 'RelayBandwidthRate'
   | 'TestingMinTimeToReportBandwidth';
 
-export interface RelayStatisticsDeps {
+interface RelayStatisticsDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly memory: Memory;
