@@ -13,9 +13,11 @@ import { Bandwidth } from '../runtime/bandwidth.ts';
 import type { Clock } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
 import { Memory } from '../runtime/memory.ts';
+import { availableMemory, defaultMemoryLimit } from '../runtime/memory-limit.ts';
 import { Outbound } from '../runtime/outbound.ts';
 import { NetworkParams } from '../runtime/params.ts';
 import { SocketShortage } from '../runtime/socket-shortage.ts';
+import { trimSpareMemory } from '../runtime/spare-memory.ts';
 import { WriteBuffers } from '../runtime/write-buffers.ts';
 import { Scheduler } from '../scheduler/scheduler.ts';
 
@@ -33,12 +35,18 @@ export interface CoreDeps {
 /** Only the files in this folder may take it whole. They hand each part the members that it uses. */
 export type Core = ReturnType<typeof createCore>;
 
-/** What moves cells, for any role: the pool, links, the scheduler and our own circuits. It touches no file. */
+/** What moves cells, for any role: the pool, links, the scheduler and our own circuits. It writes no file. */
 export function createCore({ options, clock, log, native, isDormant, transports }: CoreDeps) {
   const { kernel, system } = native;
   const random = secureRandom;
   const params = new NetworkParams();
   const memory = new Memory(clock, log);
+  const setLimit = (): void => {
+    memory.limit = options.current.MaxMemInQueues || defaultMemoryLimit(availableMemory());
+    clock.soon(() => memory.enforce());
+  };
+  setLimit();
+  options.changed.on(setLimit);
   const pool = new CellPool(kernel);
   const buffers = new WriteBuffers(memory.accounts.buffers);
   const bandwidth = new Bandwidth({ clock, options, params });
@@ -62,7 +70,9 @@ export function createCore({ options, clock, log, native, isDormant, transports 
   const context = new CircuitContext(shared);
   const primitives = loadPrimitives();
   const origins = new OriginCircuits({ context, channels, params, options, primitives });
+  const trimming = trimSpareMemory(shared);
   const close = (): void => {
+    trimming.cancel();
     origins.close();
     channels.close();
     context.close();

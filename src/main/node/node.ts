@@ -2,6 +2,8 @@ import { loadNative, type Native } from '../../shared/native/load.ts';
 import { isRelay, type Options } from '../../shared/options/options.ts';
 import { type Live, Signal, Variable } from '../../shared/util/signal.ts';
 import type { OpenDirStream } from '../directory/directory.ts';
+import type { Heap } from '../operator/process/heap.ts';
+import { Reclaimer } from '../operator/process/reclaimer.ts';
 import { RelayKeys } from '../relay/keys/relay-keys.ts';
 import type { Clock } from '../runtime/clock.ts';
 import { openDataDirectory } from '../runtime/data-directory.ts';
@@ -27,6 +29,8 @@ export interface NodeDeps {
   /** These two are the caller's to close, if the caller gives them. */
   readonly listeners?: Listeners;
   readonly workers?: WorkerPool;
+  /** Given only if the node has the process to itself, and may steer its garbage collector. */
+  readonly heap?: Heap;
 }
 
 export type RunningNode = Awaited<ReturnType<typeof startNode>>;
@@ -61,6 +65,7 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
   const workers = deps.workers ?? own(new WorkerPool({ log, numCpus: options.current.NumCPUs }));
   const isDormant = new Variable(false);
   const core = own(createCore({ options, clock, log, native, isDormant }));
+  if (deps.heap) own(new Reclaimer({ ...core, heap: deps.heap }));
   const state = own(new StateFile({ directory: paths.data, options, clock, log }));
   const geoip = own(new GeoIp(core));
   const shared = { core, state, listeners, workers, geoip, isDormant, dataDirectory: paths.data };

@@ -1,0 +1,26 @@
+import type { CellPool } from '../../shared/pool/cell-pool.ts';
+import { SLAB_BYTES } from '../../shared/pool/layout.ts';
+import { SECOND_MS } from '../../shared/util/time.ts';
+import type { Clock, Timer } from './clock.ts';
+import type { Memory } from './memory.ts';
+import type { WriteBuffers } from './write-buffers.ts';
+
+const TRIM_EVERY_MS = 5 * SECOND_MS;
+/** Enough for the bursts of a busy relay, which would otherwise map and unmap slabs all the time. */
+const SPARE_BYTES = 8 << 20;
+
+interface SpareMemoryDeps {
+  readonly clock: Clock;
+  readonly memory: Memory;
+  readonly pool: Pick<CellPool, 'trim'>;
+  readonly buffers: Pick<WriteBuffers, 'trim'>;
+}
+
+/** Gives back the empty slabs that a peak leaves behind and, under pressure, all that is kept only for speed. */
+export function trimSpareMemory({ clock, memory, pool, buffers }: SpareMemoryDeps): Timer {
+  const trim = (): void => {
+    pool.trim(memory.underPressure ? 1 : Math.ceil(SPARE_BYTES / SLAB_BYTES));
+    if (memory.underPressure) buffers.trim();
+  };
+  return clock.every(TRIM_EVERY_MS, trim);
+}
