@@ -7,9 +7,11 @@ import { Reclaimer } from '../operator/process/reclaimer.ts';
 import { RelayKeys } from '../relay/keys/relay-keys.ts';
 import type { Clock } from '../runtime/clock.ts';
 import { openDataDirectory } from '../runtime/data-directory.ts';
+import { watchDescriptors } from '../runtime/descriptor-watch.ts';
 import { GeoIp } from '../runtime/geoip.ts';
 import { Listeners } from '../runtime/listeners.ts';
 import type { Log } from '../runtime/log.ts';
+import { type Own, startParts } from '../runtime/parts.ts';
 import { StateFile } from '../runtime/state-file.ts';
 import { WorkerPool } from '../runtime/worker-pool.ts';
 import { createClientPart } from './client-part.ts';
@@ -35,26 +37,9 @@ export interface NodeDeps {
 
 export type RunningNode = Awaited<ReturnType<typeof startNode>>;
 
-type Own = <Part extends { close(): unknown }>(part: Part) => Part;
-
 /** Starts a relay, a client or both, as the options say. If it throws, it has left nothing running. */
-export async function startNode(options: Live<Options>, deps: NodeDeps) {
-  const parts: { close(): unknown }[] = [];
-  const own: Own = (part) => {
-    parts.push(part);
-    return part;
-  };
-  let closing: Promise<void> | undefined;
-  const close = (): Promise<void> => {
-    closing ??= closeInReverse(parts, deps.log);
-    return closing;
-  };
-  try {
-    return { ...(await assemble(options, deps, own)), close };
-  } catch (error) {
-    await close();
-    throw error;
-  }
+export function startNode(options: Live<Options>, deps: NodeDeps) {
+  return startParts(deps.log, (own) => assemble(options, deps, own));
 }
 
 async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
@@ -66,6 +51,7 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
   const isDormant = new Variable(false);
   const core = own(createCore({ options, clock, log, native, isDormant }));
   if (deps.heap) own(new Reclaimer({ ...core, heap: deps.heap }));
+  own({ close: watchDescriptors(core).cancel });
   const state = own(new StateFile({ directory: paths.data, options, clock, log }));
   const geoip = own(new GeoIp(core));
   const shared = { core, state, listeners, workers, geoip, isDormant, dataDirectory: paths.data };
@@ -127,14 +113,4 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
       relay?.stopAccepting();
     },
   };
-}
-
-async function closeInReverse(parts: readonly { close(): unknown }[], log: Log): Promise<void> {
-  for (const part of parts.toReversed()) {
-    try {
-      await part.close();
-    } catch (error) {
-      log.bug('closing the node', error);
-    }
-  }
 }
