@@ -4,7 +4,7 @@ import type { Route } from '../streams/screening.ts';
 import type { Carrier } from './carrier.ts';
 
 /** A stream's wish for a carrier. Exactly one of its callbacks is called, unless it is withdrawn first. */
-export interface Demand<R extends Route = Route> {
+interface Demand<R extends Route = Route> {
   readonly route: R;
   readonly isolation: string;
   /** Exits that have already failed this stream. */

@@ -26,7 +26,7 @@ interface DnsQuestion {
   readonly type: 'A' | 'AAAA' | 'PTR';
 }
 
-export interface DnsQuery {
+interface DnsQuery {
   readonly id: number;
   readonly flags: number;
   /** The question as it was sent, to be repeated in the reply. */

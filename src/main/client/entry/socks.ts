@@ -25,7 +25,7 @@ const EXTENSION_PREFIX = '<torS0X>';
 /** The first letters of GET, HEAD, POST, PUT and CONNECT. */
 const HTTP_INITIALS = Buffer.from('GHPC');
 
-export interface SocksSettings {
+interface SocksSettings {
   readonly prefersNoAuth: boolean;
   readonly extendedErrors: boolean;
 }

@@ -60,7 +60,7 @@ export interface StreamDeps {
   readonly clock: Clock;
 }
 
-export interface Ticket {
+interface Ticket {
   readonly id: number;
   readonly request: Request;
   readonly entrance: Entrance;
