@@ -3,6 +3,7 @@ import { messageOf, OperatorError } from '../../shared/errors.ts';
 import type { Native } from '../../shared/native/load.ts';
 import { isRelay, type Options } from '../../shared/options/options.ts';
 import { startNode } from '../node/node.ts';
+import { startOperatorPart } from '../node/operator-part.ts';
 import type { Logging } from '../operator/logging/logging.ts';
 import { releaseParent } from '../operator/process/daemon.ts';
 import { LifeCycle } from '../operator/process/life-cycle.ts';
@@ -50,6 +51,10 @@ export async function runNode(deps: Deps): Promise<number> {
     const node = await startNode(configuration.options, { log, clock, native, publicNetwork, listeners });
     surviveBugs(log);
     node.mustStop.on((why) => lifeCycle.exit(why, 1));
+    const operator = await startOperatorPart({ node, configuration, lifeCycle }).catch(async (error) => {
+      await node.close();
+      throw error;
+    });
     const removePidFile = writePidFile(options, log);
     logging.leaveConsole();
     if (deps.isDetached) {
@@ -58,6 +63,7 @@ export async function runNode(deps: Deps): Promise<number> {
     }
     lifeCycle.start(node);
     const status = await lifeCycle.ended;
+    await operator.close();
     await node.close().finally(removePidFile);
     return status;
   } finally {
