@@ -37,6 +37,7 @@ export class FlowStats {
     'cc_estimates.queue': 0,
     'cc_estimates.bdp': 0,
   };
+  readonly hopsByCipher = { tor1: 0, 'tor1-onion': 0, cgo: 0 };
   /** What tor does not count. */
   readonly extra = {
     xoffReceived: 0,

@@ -76,6 +76,7 @@ export class Hop implements Route {
     this.#acceptor = acceptor;
     this.wire = wire;
     this.kind = kind;
+    stats.hopsByCipher[kind]++;
     this.cipher = cipher;
     this.format = kind === 'cgo' ? FORMAT_V1 : FORMAT_V0;
     this.#maxData = maxBodyBytes(this.format, RelayCommand.DATA);

@@ -21,6 +21,7 @@ const NTOR_REQUEST_BYTES = 84;
 const NTOR_REPLY_BYTES = 64;
 const INITIATOR_BIT = 1 << 31;
 
+type Dial = Parameters<typeof tlsTransports>[1];
 type Receiver = (bytes: Buffer, bodyAt: number) => void;
 
 /** Plays both neighbours of a relay on this host: its clients, and the next hop of their circuits. */
@@ -39,19 +40,19 @@ export class Generator {
   #fail: (error: Error) => void = () => {};
   #lastNumber = 0;
 
-  static async start(): Promise<Generator> {
+  static async start(dial: Dial = (to) => connect({ ...to, noDelay: true })): Promise<Generator> {
     const server = createServer({ pauseOnConnect: true }).listen(0, LOOPBACK);
     const [credentials] = await Promise.all([throwawayCredentials(), once(server, 'listening')]);
-    return new Generator(server, credentials);
+    return new Generator(server, credentials, dial);
   }
 
-  private constructor(server: Server, own: LinkCredentials) {
+  private constructor(server: Server, own: LinkCredentials, dial: Dial) {
     const { kernel, system } = loadNative();
     const bound = server.address();
     system?.raiseDescriptorLimit();
     this.#pool = new CellPool(kernel);
     this.#checker = new Checker(this.#pool);
-    this.#transports = tlsTransports(kernel.inbox, (to) => connect({ ...to, noDelay: true }));
+    this.#transports = tlsTransports(kernel.inbox, dial);
     this.#farEnd = server.on('connection', (socket) => this.#acceptRelay(socket, own));
     this.#farTarget = {
       ...own.identity,

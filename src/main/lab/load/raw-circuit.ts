@@ -51,28 +51,28 @@ export class Flow {
   sent = 0;
   arrived = 0;
   onArrival: (() => void) | undefined;
-  readonly #link: RawLink;
-  readonly #id: number;
+  readonly link: RawLink;
+  readonly id: number;
   #run: Buffer | undefined;
 
   constructor(link: RawLink, id: number) {
-    this.#link = link;
-    this.#id = id;
+    this.link = link;
+    this.id = id;
   }
 
   /** It is written at once. */
   sendCell(): void {
-    this.#link.send(encodeCell(this.#id, CellCommand.RELAY, BODIES[this.sent++ % RUN_CELLS] as Buffer));
-    this.#link.flush();
+    this.link.send(encodeCell(this.id, CellCommand.RELAY, BODIES[this.sent++ % RUN_CELLS] as Buffer));
+    this.link.flush();
   }
 
   /** Not to be mixed with `sendCell`. */
   sendRun(): void {
     this.#run ??= Buffer.concat(
-      BODIES.map((body) => encodeCell(this.#id, CellCommand.RELAY, body)),
+      BODIES.map((body) => encodeCell(this.id, CellCommand.RELAY, body)),
       RUN_CELLS * CELL_BYTES,
     );
-    this.#link.send(this.#run);
+    this.link.send(this.#run);
     this.sent += RUN_CELLS;
   }
 }
