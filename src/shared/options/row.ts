@@ -1,6 +1,6 @@
 import type { Kind } from './kinds.ts';
 
-export type Status =
+type Status =
   | { readonly is: 'implemented' }
   /** Ignoring it is harmless. Setting it gives a notice. */
   | { readonly is: 'ignored'; readonly reason: string }

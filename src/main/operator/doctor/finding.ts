@@ -1,7 +1,7 @@
 import { OperatorError } from '../../../shared/errors.ts';
 
 /** A problem stops the relay from starting, or soon will. A warning is probably not what the operator meant. */
-export type Level = 'ok' | 'note' | 'warning' | 'problem';
+type Level = 'ok' | 'note' | 'warning' | 'problem';
 
 export interface Finding {
   readonly level: Level;

@@ -3,7 +3,7 @@ import { defaultSettings, isTestingNetwork, OPTION_NAMES, OPTION_ROWS } from '..
 import { quoteIfNeeded } from '../../../shared/options/quoting.ts';
 
 /** An option as tor writes it back, such as a size in plain bytes. */
-export interface ShownLine {
+interface ShownLine {
   readonly name: string;
   readonly value: string;
 }
