@@ -1,10 +1,14 @@
 import { randomBytes } from 'node:crypto';
-import { describe, expect, test } from 'vitest';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { DEFAULT_SETTINGS } from '../../src/main/onion/service/settings.ts';
 import { RelayCommand } from '../../src/shared/cells/constants.ts';
 import { x25519KeyPair } from '../../src/shared/crypto/x25519.ts';
 import { verifyOuterLayer } from '../../src/shared/onion/descriptor/outer.ts';
 import { startIntroduction } from '../../src/shared/onion/introduce.ts';
+import { parseOptions } from '../../src/shared/options/parse.ts';
 import { HOUR_MS, MINUTE_MS } from '../../src/shared/util/time.ts';
 import { onionWorld, VOTE_MS } from './onion-world.ts';
 
@@ -134,6 +138,33 @@ describe('an onion service', () => {
     w.services.add({ ports });
     await w.clock.advanceAsync(5000);
     expect([uploads(w), w.log.lines]).toEqual([[], [expect.stringMatching(/^\[warn\].*\[scrubbed\].*too large/)]]);
+  });
+
+  test('a reload keeps a service’s circuits, drops a removed one, and changes nothing if a folder is bad', async () => {
+    const folder = mkdtempSync(join(tmpdir(), 'ramson-onion-'));
+    onTestFinished(() => rmSync(folder, { recursive: true }));
+    const w = onionWorld();
+    const reload = async (...names) => {
+      const torrc = names.map((name) => `HiddenServiceDir ${join(folder, name)}\nHiddenServicePort 80\n`).join('');
+      w.options.set({ ...w.options.current, HiddenServiceOptions: parseOptions(torrc).HiddenServiceOptions });
+      await w.clock.advanceAsync(3000);
+      return [w.circuits('service-intro').length, w.open('service-intro').length];
+    };
+    expect(await reload('a')).toEqual([6, 6]);
+    expect(await reload('a', 'b')).toEqual([12, 12]);
+    expect(await reload('b', 'missing/c')).toEqual([12, 12]);
+    expect(w.log.lines.at(-1)).toMatch(/^\[warn\].*old settings.*missing\/c/);
+    expect(await reload('b')).toEqual([12, 6]);
+  });
+
+  test('it takes only BEGIN, and can close a circuit that asks for too many streams', async () => {
+    const w = onionWorld();
+    await w.visit((await w.host({ maxStreams: 2, closesCircuitAtMaxStreams: true })).address);
+    const { streams } = w.open('service-rend')[0].origin;
+    expect(() => streams.acceptor({ command: RelayCommand.BEGIN_DIR }, Buffer.alloc(0))).toThrow('only BEGIN');
+    streams.size = 3;
+    streams.acceptor({ command: RelayCommand.BEGIN, abort() {} }, Buffer.from(':80\0'));
+    expect(w.open('service-rend')).toEqual([]);
   });
 
   test.each([

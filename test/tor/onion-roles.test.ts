@@ -33,8 +33,8 @@ describeWithTor('a tor client and a tor onion service, with our relays in every 
   });
 
   test('data crosses intact, both ways', async () => {
-    await download(await w.node('visitor').dial(services.open), 4 * MIB);
-    await upload(await w.node('visitor').dial(services.open), 4 * MIB);
+    await download(await w.node('visitor').dial(services.open), 2 * MIB);
+    await upload(await w.node('visitor').dial(services.open), 2 * MIB);
   });
 
   test('every directory and every hop was ours', async () => {

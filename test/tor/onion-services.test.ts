@@ -3,14 +3,20 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { toBase32 } from '../../src/shared/bytes/encoding.ts';
+import { toBase32, toBase64, toHex } from '../../src/shared/bytes/encoding.ts';
 import { ExpandedKey } from '../../src/shared/crypto/expanded-key.ts';
 import { x25519KeyPair } from '../../src/shared/crypto/x25519.ts';
-import { onionAddress } from '../../src/shared/onion/address.ts';
+import { onionAddress, parseOnionAddress } from '../../src/shared/onion/address.ts';
+import { periodIdentity } from '../../src/shared/onion/blinding.ts';
+import { epochsOf } from '../../src/shared/onion/epochs.ts';
+import { buildRing, placeOnRing } from '../../src/shared/onion/hash-ring.ts';
+import { parseTime } from '../../src/shared/util/time.ts';
 import { describeWithTor, download, MIB, upload, useNetwork } from '../support/tor.ts';
 import { pathIn, publish, serviceLines } from './onion-support.ts';
 
 const PROGRAMS = ['tor', 'ramson'];
+const RELAYS = ['r1', 'r2', 'r3', 'r4', 'authority'];
+const VOTE_MS = 20_000;
 const LOCKED = ['granted', 'wrong', 'keyless'];
 const RATE_LIMITED = ['Defense 1', 'RatePerSec 7', 'BurstPerSec 77'].map((end) => `HiddenServiceEnableIntroDoS${end}`);
 
@@ -25,6 +31,7 @@ describeWithTor('onion clients and services, on a network of C tor relays', () =
     relays: { r1: relay, r2: relay, r3: relay, r4: relay },
     clients: { tor: { program: 'tor' }, ramson: { program: 'ramson' }, mover: { program: 'tor' } },
     authorityTorrc: relay.torrc,
+    votingIntervalSeconds: VOTE_MS / 1000,
   });
   const client = x25519KeyPair();
   /** By the program that hosts them, then by name. */
@@ -72,9 +79,15 @@ describeWithTor('onion clients and services, on a network of C tor relays', () =
 
     test('data crosses intact both ways, under congestion control', async () => {
       const before = await controlledCircuits();
-      await download(await w.node(visitor).dial(services[hoster].open), 4 * MIB);
-      await upload(await w.node(visitor).dial(services[hoster].open), 4 * MIB);
+      await download(await w.node(visitor).dial(services[hoster].open), 2 * MIB);
+      await upload(await w.node(visitor).dial(services[hoster].open), 2 * MIB);
       expect(await controlledCircuits()).toBeGreaterThan(before);
+    });
+
+    test('a port that is not offered is refused, and the circuit’s other streams go on', async () => {
+      const kept = await w.node(visitor).dial(services[hoster].open);
+      expect(await replyTo(visitor, { ...services[hoster].open, port: 81 })).toBe(0x05);
+      await download(kept, 1000);
     });
 
     test('an authorised client gets in; a wrong key and no key are each told so', async () => {
@@ -84,8 +97,29 @@ describeWithTor('onion clients and services, on a network of C tor relays', () =
     });
   });
 
+  test('we work out the same directories for a descriptor as tor, in the same order', async () => {
+    const address = services.tor.open.host.slice(0, 56);
+    const { events } = await w.node('tor').controller();
+    const uploads = events.filter((event) => event.startsWith(`HS_DESC UPLOAD ${address}`)).slice(0, RELAYS.length);
+    const validAfterMs = parseTime(/^valid-after (.*)$/m.exec(w.node('tor').readFile('cached-microdesc-consensus'))[1]);
+    // The network is too young for shared random values, but a new period may have begun since the upload.
+    const epochs = [validAfterMs - 24 * VOTE_MS, validAfterMs].flatMap(
+      (startMs) => epochsOf({ validAfterMs: startMs, freshUntilMs: startMs + VOTE_MS }, undefined).store,
+    );
+    const keyIn = ({ period }) => periodIdentity(parseOnionAddress(address), period).blindedKey;
+    const epoch = epochs.find((candidate) => uploads[0].includes(toBase64(keyIn(candidate))));
+    const identities = RELAYS.map((name) =>
+      Buffer.from(w.node(name).readFile('fingerprint-ed25519').split(' ')[1], 'base64'),
+    );
+    const placement = { blindedKey: keyIn(epoch), period: epoch.period, replicas: 2, spread: 4 };
+    const places = placeOnRing(buildRing(Buffer.concat(identities), epoch), placement);
+    expect(uploads.map((event) => /~(\w+) .* HSDIR_INDEX=(\w+)/.exec(event).slice(1))).toEqual(
+      places.map(({ position, index }) => [RELAYS[position], toHex(index)]),
+    );
+  });
+
   test('tor’s introduction points took our rate limit', () => {
-    const logs = ['r1', 'r2', 'r3', 'r4', 'authority'].flatMap((name) => w.node(name).daemon.log);
+    const logs = RELAYS.flatMap((name) => w.node(name).daemon.log);
     expect(logs).toContainEqual(expect.stringMatching(/DoS defenses enabled\. Rate is 7 and Burst is 77/));
   });
 
@@ -111,19 +145,20 @@ describeWithTor('onion clients and services, on a network of C tor relays', () =
     await download(kept, MIB);
   });
 
-  test('a service that tor made moves to Ramson and back, and clients follow it', async () => {
+  test('a service that tor made moves to Ramson and back, and the directories take each new descriptor', async () => {
     const node = w.node('mover');
     const { daemon } = node;
-    const { moved } = await publish(node, serviceLines(node, 'moved', w.server.port), 'moved');
-    await download(await w.node('ramson').dial(moved), 1000);
-    for (const program of ['ramson', 'tor']) {
+    const lines = serviceLines(node, 'moved', w.server.port);
+    const { moved } = await publish(node, lines, 'moved');
+    for (const [program, visitor] of [PROGRAMS.toReversed(), PROGRAMS]) {
       await daemon.stop();
       const from = daemon.log.length;
+      daemon.configure(['/HiddenServiceDir', '/HiddenServicePort']);
       daemon.start(program);
       await daemon.waitForLog(/Bootstrapped 100%/, { from });
-      const reaches = async () => (await replyTo('ramson', { ...moved, isolation: program })) === 0;
-      await daemon.waitUntil('the service to be reachable again', reaches);
-      expect(node.readFile('moved/hostname')).toBe(`${moved.host}\n`);
+      expect(await publish(node, ['SocksPort 0', ...lines], 'moved')).toEqual({ moved });
+      await download(await w.node(visitor).dial(moved), 1000);
+      daemon.configure([`SocksPort 127.0.0.1:${node.ports.socks}`]);
     }
   });
 

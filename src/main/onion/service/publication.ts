@@ -36,7 +36,7 @@ export class Publication {
   readonly #points: IntroPoints;
   readonly #signingSeed = randomBytes(ED25519_KEY_BYTES);
   #identity: PeriodIdentity | undefined;
-  #dirs: ResponsibleDir[] | undefined;
+  #dirs: Promise<ResponsibleDir[]> | undefined;
   #uploads: Uploads | undefined;
   #revision = 0n;
   /** What the last descriptor said. */
@@ -68,7 +68,10 @@ export class Publication {
     if (this.#isBusy) return;
     this.#isBusy = true;
     this.#publish(epoch)
-      .catch((error: unknown) => this.#isClosed || this.#deps.log.bug('publishing an onion service', error))
+      .catch((error: unknown) => {
+        this.relocate();
+        if (!this.#isClosed) this.#deps.log.bug('publishing an onion service', error);
+      })
       .finally(() => {
         this.#isBusy = false;
       });
@@ -95,8 +98,8 @@ export class Publication {
     this.#identity ??= await workers.run('blindOnionIdentity', { identity: key.publicKey, period: epoch.period });
     if (!this.#isClosed && this.#isDue()) await this.#renew(epoch, this.#identity.blindedKey);
     if (this.#isClosed || !this.#uploads || !mayPublish()) return;
-    const dirs = this.#dirs ?? (await rings.responsible('store', epoch, this.#identity));
-    this.#dirs = dirs;
+    this.#dirs ??= rings.responsible('store', epoch, this.#identity);
+    const dirs = await this.#dirs;
     if (!this.#isClosed) this.#uploads?.sendTo(dirs);
   }
 

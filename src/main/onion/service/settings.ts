@@ -21,7 +21,6 @@ export interface ServiceSettings {
   /** On one circuit. Zero is no limit. */
   readonly maxStreams: number;
   readonly closesCircuitAtMaxStreams: boolean;
-  readonly allowsUnknownPorts: boolean;
   readonly exportsCircuitId: boolean;
 }
 
@@ -31,7 +30,6 @@ export const DEFAULT_SETTINGS: Omit<ServiceSettings, 'ports'> = {
   introLimit: undefined,
   maxStreams: 0,
   closesCircuitAtMaxStreams: false,
-  allowsUnknownPorts: false,
   exportsCircuitId: false,
 };
 
@@ -45,7 +43,6 @@ export function settingsFromTorrc(options: ServiceOptions, clients: readonly Buf
     introLimit: options.HiddenServiceEnableIntroDoSDefense ? { perSecond, burst } : undefined,
     maxStreams: options.HiddenServiceMaxStreams,
     closesCircuitAtMaxStreams: options.HiddenServiceMaxStreamsCloseCircuit,
-    allowsUnknownPorts: options.HiddenServiceAllowUnknownPorts,
     exportsCircuitId: options.HiddenServiceExportCircuitID === 'haproxy',
   };
 }

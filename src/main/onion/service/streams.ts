@@ -33,7 +33,7 @@ export function serveStream(deps: StreamDeps, circuit: ClientCircuit, stream: St
   const isOverLimit = settings.maxStreams > 0 && circuit.origin.streams.size > settings.maxStreams;
   if (isOverLimit || !target) {
     stream.abort(EndReason.DONE);
-    if (isOverLimit ? settings.closesCircuitAtMaxStreams : !settings.allowsUnknownPorts) circuit.close();
+    if (isOverLimit && settings.closesCircuitAtMaxStreams) circuit.close();
   } else if (typeof target === 'function') {
     stream.accept();
     // A client can end its stream with an error whenever it likes, which must not be able to end the process.
