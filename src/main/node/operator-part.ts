@@ -1,14 +1,6 @@
 import { OperatorError } from '../../shared/errors.ts';
 import type { Options } from '../../shared/options/options.ts';
-import type { LifeCycle } from '../operator/process/life-cycle.ts';
-import type { Configuration } from '../operator/torrc/configuration.ts';
-import type { RunningNode } from './node.ts';
-
-export interface OperatorDeps {
-  readonly node: RunningNode;
-  readonly configuration: Configuration;
-  readonly lifeCycle: LifeCycle;
-}
+import type { ControlPartDeps as OperatorDeps } from './control-part.ts';
 
 interface Part {
   close(): void;
@@ -24,6 +16,10 @@ const LAZY_PARTS: readonly LazyPart[] = [
   {
     isWanted: ({ MetricsPort }) => MetricsPort.length > 0,
     load: async ({ node }) => (await import('./metrics-part.ts')).createMetricsPart(node),
+  },
+  {
+    isWanted: ({ ControlPort, ControlSocket }) => ControlPort.length + ControlSocket.length > 0,
+    load: async (deps) => (await import('./control-part.ts')).createControlPart(deps),
   },
 ];
 

@@ -91,12 +91,19 @@ export class ConnectionMetrics {
     const { listeners, outbound } = this.#deps;
     const connections = Object.entries(CONNECTION_TYPES).flatMap(([type, { ports, purpose }]) =>
       FAMILIES.flatMap((family): Tally[] => {
-        const sum = (figure: 'accepted' | 'open'): number =>
+        const sum = (figure: 'accepted' | 'open' | 'rejected'): number =>
           ports.reduce((total, kind) => total + listeners.connections(kind, family)[figure], 0);
         const initiated = purpose ? outbound.counts[purpose][family] : { created: 0, open: 0 };
         return [
           { type, family, direction: 'initiated', ...initiated },
-          { type, family, direction: 'received', created: sum('accepted'), open: sum('open') },
+          {
+            type,
+            family,
+            direction: 'received',
+            created: sum('accepted'),
+            open: sum('open'),
+            rejected: sum('rejected'),
+          },
         ];
       }),
     );

@@ -1,0 +1,78 @@
+import { Signal } from '../../shared/util/signal.ts';
+import { clientCommands } from '../operator/control/commands/client.ts';
+import { configurationCommands } from '../operator/control/commands/configuration.ts';
+import { onionClientCommands } from '../operator/control/commands/onion-client.ts';
+import { EphemeralServices } from '../operator/control/commands/onion-services.ts';
+import { ProcessControl } from '../operator/control/commands/process.ts';
+import { ControlFiles } from '../operator/control/control-files.ts';
+import { ControlPort } from '../operator/control/control-port.ts';
+import { clientEvents, type Resolution } from '../operator/control/events/client-events.ts';
+import { nodeEvents } from '../operator/control/events/node-events.ts';
+import { statusEvents } from '../operator/control/events/status-events.ts';
+import { Subscriptions } from '../operator/control/events/subscriptions.ts';
+import { clientInfo } from '../operator/control/info/client-info.ts';
+import { directoryInfo } from '../operator/control/info/directory-info.ts';
+import { getInfoCommand } from '../operator/control/info/get-info.ts';
+import { processInfo } from '../operator/control/info/process-info.ts';
+import { relayInfo } from '../operator/control/info/relay-info.ts';
+import type { Commands } from '../operator/control/session.ts';
+import { TrafficTicker } from '../operator/control/traffic-ticker.ts';
+import type { LifeCycle } from '../operator/process/life-cycle.ts';
+import type { Configuration } from '../operator/torrc/configuration.ts';
+import type { RunningNode } from './node.ts';
+
+export interface ControlPartDeps {
+  readonly node: RunningNode;
+  readonly configuration: Configuration;
+  readonly lifeCycle: LifeCycle;
+}
+
+/** Throws an OperatorError if the cookie or the file of ports cannot be written. */
+export function createControlPart({ node, configuration, lifeCycle }: ControlPartDeps) {
+  const { core, client, onion, relay, directory, listeners, geoip, dataDirectory, logStatistics } = node;
+  const files = new ControlFiles({ ...core, listeners, dataDirectory });
+  const ticker = new TrafficTicker(core);
+  const ephemeral = new EphemeralServices(onion.services);
+  const processControl = new ProcessControl({ ...client, configuration, lifeCycle, logStatistics, clock: core.clock });
+  const { signalled, signalNames } = processControl;
+  const ofClient = { ...core, ...client, ...onion, directory, ticker, resolved: new Signal<Resolution>() };
+
+  const events = {
+    ...clientEvents({ ...ofClient, onionEvents: onion.events }),
+    ...nodeEvents({ ...core, configuration, directory, signalled, ticker }),
+    ...statusEvents({ ...client, directory, ticker, relay }),
+  };
+  const subscriptions = new Subscriptions(events, core.log);
+  const own = relay && {
+    rsaId: relay.keys.identity.rsaId,
+    descriptor: () => relay.life.descriptor.current?.descriptor,
+  };
+  const commands: Commands = {
+    SETEVENTS: (command, caller) => subscriptions.set(command, caller),
+    ...getInfoCommand({
+      ...processInfo({
+        ...core,
+        configuration,
+        geoip,
+        listeners,
+        ticker,
+        signalNames,
+        eventNames: Object.keys(events),
+      }),
+      ...directoryInfo({ ...core, directory, own }),
+      ...clientInfo({ ...ofClient, ephemeral }),
+      ...relayInfo(relay),
+    }),
+    ...configurationCommands(configuration),
+    ...processControl.commands,
+    ...clientCommands(ofClient),
+    ...onionClientCommands(ofClient),
+    ...ephemeral.commands,
+  };
+  const port = new ControlPort({ ...core, listeners, files, commands, account: core.memory.accounts.buffers });
+  return {
+    close(): void {
+      for (const part of [processControl, port, ticker, files]) part.close();
+    },
+  };
+}

@@ -1,0 +1,123 @@
+import { fromBase32, fromBase64 } from '../../../../shared/bytes/encoding.ts';
+import { wipe } from '../../../../shared/crypto/digests.ts';
+import { EXPANDED_KEY_BYTES } from '../../../../shared/crypto/expanded-key.ts';
+import { CURVE_KEY_BYTES } from '../../../../shared/crypto/raw-keys.ts';
+import { OperatorError } from '../../../../shared/errors.ts';
+import { parseOnionAddress } from '../../../../shared/onion/address.ts';
+import { parseServicePort } from '../../../../shared/options/table/services.ts';
+import type { OnionService } from '../../../onion/service/service.ts';
+import type { OnionServices, ServiceRequest } from '../../../onion/service/services.ts';
+import type { ServiceRoute } from '../../../onion/service/settings.ts';
+import { OK, type Reply } from '../reply.ts';
+import type { Caller, Commands } from '../session.ts';
+import { Arguments, type Command, parseNumber, quote, refuse } from '../syntax.ts';
+
+const KEYWORDS = ['port', 'flags', 'maxstreams', 'clientauthv3', 'powdefensesenabled', 'powqueuerate', 'powqueueburst'];
+const FLAGS = ['discardpk', 'detach', 'v3auth', 'maxstreamsclosecircuit', 'nonanonymous'];
+const KEY_TYPE = 'ED25519-V3';
+
+/** The onion services that controllers have added. One ends with its controller's connection, unless it is detached. */
+export class EphemeralServices {
+  readonly #services: Pick<OnionServices, 'add' | 'remove'>;
+  /** By address. */
+  readonly #added = new Map<string, { readonly owner: Caller | undefined; readonly unwatch?: () => void }>();
+
+  constructor(services: Pick<OnionServices, 'add' | 'remove'>) {
+    this.#services = services;
+  }
+
+  readonly commands: Commands = {
+    ADD_ONION: (command, caller) => this.#add(command, caller),
+    DEL_ONION: (command, caller) => {
+      const address = new Arguments(command, 1).words[0]?.toLowerCase() ?? '';
+      if (!parseOnionAddress(address)) refuse(512, 'Malformed Onion Service id');
+      const added = this.#added.get(address);
+      if (!added || (added.owner ?? caller) !== caller) refuse(552, 'Unknown Onion Service id');
+      this.#remove(address);
+      return OK;
+    },
+  };
+
+  /** The addresses of a controller's services or, without one, of those that are detached. */
+  ownedBy(caller: Caller | undefined): string[] {
+    return [...this.#added].filter(([, { owner }]) => owner === caller).map(([address]) => address);
+  }
+
+  #add(command: Command, caller: Caller): Reply {
+    const args = new Arguments(command, 1, KEYWORDS);
+    const flags = parseFlags(args);
+    const request = { ...parseSettings(args, flags), secretKey: parseKey(args.words[0] ?? '') };
+    const service = this.#start(request);
+    const { address } = service;
+    if (flags.has('detach')) this.#added.set(address, { owner: undefined });
+    else this.#added.set(address, { owner: caller, unwatch: caller.closed.on(() => this.#remove(address)) });
+    const secret = request.secretKey || flags.has('discardpk') ? undefined : service.exportSecretKey();
+    const keyLines = secret ? [`PrivateKey=${KEY_TYPE}:${secret.toString('base64')}`] : [];
+    wipe(secret);
+    return [
+      `ServiceID=${address}`,
+      ...keyLines,
+      ...args.all('clientauthv3').map((key) => `ClientAuthV3=${key}`),
+      ...OK,
+    ];
+  }
+
+  #start(request: ServiceRequest): OnionService {
+    try {
+      return this.#services.add(request);
+    } catch (error) {
+      if (!(error instanceof OperatorError)) throw error;
+      return refuse(error.message === 'Onion address collision' ? 550 : 512, error.message);
+    } finally {
+      wipe(request.secretKey);
+    }
+  }
+
+  #remove(address: string): void {
+    this.#added.get(address)?.unwatch?.();
+    this.#added.delete(address);
+    this.#services.remove(address);
+  }
+}
+
+function parseFlags(args: Arguments): Set<string> {
+  const flags = args.all('flags').flatMap((list) => list.split(','));
+  const unknown = flags.find((flag) => !FLAGS.includes(flag.toLowerCase()));
+  if (unknown !== undefined) refuse(512, `Invalid 'Flags' argument: ${quote(unknown)}`);
+  return new Set(flags.map((flag) => flag.toLowerCase()));
+}
+
+function parseSettings(args: Arguments, flags: ReadonlySet<string>): ServiceRequest {
+  const ports = args.all('port').map(parseRoute);
+  const clients = args
+    .all('clientauthv3')
+    .map((key) => fromBase32(key, CURVE_KEY_BYTES) ?? refuse(512, 'Cannot decode v3 client auth key'));
+  if (ports.length === 0) refuse(512, "Missing 'Port' argument");
+  if (flags.has('v3auth') && clients.length === 0) refuse(512, 'No auth clients specified');
+  if (flags.has('nonanonymous')) refuse(512, 'Tor is in anonymous hidden service mode');
+  if ((args.get('powdefensesenabled') ?? '0') !== '0') refuse(512, 'Ramson has no proof-of-work defence');
+  return {
+    ports,
+    clients,
+    maxStreams: parseNumber(args.get('maxstreams') ?? '0', 0xffff) ?? refuse(512, 'Invalid MaxStreams'),
+    closesCircuitAtMaxStreams: flags.has('maxstreamsclosecircuit'),
+  };
+}
+
+function parseRoute(text: string): ServiceRoute {
+  try {
+    return parseServicePort(text.replace(',', ' '));
+  } catch (error) {
+    if (!(error instanceof OperatorError)) throw error;
+    return refuse(512, `Invalid VIRTPORT/TARGET: ${error.message}`);
+  }
+}
+
+/** Undefined if a new key is wanted. No refusal repeats the text, which may be a secret. */
+function parseKey(text: string): Buffer | undefined {
+  const [, type = '', blob = ''] = /^([^:]+):([^:]+)$/.exec(text) ?? refuse(512, 'Invalid key type/blob');
+  if (type.toUpperCase() === KEY_TYPE) {
+    return fromBase64(blob, EXPANDED_KEY_BYTES) ?? refuse(512, `Failed to decode ${KEY_TYPE} key`);
+  }
+  return ['NEW:BEST', `NEW:${KEY_TYPE}`].includes(text.toUpperCase()) ? undefined : refuse(513, 'Invalid key type');
+}

@@ -1,0 +1,82 @@
+import { Signal } from '../../../../shared/util/signal.ts';
+import type { Directory } from '../../../directory/directory.ts';
+import type { Channel } from '../../../link/channel.ts';
+import type { Channels } from '../../../link/channels.ts';
+import type { Clock } from '../../../runtime/clock.ts';
+import { type Log, SEVERITIES, type Severity } from '../../../runtime/log.ts';
+import type { Configuration } from '../../torrc/configuration.ts';
+import { describeOption } from '../commands/configuration.ts';
+import { describeLink, linkEndReason, liveness, statusEntries } from '../describe-network.ts';
+import { fields } from '../syntax.ts';
+import type { TrafficTicker } from '../traffic-ticker.ts';
+import type { EventSources, Watch } from './subscriptions.ts';
+
+interface Deps {
+  readonly channels: Pick<Channels, 'all' | 'changed'>;
+  readonly configuration: Pick<Configuration, 'changed'>;
+  readonly directory: Pick<Directory, 'relays' | 'texts' | 'consensusChanged'>;
+  readonly signalled: Signal<string>;
+  readonly ticker: Pick<TrafficTicker, 'ticked'>;
+  readonly clock: Clock;
+  readonly log: Log;
+}
+
+export function nodeEvents(deps: Deps): EventSources {
+  const { channels, configuration, directory, signalled, ticker, clock, log } = deps;
+  const logs = SEVERITIES.map((severity) => [severity.toUpperCase(), (watch: Watch) => watchLog(log, severity, watch)]);
+  return {
+    ...Object.fromEntries(logs),
+    BW: ({ on }) => on(ticker.ticked, (second) => second.join(' ')),
+    SIGNAL: ({ on }) => on(signalled, (name) => name),
+    CONF_CHANGED: ({ on }) => on(configuration.changed, (lines) => ({ lines: lines.map(describeOption) })),
+    NEWCONSENSUS: ({ on }) =>
+      on(directory.consensusChanged, async () => ({ data: (await statusEntries(directory, clock)).join('') })),
+    NS: (watch) => watchEntries(deps, watch),
+    ORCONN: (watch) => watchLinks(deps, watch),
+    NETWORK_LIVENESS: ({ on }) =>
+      on(
+        channels.changed,
+        whenChanged(() => liveness(channels).toUpperCase()),
+      ),
+  } satisfies EventSources;
+}
+
+/** Gives what `read` gives, unless that is what it gave the last time. */
+export function whenChanged(read: () => string | undefined): () => string | undefined {
+  let last = read();
+  return () => {
+    const before = last;
+    last = read();
+    return last === before ? undefined : last;
+  };
+}
+
+function watchLog(log: Log, severity: Severity, { on, onStop }: Watch): void {
+  const logged = new Signal<string>();
+  on(logged, (message) => message);
+  onStop(log.tap({ wants: (other) => other === severity, write: ({ message }) => logged.emit(message) }));
+}
+
+function watchEntries({ directory, clock }: Deps, { on }: Watch): void {
+  const read = (): Promise<string[]> => statusEntries(directory, clock);
+  let last = read().catch(() => []);
+  on(directory.consensusChanged, async () => {
+    const [before, now] = [last, read()];
+    last = now.catch(() => []);
+    const [known, entries] = await Promise.all([before.then((all) => new Set<string>(all)), now]);
+    const data = entries.filter((entry) => !known.has(entry)).join('');
+    return data === '' ? undefined : { data };
+  });
+}
+
+function watchLinks({ channels, directory }: Deps, { on }: Watch): void {
+  const ids = new WeakMap<Channel, number>();
+  let lastId = 0;
+  on(channels.changed, (channel) => {
+    const isUnderWay = channel.state !== 'open' && channel.state !== 'closed';
+    if (isUnderWay && ids.has(channel)) return undefined;
+    const id = ids.get(channel) ?? ++lastId;
+    ids.set(channel, id);
+    return fields([describeLink(channel, directory)], { REASON: linkEndReason(channel), ID: id });
+  });
+}
