@@ -1,4 +1,4 @@
-import { networkInterfaces, totalmem } from 'node:os';
+import { networkInterfaces } from 'node:os';
 import { OperatorError } from '../../shared/errors.ts';
 import { loadNative } from '../../shared/native/load.ts';
 import { parseIp } from '../../shared/policy/address.ts';
@@ -10,6 +10,7 @@ import { type Finding, finding, orProblem } from '../operator/doctor/finding.ts'
 import { becomeUser, descriptorLimit } from '../operator/process/privileges.ts';
 import { loadSources, type Sources } from '../operator/torrc/load.ts';
 import type { Remark } from '../operator/torrc/review.ts';
+import { availableMemory } from '../runtime/memory-limit.ts';
 import { parseInvocation, sourcesOf } from './invocation.ts';
 
 const HELP = `Usage: ramson doctor [-f TORRC] [--defaults-torrc FILE] [--json] [--Option VALUE...]
@@ -65,7 +66,7 @@ function thisHost(): Host {
   const interfaces = Object.values(networkInterfaces()).flatMap((list) => list ?? []);
   return {
     descriptorLimit: descriptorLimit(),
-    memoryBytes: Math.min(totalmem(), process.constrainedMemory() || totalmem()),
+    memoryBytes: availableMemory(),
     addresses: interfaces.flatMap(({ address }) => parseIp(address) ?? []),
     isRoot: process.getuid?.() === 0,
     whyPortable: loadNative().whyPortable,

@@ -17,7 +17,6 @@ export const SERVICE_ROWS = {
   HiddenServiceDirGroupReadable: row(bool, '0', 'Let the group read the folder and its `hostname` file.'),
   HiddenServicePort: row(servicePorts, '', '`PORT [TARGET]`: a port of the service, and where its streams go.'),
   HiddenServiceVersion: row(integer, '-1', 'The protocol version. Only 3 exists.'),
-  HiddenServiceAllowUnknownPorts: row(bool, '0', 'Keep a circuit that asks for a port which is not offered.'),
   HiddenServiceMaxStreams: row(count, '0', 'The most streams on one circuit; 0 is no limit.'),
   HiddenServiceMaxStreamsCloseCircuit: row(bool, '0', 'Close the circuit that passes that limit.'),
   HiddenServiceNumIntroductionPoints: row(count, '3', 'How many introduction points to keep, up to 20.'),
@@ -30,6 +29,9 @@ export const SERVICE_ROWS = {
   }),
   ...refused('Ramson has no proof-of-work defence, so the service would run unprotected', {
     HiddenServicePoWDefensesEnabled: row(bool, '0', 'Make clients solve a puzzle when the service is busy.'),
+  }),
+  ...ignored('a stream to a port that is not offered is refused, and never costs its circuit', {
+    HiddenServiceAllowUnknownPorts: row(bool, '0', 'Keep a circuit that asks for a port which is not offered.'),
   }),
   ...ignored('it only tunes the proof-of-work defence', {
     HiddenServicePoWQueueRate: row(count, '250', 'The rate at which solved introductions are served.'),
