@@ -1,11 +1,11 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, readFileSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { isProcessAlive } from '../../src/main/runtime/data-directory.ts';
 import { useLab } from '../support/tor.ts';
-import { ramson, scratch } from './helpers.ts';
+import { projectPath, ramson, scratch } from './helpers.ts';
 
 const NO_FILES = ['--defaults-torrc', '/dev/null', '-f', '-'];
 const read = (path) => (existsSync(path) ? readFileSync(path, 'utf8') : '');
@@ -110,6 +110,22 @@ describe('the process', () => {
     owner.stdin.end();
     await eventually(() => expect(existsSync(path('pid'))).toBe(false));
     expect(read(path('log'))).toContain('Owning controller process has vanished');
+  });
+
+  test('without the C kernel it runs, and says how to get it', async () => {
+    const path = scratch();
+    for (const name of ['bin', 'dist', 'package.json']) cpSync(projectPath(name), path(name), { recursive: true });
+    symlinkSync(projectPath('node_modules'), path('node_modules'));
+    const args = [path('bin/ramson.js'), ...NO_FILES, 'DisableNetwork', '1', 'DataDirectory', path('data')];
+    const child = spawn(process.execPath, args, { stdio: ['ignore', 'pipe', 'inherit'] });
+    onTestFinished(() => child.kill('SIGKILL'));
+    const exited = once(child, 'exit');
+    let output = '';
+    for await (const text of child.stdout) {
+      output += text;
+      if (output.includes('Bootstrapped 0%') && !child.killed) child.kill();
+    }
+    expect([await exited, output]).toEqual([[0, null], expect.stringContaining('To get the fast path')]);
   });
 
   test('a log on a full disk does not stop it, and a reload cannot make it a relay', async () => {

@@ -49,6 +49,7 @@ export async function runAsTor(args: readonly string[]): Promise<number> {
       logging.leaveConsole();
       return await detach(sources.torrc.path === undefined ? sources.torrc.bytes : undefined);
     }
+    if (native.whyPortable) log.notice('general', native.whyPortable);
     const { runNode } = await import('./run-node.ts');
     const publicNetwork = flags.has('--public-network');
     return await runNode({ configuration, log, logging, clock, native, publicNetwork, isDetached });
