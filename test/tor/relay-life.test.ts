@@ -148,12 +148,10 @@ describeWithTor("a relay's life among C tor relays", () => {
     await once((await connectLocally(ports.or)).resume(), 'close');
     reload('AccountingMax 100 GB');
     await daemon.waitForLog(/Hibernation period ended/, { from });
-    const circuit = await waitUntil('a circuit to the exit', () =>
-      w
-        .node('client')
-        .buildCircuit(['a', 'b', 'exit'].map(w.node))
-        .catch(() => undefined),
-    );
+    // A tor relay that has just failed to reach the exit will not try again for a minute, so ask them all.
+    const via = (middle) => w.node('client').buildCircuit(['a', middle, 'exit'].map(w.node));
+    const anyCircuit = () => Promise.any(['b', 'c', 'bridgeauth', 'authority'].map(via)).catch(() => undefined);
+    const circuit = await waitUntil('a circuit to the exit', anyCircuit);
     await download(await circuit.dial(w.server), MIB);
   });
 });
