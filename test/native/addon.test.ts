@@ -80,7 +80,7 @@ describeWithTools(['cc'], 'the C kernel', () => {
   });
 
   test('refuses arrays of the wrong type, and handles that it never gave out', () => {
-    const calls = loadAddon(ADDON_PATH).createKernel(new Uint8Array(16), new Uint8Array(20), 'generic');
+    const calls = loadAddon(ADDON_PATH).createKernel('generic');
     calls.attachSlab(0, new Uint8Array(new SharedArrayBuffer(SLAB_BYTES)));
     for (const wrong of [undefined, 'text', {}, new Float64Array(600), new DataView(new ArrayBuffer(600))]) {
       expect(() => calls.copyIn(0, 0, 0, 1, wrong)).toThrow('wrong type of array');

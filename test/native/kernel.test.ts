@@ -132,6 +132,10 @@ describeEachKernel('slots', (createKernel) => {
     expect(part).toEqual(Buffer.concat([Buffer.alloc(2), cells[0].subarray(10, 14)]));
   });
 
+  test('the inbox is not shared memory, into which newer Nodes refuse to read', () => {
+    expect(createKernel().inbox.buffer).not.toBeInstanceOf(SharedArrayBuffer);
+  });
+
   test('two kernels share nothing', () => {
     const [first, second] = [bench(createKernel()), createKernel()];
     first.kernel.inbox.fill(1);

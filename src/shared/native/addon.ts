@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { ownedCopy } from '../bytes/encoding.ts';
 import type { HandshakeCalls } from './handshake-calls.ts';
 import type { CipherKind, HopCipher, Kernel } from './kernel.ts';
-import { CGO_TAG_BYTES, INBOX_BYTES, KEY_STREAM_BYTES, TOR1_TAG_BYTES } from './sizes.ts';
+import { CGO_TAG_BYTES, KEY_STREAM_BYTES, TOR1_TAG_BYTES } from './sizes.ts';
 import type { System } from './system.ts';
 
 type CpuPath = 'generic' | 'aes-ni' | 'vaes';
@@ -12,12 +12,13 @@ export interface Addon {
   readonly system: System;
   /** The implementations of AES and POLYVAL that this CPU can run, slowest first. */
   readonly paths: readonly CpuPath[];
-  createKernel(inbox: Uint8Array, tag: Uint8Array, path: CpuPath): Omit<Calls, 'tag'>;
+  createKernel(path: CpuPath): Calls;
   createHandshakeCalls(): HandshakeCalls;
 }
 
 /** One kernel's functions. Node-API reads a number faster than a buffer, so the hot ones take numbers. */
 interface Calls {
+  readonly inbox: Buffer;
   attachSlab(index: number, memory: Uint8Array): void;
   detachSlab(index: number): void;
   copyIn(slot: number, at: number, from: number, length: number, source: Uint8Array): void;
@@ -42,13 +43,12 @@ export function loadAddon(path: string): Addon {
 
 export class NativeKernel implements Kernel {
   readonly isNative = true;
-  // Shared memory cannot be detached, so the pointer that C keeps stays good.
-  readonly inbox = Buffer.from(new SharedArrayBuffer(INBOX_BYTES));
+  readonly inbox: Buffer;
   readonly #calls: Calls;
 
   constructor(addon: Addon, path = addon.paths.at(-1) ?? 'generic') {
-    const tag = new Uint8Array(new SharedArrayBuffer(TOR1_TAG_BYTES));
-    this.#calls = { ...addon.createKernel(this.inbox, tag, path), tag };
+    this.#calls = addon.createKernel(path);
+    this.inbox = this.#calls.inbox;
   }
 
   attachSlab(index: number, memory: SharedArrayBuffer): void {

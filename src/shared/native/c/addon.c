@@ -35,12 +35,10 @@ static bool export_paths(napi_env env, napi_value exports) {
   return is_made && napi_set_named_property(env, exports, "paths", usable) == napi_ok;
 }
 
-static void drop_user(napi_env env, void *data, void *hint) {
-  kernel *state = data;
+static void drop_user(napi_env env, void *unused, void *hint) {
+  kernel *state = hint;
   if (--state->users > 0) return;
-  for (size_t index = 0; index < MAX_SLABS; index++) release_memory(env, &state->slabs[index]);
-  release_memory(env, &state->inbox);
-  release_memory(env, &state->tag);
+  for (size_t index = 0; index < MAX_SLABS; index++) release_slab(env, &state->slabs[index]);
   release_hops(state);
   release_primitives(&state->crypto);
   free(state);
@@ -49,29 +47,34 @@ static void drop_user(napi_env env, void *data, void *hint) {
 static bool add_kernel_functions(napi_env env, napi_value object, const named_function *entry, kernel *state) {
   for (; entry->name; entry++) {
     napi_value function = add_function(env, object, *entry, state);
-    if (!function || napi_add_finalizer(env, function, state, drop_user, NULL, NULL) != napi_ok) return false;
+    if (!function || napi_add_finalizer(env, function, NULL, drop_user, state, NULL) != napi_ok) return false;
     state->users++;
   }
   return true;
 }
 
+static bool add_view(napi_env env, napi_value object, const char *name, span memory, kernel *state) {
+  napi_value view;
+  // Counted first: if Node fails here, it may still run the finalizer.
+  state->users++;
+  return napi_create_external_buffer(env, memory.length, memory.bytes, drop_user, state, &view) == napi_ok &&
+         napi_set_named_property(env, object, name, view) == napi_ok;
+}
+
 static napi_value create_kernel(napi_env env, napi_callback_info info) {
   call self;
-  span inbox, tag;
-  begin_call(&self, env, info, 3);
-  if (!bytes_argument(&self, 0, &inbox) || !bytes_argument(&self, 1, &tag)) return NULL;
-  kernel *state = tag.length == TOR1_TAG_BYTES ? calloc(1, sizeof *state) : NULL;
-  if (!state) return throw_error(env, "cannot make a kernel");
+  begin_call(&self, env, info, 1);
+  kernel *state = calloc(1, sizeof *state);
+  if (!state) return throw_error(env, "no memory for a kernel");
   state->users = 1;
-  state->inbox_bytes = inbox.length;
-  napi_value functions;
-  bool is_made = use_path(&self, 2, &state->crypto) &&
-                 hold_memory(&self, 0, inbox, &state->inbox) && hold_memory(&self, 1, tag, &state->tag) &&
-                 napi_create_object(env, &functions) == napi_ok &&
-                 add_kernel_functions(env, functions, slot_functions, state) &&
-                 add_kernel_functions(env, functions, hop_functions, state);
-  drop_user(env, state, NULL);
-  return is_made ? functions : throw_error(env, "cannot make a kernel");
+  napi_value calls;
+  bool is_made = use_path(&self, 0, &state->crypto) && napi_create_object(env, &calls) == napi_ok &&
+                 add_view(env, calls, "inbox", (span){state->inbox, sizeof state->inbox}, state) &&
+                 add_view(env, calls, "tag", (span){state->tag, sizeof state->tag}, state) &&
+                 add_kernel_functions(env, calls, slot_functions, state) &&
+                 add_kernel_functions(env, calls, hop_functions, state);
+  drop_user(env, NULL, state);
+  return is_made ? calls : throw_error(env, "cannot make a kernel");
 }
 
 NAPI_MODULE_INIT() {

@@ -138,7 +138,7 @@ static napi_value report_tag(napi_env env, napi_callback_info info, int way) {
   call self;
   hop_entry *entry = begin_hop_call(&self, env, info, 1);
   if (!entry) return NULL;
-  uint8_t *out = ((kernel *)self.data)->tag.bytes;
+  uint8_t *out = ((kernel *)self.data)->tag;
   if (entry->hop->is_cgo) memcpy(out, entry->hop->cgo[way].tag, BLOCK_BYTES);
   else memcpy(out, entry->hop->tor1[way].tag, TOR1_TAG_BYTES);
   return NULL;

@@ -4,7 +4,7 @@
 #include "call.h"
 #include "cipher.h"
 
-// As in pool/layout.ts.
+// As in pool/layout.ts and sizes.ts.
 enum {
   SLOT_BYTES = 528,
   SLOT_BODY_AT = 16,
@@ -13,13 +13,14 @@ enum {
   SLAB_SLOTS = 1 << SLAB_BITS,
   SLAB_BYTES = SLAB_SLOTS * SLOT_BYTES,
   MAX_SLABS = 16384,
+  INBOX_BYTES = 64 * 1024,
 };
 
 // Shared memory, which cannot be detached, and a reference that keeps it from being collected.
 typedef struct {
   uint8_t *bytes;
   napi_ref reference;
-} held_memory;
+} held_slab;
 
 typedef struct {
   struct hop *hop;
@@ -28,14 +29,15 @@ typedef struct {
 } hop_entry;
 
 typedef struct {
-  // Each of the kernel's JavaScript functions is a user until it is collected.
+  // Each of the kernel's JavaScript functions and buffers is a user until it is collected.
   size_t users;
   primitives crypto;
-  held_memory inbox, tag;
-  size_t inbox_bytes;
   hop_entry *hops;
   size_t hop_capacity, first_free_hop;
-  held_memory slabs[MAX_SLABS];
+  held_slab slabs[MAX_SLABS];
+  // JavaScript gets views of these two. Nothing that it does to a view can take the memory away.
+  uint8_t tag[TOR1_TAG_BYTES];
+  uint8_t inbox[INBOX_BYTES];
 } kernel;
 
 static inline bool find_slot(const call *self, size_t slot, uint8_t **out) {
@@ -51,8 +53,7 @@ static inline bool slot_argument(const call *self, int index, uint8_t **out) {
   return whole_argument(self, index, INT32_MAX, &slot) && find_slot(self, slot, out);
 }
 
-bool hold_memory(const call *, int index, span memory, held_memory *out);
-void release_memory(napi_env, held_memory *);
+void release_slab(napi_env, held_slab *);
 void release_hops(kernel *);
 
 // Each list ends with an empty entry.

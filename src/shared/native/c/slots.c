@@ -3,18 +3,10 @@
 
 #include "kernel.h"
 
-bool hold_memory(const call *self, int index, span memory, held_memory *out) {
-  if (napi_create_reference(self->env, self->arguments[index], 1, &out->reference) != napi_ok) {
-    return refuse(self, "cannot hold that memory");
-  }
-  out->bytes = memory.bytes;
-  return true;
-}
-
-void release_memory(napi_env env, held_memory *memory) {
-  if (!memory->bytes) return;
-  napi_delete_reference(env, memory->reference);
-  *memory = (held_memory){NULL, NULL};
+void release_slab(napi_env env, held_slab *slab) {
+  if (!slab->bytes) return;
+  napi_delete_reference(env, slab->reference);
+  *slab = (held_slab){NULL, NULL};
 }
 
 static napi_value attach_slab(napi_env env, napi_callback_info info) {
@@ -23,10 +15,11 @@ static napi_value attach_slab(napi_env env, napi_callback_info info) {
   span memory;
   begin_call(&self, env, info, 2);
   if (!whole_argument(&self, 0, MAX_SLABS - 1, &index) || !bytes_argument(&self, 1, &memory)) return NULL;
-  held_memory *slab = &((kernel *)self.data)->slabs[index];
+  held_slab *slab = &((kernel *)self.data)->slabs[index];
   if (memory.length != SLAB_BYTES) refuse(&self, "not a slab");
   else if (slab->bytes) refuse(&self, "slab already attached");
-  else hold_memory(&self, 1, memory, slab);
+  else if (napi_create_reference(env, self.arguments[1], 1, &slab->reference) == napi_ok) slab->bytes = memory.bytes;
+  else throw_error(env, "cannot hold the slab");
   return NULL;
 }
 
@@ -38,7 +31,7 @@ static napi_value detach_slab(napi_env env, napi_callback_info info) {
   if (!whole_argument(&self, 0, MAX_SLABS - 1, &index) || !find_slot(&self, index << SLAB_BITS, &start)) return NULL;
   // The garbage collector may not free the slab for a long while.
   discard_pages(start, SLAB_BYTES);
-  release_memory(env, &((kernel *)self.data)->slabs[index]);
+  release_slab(env, &((kernel *)self.data)->slabs[index]);
   return NULL;
 }
 
@@ -59,8 +52,7 @@ static inline napi_value copy(const call *self, span other, bool is_inward) {
 static napi_value copy_from_inbox(napi_env env, napi_callback_info info) {
   call self;
   begin_call(&self, env, info, 4);
-  const kernel *state = self.data;
-  return copy(&self, (span){state->inbox.bytes, state->inbox_bytes}, true);
+  return copy(&self, (span){((kernel *)self.data)->inbox, INBOX_BYTES}, true);
 }
 
 static napi_value copy_with_buffer(napi_env env, napi_callback_info info, bool is_inward) {
