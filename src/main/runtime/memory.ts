@@ -15,6 +15,7 @@ export const ACCOUNTS = [
   'hsdir',
   'dns',
   'addresses',
+  'control',
 ] as const;
 export type AccountName = (typeof ACCOUNTS)[number];
 

@@ -9,6 +9,9 @@ typedef size_t (*near_limit_callback)(void *data, size_t current_limit, size_t i
 
 enum { MODERATE_PRESSURE = 1 };
 
+// Each thread has one isolate, and V8 aborts if that is given a callback twice or asked to remove one that it lacks.
+static _Thread_local bool is_added;
+
 static void *current_isolate(void) {
   void *(*get_current)(void) = dlsym(RTLD_DEFAULT, "_ZN2v87Isolate10GetCurrentEv");
   return get_current ? get_current() : NULL;
@@ -30,9 +33,10 @@ napi_value limit_script_heap(napi_env env, napi_callback_info info) {
       dlsym(RTLD_DEFAULT, "_ZN2v87Isolate27RemoveNearHeapLimitCallbackEPFmPvmmEm");
   if (!isolate || !add || !remove) return boolean_value(env, false);
   // Removing a callback is the way to lower the limit. The one that stays raises it, if the heap ever gets that far.
-  add(isolate, raise_to_wanted, (void *)bytes);
+  if (!is_added) add(isolate, raise_to_wanted, (void *)bytes);
   remove(isolate, raise_to_wanted, bytes);
   add(isolate, raise_to_wanted, (void *)bytes);
+  is_added = true;
   return boolean_value(env, true);
 }
 
