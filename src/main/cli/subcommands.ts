@@ -13,6 +13,11 @@ export const SUBCOMMANDS: readonly Subcommand[] = [
   },
   { name: 'bench', about: 'measure speed beside C tor', load: async () => (await import('./bench.ts')).runBench },
   {
+    name: 'stress',
+    about: 'press a relay against its memory limit',
+    load: async () => (await import('./stress.ts')).runStress,
+  },
+  {
     name: 'doctor',
     about: 'say what is wrong with a relay',
     load: async () => (await import('./doctor.ts')).runDoctor,

@@ -1,0 +1,65 @@
+import type { Lab } from '../lab.ts';
+import type { FullTarget } from '../load/identities.ts';
+
+/** What a scenario is given. */
+export interface Stage {
+  /** What it owns is closed when the load ends. */
+  readonly own: Lab['own'];
+  readonly relay: FullTarget;
+  /** The relay's MaxMemInQueues, by which a load sizes itself. */
+  readonly limitBytes: number;
+  /** The load's time is up. */
+  readonly timeUp: AbortSignal;
+}
+
+/** A well-behaved download that is under way. */
+export interface Download {
+  /** Resolves with its size once the last byte has come and all have been checked. */
+  finish(): Promise<number>;
+}
+
+export interface Plan {
+  readonly download: Download;
+  /** Resolves with a few words on what was done. What it has built stays until the stage is cleared. */
+  press(): Promise<string>;
+}
+
+export interface Scenario {
+  readonly name: string;
+  readonly about: string;
+  prepare(stage: Stage): Promise<Plan>;
+}
+
+export const MIB = 2 ** 20;
+/** A load offers this many times the limit, so that the relay must shed more than once. */
+export const OVERFILL = 1.6;
+export const DOWNLOAD_TICK_MS = 25;
+
+/** Settles as `work` does, or with undefined once the time is up. */
+export function untilTimeUp<T>({ timeUp }: Stage, work: Promise<T>): Promise<T | undefined> {
+  return new Promise((resolve, reject) => {
+    const giveUp = (): void => resolve(undefined);
+    timeUp.addEventListener('abort', giveUp);
+    work.then(resolve, reject).finally(() => timeUp.removeEventListener('abort', giveUp));
+    if (timeUp.aborted) giveUp();
+  });
+}
+
+/** Runs `step` that many times, a few at once, or until the time is up. Returns how many times it gave true. */
+export async function repeat(
+  stage: Stage,
+  count: number,
+  atOnce: number,
+  step: (index: number) => Promise<boolean>,
+): Promise<number> {
+  let [next, succeeded] = [0, 0];
+  const work = async (): Promise<void> => {
+    while (next < count && !stage.timeUp.aborted) if (await step(next++)) succeeded++;
+  };
+  await untilTimeUp(stage, Promise.all(Array.from({ length: atOnce }, work)));
+  return succeeded;
+}
+
+export function mebibytes(bytes: number): string {
+  return `${Math.round(bytes / MIB)} MiB`;
+}

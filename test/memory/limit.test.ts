@@ -1,0 +1,110 @@
+import { execFileSync } from 'node:child_process';
+import { totalmem } from 'node:os';
+import { expect, onTestFinished, test } from 'vitest';
+import { createCore } from '../../src/main/node/core.ts';
+import { availableMemory, defaultMemoryLimit } from '../../src/main/runtime/memory-limit.ts';
+import { loadNative } from '../../src/shared/native/load.ts';
+import { parseOptions } from '../../src/shared/options/parse.ts';
+import { SLAB_BYTES, SLAB_SLOTS } from '../../src/shared/pool/layout.ts';
+import { Variable } from '../../src/shared/util/signal.ts';
+import { projectPath, scratch } from '../config/helpers.ts';
+import { recordingLog } from '../support/recording-log.ts';
+import { describeUnlessMissing } from '../support/tools.ts';
+import { VirtualClock } from '../support/virtual-clock.ts';
+
+const [MIB, GIB] = [2 ** 20, 2 ** 30];
+
+function startCore(torrc) {
+  const [clock, options] = [new VirtualClock(), new Variable(parseOptions(torrc))];
+  const core = createCore({ options, clock, log: recordingLog(clock), native: loadNative() });
+  onTestFinished(core.close);
+  return { ...core, clock, options };
+}
+
+test.each([
+  [128 * MIB, 256 * MIB],
+  [GIB, 768 * MIB],
+  [10 * GIB, 4 * GIB],
+  [256 * GIB, 8 * GIB],
+])('with %d bytes of memory the default limit is %d', (available, limit) => {
+  expect(defaultMemoryLimit(available)).toBe(limit);
+});
+
+test.each([
+  ['v2', '0::/a/b\n', { 'a/b/memory.max': '300000000\n', 'a/memory.max': 'max\n' }, 3e8],
+  ['v2, on a parent', '0::/a/b\n', { 'a/b/memory.max': 'max\n', 'a/memory.high': '200000000\n' }, 2e8],
+  ['v2, in a container', '0::/\n', { 'memory.max': '100000000\n' }, 1e8],
+  ['v1', '4:memory:/a\n1:cpu:/b\n0::/\n', { 'memory/a/memory.limit_in_bytes': '400000000\n' }, 4e8],
+  ['v1, in a container', '4:cpu,memory:/docker/1\n', { 'memory/memory.limit_in_bytes': '500000000\n' }, 5e8],
+  ['v1, unlimited', '4:memory:/\n', { 'memory/memory.limit_in_bytes': '9223372036854771712\n' }, totalmem()],
+  ['none', '', {}, totalmem()],
+])('reads the limit of a control group: %s', (_, membership, files, bytes) => {
+  const limits = Object.entries(files).map(([name, text]) => [`sys/fs/cgroup/${name}`, text]);
+  expect(availableMemory(scratch({ 'proc/self/cgroup': membership, ...Object.fromEntries(limits) })())).toBe(bytes);
+});
+
+test('the limit follows a reload, and a lower one sheds at once', () => {
+  const { memory, options, clock } = startCore('');
+  expect(memory.limit).toBe(defaultMemoryLimit(availableMemory()));
+  memory.accounts.cells.charge(100 * MIB);
+  memory.addHolders(() => [{ oldestDataMs: () => 0, shed: () => memory.accounts.cells.release(100 * MIB) }]);
+  options.set(parseOptions('MaxMemInQueues 64 MB'));
+  clock.advance(0);
+  expect([memory.limit, memory.total]).toEqual([64 * MIB, 0]);
+});
+
+test('empty slabs are given back, and the spare ones too while under pressure', () => {
+  const { memory, pool, clock } = startCore('MaxMemInQueues 64 MB');
+  const slabsAfterPeak = () => {
+    for (const slot of Array.from({ length: 20 * SLAB_SLOTS }, () => pool.allocate())) pool.release(slot);
+    clock.advance(5000);
+    return pool.reservedBytes / SLAB_BYTES;
+  };
+  expect(slabsAfterPeak()).toBe(8);
+  memory.accounts.cells.charge(50 * MIB);
+  expect(slabsAfterPeak()).toBe(1);
+  memory.accounts.cells.release(50 * MIB);
+  clock.advance(31 * 60_000);
+  expect(slabsAfterPeak()).toBe(8);
+});
+
+describeUnlessMissing(!loadNative().system && 'the C kernel', "V8's heap", () => {
+  const inProcess = (script, ...flags) => {
+    const preamble = `
+      import { getHeapSpaceStatistics, getHeapStatistics } from 'node:v8';
+      import { ProcessHeap } from '${projectPath('dist/main/operator/process/heap.js')}';
+      import { loadNative } from '${projectPath('dist/shared/native/load.js')}';
+      const heap = new ProcessHeap(loadNative().system);
+      const limit = () => getHeapStatistics().heap_size_limit / 2 ** 20;
+      const young = () => getHeapSpaceStatistics().find(({ space_name }) => space_name === 'new_space').space_size;`;
+    return JSON.parse(execFileSync(process.execPath, [...flags, '--input-type=module', '-e', preamble + script]));
+  };
+
+  test('has a limit that goes down and up with MaxMemInQueues', () => {
+    const [high, low, raised] = inProcess(`
+      heap.fit(512 * 2 ** 20);
+      const high = limit();
+      heap.fit(64 * 2 ** 20);
+      const low = limit();
+      heap.fit(1024 * 2 ** 20);
+      const kept = Array.from({ length: 60 }, () => new Array(2 ** 20).fill(0.5));
+      console.log(JSON.stringify([high, low, limit(), kept.length]));`);
+    expect([high - low, raised - low]).toEqual([512 - 64, 1024 - 64]);
+  });
+
+  test('is left alone if the operator has sized it', () => {
+    const script = 'const before = limit(); heap.fit(64 * 2 ** 20); console.log(limit() - before);';
+    expect(inProcess(script, '--max-old-space-size=1000')).toBe(0);
+  });
+
+  test('keeps its young generation small under a small limit', () => {
+    const youngBytes = inProcess(`
+      const kept = new Array(100_000);
+      for (let index = 0; index < 2e6; index++) {
+        if (index % 1000 === 0) heap.fit(64 * 2 ** 20);
+        kept[index % kept.length] = { index };
+      }
+      console.log(young());`);
+    expect(youngBytes).toBeLessThanOrEqual(8 * MIB);
+  });
+});
