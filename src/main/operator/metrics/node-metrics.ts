@@ -114,7 +114,7 @@ function subsystemOf(account: AccountName): 'cell' | 'dns' | 'geoip' | 'hsdir' {
   return account === 'addresses' ? 'geoip' : 'cell';
 }
 
-function flowMetrics({ counts, averages, extra }: FlowStats): Metric[] {
+function flowMetrics({ counts, averages, extra, hopsByCipher }: FlowStats): Metric[] {
   const samples = (figures: Readonly<Record<string, number>>): Sample[] =>
     Object.entries(figures).map(([name, value]) => {
       const [state = '', action = ''] = name.split('.');
@@ -125,6 +125,7 @@ function flowMetrics({ counts, averages, extra }: FlowStats): Metric[] {
   return [
     counter('tor_relay_congestion_control_total', 'Events in congestion control', samples(counts)),
     gauge('tor_relay_congestion_control', 'Moving averages in congestion control', samples(averages)),
+    counter('ramson_hops_total', 'Circuit hops keyed here, by relay cipher', by('cipher', hopsByCipher)),
     counter('ramson_xoff_total', 'XOFF messages', both(counts['flow_control.xoff_num_sent'], extra.xoffReceived)),
     counter('ramson_xon_total', 'XON messages', both(counts['flow_control.xon_num_sent'], extra.xonReceived)),
     counter('ramson_conflux_legs_linked_total', 'Circuits that have joined a conflux set', extra.confluxLegsLinked),

@@ -13,7 +13,7 @@ const REFUSALS = {
 export function configurationCommands(configuration: Configuration): Commands {
   const set = ({ rest }: Command, whenEmpty: 'clear' | 'default'): Promise<Reply> => {
     const lines = parsePairs(rest).map(({ key, value }) => ({ name: key, value }));
-    return answer(configuration.set(lines, whenEmpty));
+    return answer(configuration.set(lines, whenEmpty), lines.every(({ name }) => configuration.get(name)));
   };
   return {
     SETCONF: (command) => set(command, 'clear'),
@@ -44,13 +44,14 @@ export function describeOption({ name, value }: OptionLine): string {
   return `${name}=${/^"|[\r\n]/.test(value) ? quote(value) : value}`;
 }
 
-async function answer(change: Promise<void>): Promise<Reply> {
+/** tor keeps 552 for an option that it does not know: a value that it cannot parse gets 513. */
+async function answer(change: Promise<void>, areNamesKnown = false): Promise<Reply> {
   try {
     await change;
     return OK;
   } catch (error) {
     if (!(error instanceof ConfigurationError)) throw error;
-    const [status, opening] = REFUSALS[error.stage];
+    const [status, opening] = REFUSALS[error.stage === 'syntax' && areNamesKnown ? 'check' : error.stage];
     return refuse(status, `${opening}: ${error.message}`);
   }
 }
