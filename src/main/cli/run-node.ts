@@ -6,6 +6,7 @@ import { startNode } from '../node/node.ts';
 import { startOperatorPart } from '../node/operator-part.ts';
 import type { Logging } from '../operator/logging/logging.ts';
 import { releaseParent } from '../operator/process/daemon.ts';
+import { ProcessHeap } from '../operator/process/heap.ts';
 import { LifeCycle } from '../operator/process/life-cycle.ts';
 import { becomeUser, descriptorLimit } from '../operator/process/privileges.ts';
 import { obeySignals, surviveBugs } from '../operator/process/signals.ts';
@@ -48,7 +49,8 @@ export async function runNode(deps: Deps): Promise<number> {
       prepareDataPaths(next, log);
       await logging.configure(next, () => listeners.bind(next));
     });
-    const node = await startNode(configuration.options, { log, clock, native, publicNetwork, listeners });
+    const heap = new ProcessHeap(native.system);
+    const node = await startNode(configuration.options, { log, clock, native, publicNetwork, listeners, heap });
     surviveBugs(log);
     node.mustStop.on((why) => lifeCycle.exit(why, 1));
     const operator = await startOperatorPart({ node, configuration, lifeCycle }).catch(async (error) => {

@@ -69,7 +69,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
     ...onionClientCommands(ofClient),
     ...ephemeral.commands,
   };
-  const port = new ControlPort({ ...core, listeners, files, commands, account: core.memory.accounts.buffers });
+  const port = new ControlPort({ ...core, listeners, files, commands, account: core.memory.accounts.control });
   return {
     close(): void {
       for (const part of [processControl, port, ticker, files]) part.close();
