@@ -13,7 +13,10 @@ const REFUSALS = {
 export function configurationCommands(configuration: Configuration): Commands {
   const set = ({ rest }: Command, whenEmpty: 'clear' | 'default'): Promise<Reply> => {
     const lines = parsePairs(rest).map(({ key, value }) => ({ name: key, value }));
-    return answer(configuration.set(lines, whenEmpty), lines.every(({ name }) => configuration.get(name)));
+    return answer(
+      configuration.set(lines, whenEmpty),
+      lines.every(({ name }) => configuration.get(name)),
+    );
   };
   return {
     SETCONF: (command) => set(command, 'clear'),
@@ -52,6 +55,6 @@ async function answer(change: Promise<void>, areNamesKnown = false): Promise<Rep
   } catch (error) {
     if (!(error instanceof ConfigurationError)) throw error;
     const [status, opening] = REFUSALS[error.stage === 'syntax' && areNamesKnown ? 'check' : error.stage];
-    return refuse(status, `${opening}: ${error.message}`);
+    return refuse(status, `${opening}: ${error.message.replace(/^the controller: /, '')}`);
   }
 }

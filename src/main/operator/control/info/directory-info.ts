@@ -41,7 +41,7 @@ export function directoryInfo(deps: Deps): InfoKeys {
     ...consensusInfo(deps),
     'ns/all': async () => (await statusEntries(directory, clock)).join(''),
     'ns/id/*': (id) => (parseFingerprint(id) ? (status(id) ?? '') : refuse(551, 'Data not decodeable as hex')),
-    'ns/name/*': (name) => status(name) ?? '',
+    'ns/name/*': status,
     'desc/id/*': (id) => serverDescriptor(idOf(id)),
     'desc/name/*': (name) => serverDescriptor(own && name === options.current.Nickname ? own.rsaId : idOf(name)),
     'desc/all-recent': () => readAll(directory, (rsaId) => texts.serverDescriptor(rsaId)),

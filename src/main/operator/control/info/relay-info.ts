@@ -29,7 +29,7 @@ export function relayInfo(relay: Relay | undefined): InfoKeys {
   const serving = (status = 551): Relay => relay ?? refuse(status, 'Not running in server mode');
   const address = (family: Family): string => relay?.address.orPort(family)?.host ?? refuse(551, 'Address unknown');
   // stem takes 552 to mean that no policy is to be expected.
-  const rules = (): readonly PolicyRule[] => serving(552).exitPolicy.current.rules;
+  const policy = (): Policy => serving(552).exitPolicy.current;
   const isReachable = (): boolean => relay?.life.reachability.isConfirmed ?? false;
   const ntor = () => serving().onionQueue.counts[HandshakeType.NTOR];
   const tap = () => serving().onionQueue.counts[HandshakeType.TAP];
@@ -39,11 +39,12 @@ export function relayInfo(relay: Relay | undefined): InfoKeys {
     address: () => address(4),
     'address/v4': () => address(4),
     'address/v6': () => address(6),
-    'exit-policy/full': () => describePolicy(rules()).join('\n'),
-    'exit-policy/ipv4': () => describePolicy(rules(), 4).join('\n'),
-    'exit-policy/ipv6': () => describePolicy(rules(), 6).join('\n'),
-    'exit-policy/default': () => describePolicy(defaultExitRules()).join(),
-    'exit-policy/reject-private/default': () => describePolicy(parsePolicy('reject private:*')).join(),
+    'exit-policy/full': () => describePolicy(policy()),
+    'exit-policy/ipv4': () => describePolicy(policy(), 4),
+    'exit-policy/ipv6': () => describePolicy(policy(), 6),
+    'exit-policy/default': () => formatRules(defaultExitRules(), 4).join(),
+    'exit-policy/reject-private/default': () =>
+      formatRules(parsePolicy('reject private:*')).join().replaceAll('reject6', 'reject'),
     'status/reachability-succeeded': () => `OR=${Number(isReachable())} DIR=1`,
     'status/reachability-succeeded/or': isReachable,
     'status/reachability-succeeded/dir': () => true,
@@ -74,14 +75,10 @@ function accountingInfo(accounting: Relay['accounting'] | undefined): InfoKeys {
   };
 }
 
-/** A rule for any address is held once for each family, and is shown as the one rule that it was. */
-function describePolicy(rules: readonly PolicyRule[], only?: Family): string[] {
-  const isTwin = (four: PolicyRule | undefined, six: PolicyRule | undefined): boolean =>
-    four?.family === 4 && six?.family === 6 && six.bits === 0 && formatRule({ ...six, family: 4 }) === formatRule(four);
-  return rules.flatMap((rule, index) => {
-    if (isTwin(rules[index - 1], rule)) return [];
-    if (isTwin(rule, rules[index + 1])) return formatRule(rule);
-    if (rule.family !== (only ?? rule.family)) return [];
-    return rule.bits === 0 ? formatRule(rule).replace(' *', ` *${rule.family}`) : formatRule(rule);
-  });
+function describePolicy(policy: Policy, only?: Family): string {
+  return policy.rejectsEverything() ? 'reject *:*' : formatRules(policy.rules, only).join('\n');
+}
+
+function formatRules(rules: readonly PolicyRule[], only?: Family): string[] {
+  return rules.filter(({ family }) => family === (only ?? family)).map(formatRule);
 }
