@@ -51,7 +51,8 @@ describe('an onion service', () => {
     w.faults.build = (purpose) => purpose === 'service-hsdir' && w.clock.monotonicMs() < untilMs;
     const service = await w.host();
     const first = service.descriptor;
-    await w.clock.advanceAsync(2 * HOUR_MS);
+    w.clock.advance(2 * HOUR_MS);
+    await w.clock.advanceAsync(2000);
     expect(service.descriptor).not.toBe(first);
     expect(uploads(w).filter((text) => text === service.descriptor)).toHaveLength(8);
   });

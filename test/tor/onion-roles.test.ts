@@ -1,6 +1,6 @@
 import { beforeAll, expect, test } from 'vitest';
 import { describeWithTor, download, MIB, upload, useNetwork } from '../support/tor.ts';
-import { publish, serviceLines } from './onion-support.ts';
+import { publish, serviceLines, votingIntervalSeconds } from './onion-support.ts';
 
 const RELAYS = ['r1', 'r2', 'r3', 'r4', 'r5'];
 const AVOID_TOR_RELAYS = ['ExcludeNodes authority'];
@@ -11,12 +11,13 @@ const NO_INTRODUCTIONS = ['Defense=1', 'RatePerSec=0', 'BurstPerSec=0'].map(
 
 describeWithTor('a tor client and a tor onion service, with our relays in every role', () => {
   const w = useNetwork({
-    relays: Object.fromEntries(RELAYS.map((name) => [name, { program: 'ramson' }])),
+    relays: Object.fromEntries(RELAYS.map((name) => [name, { program: 'ramson', isObserved: true }])),
     clients: {
       host: { program: 'tor', torrc: AVOID_TOR_RELAYS },
       visitor: { program: 'tor', torrc: [...AVOID_TOR_RELAYS, 'Log [circ,rend]info [*]notice stdout'] },
     },
     authorityTorrc: [`TestingDirAuthVoteHSDir ${RELAYS}`, 'TestingDirAuthVoteHSDirIsStrict 1'],
+    votingIntervalSeconds,
     consensusParams: ['cc_alg=2', ...NO_INTRODUCTIONS],
   });
   const services = {};
@@ -62,6 +63,17 @@ describeWithTor('a tor client and a tor onion service, with our relays in every 
     const dialled = w.node('visitor').dial(services.limited);
     const refused = daemon.waitForLog(/Received INTRODUCE_ACK nack by .* Reason: 1/, { from });
     expect(await Promise.race([refused, dialled.catch(() => refused)])).toMatch(/nack/);
+  });
+
+  test('our relays counted each step', async () => {
+    const metrics = await Promise.all(RELAYS.map((name) => w.node(name).metrics()));
+    const total = (name, labels) => metrics.reduce((sum, one) => sum + one.sum(`tor_relay_${name}_total`, labels), 0);
+    for (const name of ['est_intro', 'intro1', 'est_rend', 'rend1']) {
+      expect(total(name, { action: 'success' }), name).toBeGreaterThan(0);
+      expect(total(name, { action: 'malformed' }), name).toBe(0);
+    }
+    expect(total('intro1', { action: 'rate_limited' })).toBeGreaterThan(0);
+    expect(total('drop_cell'), 'the padding cell of a rendezvous machine').toBeGreaterThan(0);
   });
 
   test('nobody logged a warning', () => w.expectNoWarnings());

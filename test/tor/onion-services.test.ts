@@ -12,11 +12,10 @@ import { epochsOf } from '../../src/shared/onion/epochs.ts';
 import { buildRing, placeOnRing } from '../../src/shared/onion/hash-ring.ts';
 import { parseTime } from '../../src/shared/util/time.ts';
 import { describeWithTor, download, MIB, upload, useNetwork } from '../support/tor.ts';
-import { pathIn, publish, serviceLines } from './onion-support.ts';
+import { pathIn, publish, serviceLines, votingIntervalSeconds } from './onion-support.ts';
 
 const PROGRAMS = ['tor', 'ramson'];
 const RELAYS = ['r1', 'r2', 'r3', 'r4', 'authority'];
-const VOTE_MS = 20_000;
 const LOCKED = ['granted', 'wrong', 'keyless'];
 const RATE_LIMITED = ['Defense 1', 'RatePerSec 7', 'BurstPerSec 77'].map((end) => `HiddenServiceEnableIntroDoS${end}`);
 
@@ -31,7 +30,7 @@ describeWithTor('onion clients and services, on a network of C tor relays', () =
     relays: { r1: relay, r2: relay, r3: relay, r4: relay },
     clients: { tor: { program: 'tor' }, ramson: { program: 'ramson' }, mover: { program: 'tor' } },
     authorityTorrc: relay.torrc,
-    votingIntervalSeconds: VOTE_MS / 1000,
+    votingIntervalSeconds,
   });
   const client = x25519KeyPair();
   /** By the program that hosts them, then by name. */
@@ -102,12 +101,10 @@ describeWithTor('onion clients and services, on a network of C tor relays', () =
     const { events } = await w.node('tor').controller();
     const uploads = events.filter((event) => event.startsWith(`HS_DESC UPLOAD ${address}`)).slice(0, RELAYS.length);
     const validAfterMs = parseTime(/^valid-after (.*)$/m.exec(w.node('tor').readFile('cached-microdesc-consensus'))[1]);
-    // The network is too young for shared random values, but a new period may have begun since the upload.
-    const epochs = [validAfterMs - 24 * VOTE_MS, validAfterMs].flatMap(
-      (startMs) => epochsOf({ validAfterMs: startMs, freshUntilMs: startMs + VOTE_MS }, undefined).store,
-    );
+    // The network is too young to have shared random values.
+    const { store } = epochsOf({ validAfterMs, freshUntilMs: validAfterMs + votingIntervalSeconds * 1000 }, undefined);
     const keyIn = ({ period }) => periodIdentity(parseOnionAddress(address), period).blindedKey;
-    const epoch = epochs.find((candidate) => uploads[0].includes(toBase64(keyIn(candidate))));
+    const epoch = store.find((candidate) => uploads[0].includes(toBase64(keyIn(candidate))));
     const identities = RELAYS.map((name) =>
       Buffer.from(w.node(name).readFile('fingerprint-ed25519').split(' ')[1], 'base64'),
     );

@@ -1,6 +1,8 @@
 import { join } from 'node:path';
 
-export const VIRTUAL_PORT = 80;
+const VIRTUAL_PORT = 80;
+/** One consensus lasts the whole test. C tor warns if the time period changes while it fetches a descriptor. */
+export const votingIntervalSeconds = 900;
 
 export const pathIn = (node, name) => join(node.daemon.dataDirectory, name);
 
