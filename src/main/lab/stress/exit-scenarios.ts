@@ -7,7 +7,7 @@ import { many } from '../load/patterns.ts';
 import { startDestination } from './destination.ts';
 import { besideExitDownload } from './download.ts';
 import { Peer } from './peer.ts';
-import { MIB, mebibytes, OVERFILL, repeat, type Scenario, type Stage } from './scenario.ts';
+import { mebibytes, OVERFILL, repeat, type Scenario, SOCKET_BUFFERS_BYTES, type Stage } from './scenario.ts';
 
 /** A little more than an exit takes from a socket before the circuit's queue is full. */
 const ANSWER_BYTES = 192 * 1024;
@@ -17,8 +17,6 @@ const MOST_STREAMS = 8000;
 const STREAMS_AT_ONCE = 32;
 const SENDERS = 32;
 const DATA = Buffer.alloc(488);
-/** What Linux takes into the two buffers of a loopback connection that is not read. */
-const SOCKET_BUFFERS_BYTES = 3 * MIB;
 const SEQUENCE_GAP = 100_000;
 
 export const STALLED_EXIT: Scenario = {

@@ -4,10 +4,18 @@ import { many } from '../load/patterns.ts';
 import { type Flow, RUN_CELLS } from '../load/raw-circuit.ts';
 import { encodeCell } from '../load/raw-link.ts';
 import { waitUntil } from '../wait.ts';
-import { DOWNLOAD_TICK_MS, type Download, mebibytes, OVERFILL, repeat, type Scenario } from './scenario.ts';
+import {
+  DOWNLOAD_TICK_MS,
+  type Download,
+  mebibytes,
+  OVERFILL,
+  repeat,
+  type Scenario,
+  SOCKET_BUFFERS_BYTES,
+} from './scenario.ts';
 
 const STALLED_CIRCUITS = 800;
-const STALLED_LINKS = 40;
+const STALLED_LINKS = 8;
 const WINDOW_CELLS = 16 * RUN_CELLS;
 const WRITES_AT_ONCE = 4;
 
@@ -35,7 +43,8 @@ export const STALLED_GUARD: Scenario = {
         link.transport.pause();
       }
       let turns = runs.values();
-      const count = (OVERFILL * stage.limitBytes) / (RUN_CELLS * CELL_BYTES);
+      const count =
+        (OVERFILL * stage.limitBytes + (STALLED_LINKS + 1) * SOCKET_BUFFERS_BYTES) / (RUN_CELLS * CELL_BYTES);
       const sent = await repeat(stage, count, WRITES_AT_ONCE, async () => {
         let run = turns.next().value;
         if (!run) {

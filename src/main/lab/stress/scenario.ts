@@ -33,6 +33,8 @@ export interface Scenario {
 export const MIB = 2 ** 20;
 /** A load offers this many times the limit, so that the relay must shed more than once. */
 export const OVERFILL = 1.6;
+/** What Linux takes into the two buffers of a loopback connection that is not read. */
+export const SOCKET_BUFFERS_BYTES = 4 * MIB;
 export const DOWNLOAD_TICK_MS = 25;
 
 /** Settles as `work` does, or with undefined once the time is up. */
