@@ -38,7 +38,7 @@ test('a stall of the event loop lands in its bucket', async () => {
 
 describe('the MetricsPort of a relay', () => {
   const world = useLab();
-  let relay;
+  let relay = null;
 
   beforeAll(async () => {
     const absentAuthority = `127.0.0.1:${await world.lab.freePort()} ${'A'.repeat(40)}`;
