@@ -5,6 +5,10 @@ export type Reply = readonly Line[];
 
 export const OK: Reply = ['OK'];
 
+const CR = 0x0d;
+const LF = 0x0a;
+const DOT = 0x2e;
+
 /** No text can end a line early, and no data can end its block early. */
 export function formatReply(lines: Reply, usualStatus: number): Buffer {
   const pieces = lines.flatMap((line, index) => {
@@ -16,8 +20,19 @@ export function formatReply(lines: Reply, usualStatus: number): Buffer {
   return Buffer.concat(pieces);
 }
 
+/** It goes by bytes, since regular expressions would take tens of milliseconds over a consensus. */
 function formatData(data: string | Buffer): Buffer {
-  const text = (typeof data === 'string' ? Buffer.from(data) : data).toString('latin1');
-  const lines = text.replace(/\r\n?|\n/g, '\r\n').replace(/^\./gm, '..');
-  return Buffer.from(`${lines}${lines === '' || lines.endsWith('\n') ? '' : '\r\n'}.\r\n`, 'latin1');
+  const bytes = typeof data === 'string' ? Buffer.from(data) : data;
+  const block = Buffer.alloc(2 * bytes.length + '\r\n.\r\n'.length);
+  let length = 0;
+  let previous = LF;
+  for (let at = 0; at < bytes.length; at++) {
+    const byte = bytes[at] as number;
+    if (byte === DOT && (previous === LF || previous === CR)) block[length++] = DOT;
+    if (byte !== CR && byte !== LF) block[length++] = byte;
+    else if (byte === CR || previous !== CR) length = block.writeUInt16BE((CR << 8) | LF, length);
+    previous = byte;
+  }
+  length += block.write(previous === LF || previous === CR ? '.\r\n' : '\r\n.\r\n', length);
+  return block.subarray(0, length);
 }
