@@ -15,13 +15,19 @@ describeWithTor('a default tor client through our exit', () => {
       second: { program: 'tor' },
       third: { program: 'ramson' },
       fourth: { program: 'ramson' },
-      exit: { program: 'ramson', isExit: true },
+      exit: { program: 'ramson', isExit: true, isObserved: true },
     },
     // On so small a network the exit must not also be a guard, or tor finds no path for a second leg.
     authorityTorrc: ['TestingDirAuthVoteGuard first,third', 'TestingDirAuthVoteGuardIsStrict 1'],
     clients: { client: { program: 'tor', torrc: ['Log [edge]info [~edge]notice stdout'] } },
   });
   const circuits = async () => (await (await world.node('client').controller()).getInfo('circuit-status')).split('\n');
+  const ourCount = async (name, labels) => (await world.node('exit').metrics()).sum(`ramson_${name}_total`, labels);
+  const pauses = (direction) => Promise.all(['xoff', 'xon'].map((name) => ourCount(name, { direction })));
+
+  async function expectMorePauses(direction, before) {
+    for (const [index, count] of (await pauses(direction)).entries()) expect(count).toBeGreaterThan(before[index]);
+  }
 
   beforeAll(async () => {
     await (await world.node('client').controller()).subscribe('STREAM');
@@ -61,28 +67,38 @@ describeWithTor('a default tor client through our exit', () => {
 
     const legIds = legs.map((leg) => leg.split(' ')[0]);
     expect(legIds).toEqual(expect.arrayContaining(busyReports.map((event) => field(event, 'ID'))));
+
+    expect(await ourCount('hops', { cipher: 'cgo' })).toBeGreaterThanOrEqual(2);
+    expect(await ourCount('conflux_legs_linked')).toBeGreaterThanOrEqual(2);
+    const metrics = await world.node('exit').metrics();
+    expect(metrics.sum('tor_relay_congestion_control_total', { action: 'circs_exited_ss' })).toBeGreaterThan(0);
     world.expectNoWarnings();
   });
 
-  test('is stopped with XOFF by a destination that does not read, and restarted with XON', async () => {
+  test('is stopped with XOFF by a destination that does not read, and restarted with XON when it reads slowly', async () => {
     const { daemon } = world.node('client');
     const from = daemon.log.length;
+    const before = await pauses('sent');
     const release = world.server.holdUploads();
     const uploading = upload(await world.node('client').dial(world.server), 24 * MIB);
     await Promise.race([daemon.waitForLog(/Got XOFF!/, { from }), uploading]);
     const stoppedAt = daemon.log.length;
+    world.server.uploadBytesPerSecond = 8 * MIB;
     release();
     await uploading;
     await daemon.waitForLog(/Got XON: /, { from: stoppedAt });
+    await expectMorePauses('sent', before);
     world.expectNoWarnings();
   });
 
   test('stops our exit with XOFF when its own reader is slow, and loses nothing', async () => {
     const { daemon } = world.node('client');
     const from = daemon.log.length;
+    const before = await pauses('received');
     const stopped = daemon.waitForLog(/Sending XOFF/, { from });
     await download(await world.node('client').dial(world.server), 24 * MIB, () => stopped);
     await daemon.waitForLog(/Sending XON/, { from });
+    await expectMorePauses('received', before);
     world.expectNoWarnings();
   });
 });

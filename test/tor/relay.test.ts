@@ -3,6 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from 'node:tls';
 import { expect, test } from 'vitest';
+import { describeWithTools } from '../support/tools.ts';
 import { describeWithTor, download, MIB, upload, useNetwork, waitUntil } from '../support/tor.ts';
 
 const OURS = ['guard', 'middle', 'exit'];
@@ -28,7 +29,7 @@ describeWithTor('our relays on a network of C tor', () => {
     return {
       relays: {
         guard: { program: 'ramson' },
-        middle: { program: 'ramson' },
+        middle: { program: 'ramson', isObserved: true },
         exit: { program: 'ramson', isExit: true },
         torTls12: { program: 'tor', torrc: QUIET, env: { OPENSSL_CONF } },
         torTls13: { program: 'tor', torrc: QUIET },
@@ -74,13 +75,18 @@ describeWithTor('our relays on a network of C tor', () => {
     const circuitId = (await controller.waitForEvent(/^STREAM \d+ SUCCEEDED \d+ 127\.0\.0\.1:/)).split(' ')[3];
     const path = OURS.map((name) => `\\$${world.node(name).fingerprint}~${name}`).join(',');
     expect(await controller.getInfo('circuit-status')).toMatch(new RegExp(`^${circuitId} BUILT ${path} `, 'm'));
+    const metrics = await world.node('middle').metrics();
+    for (const cipher of ['tor1', 'cgo']) expect(metrics.sum('ramson_hops_total', { cipher })).toBeGreaterThan(0);
   });
 
-  test('with the fast path and KIST in use, nobody has had anything to warn of', () => {
-    for (const { daemon } of OURS.map(world.node))
-      expect(daemon.log.join('\n')).toContain('Scheduler type KIST has been enabled');
-    world.expectNoWarnings();
+  describeWithTools(['cc'], 'on the fast path', () => {
+    test('they did that with the C kernel and KIST', async () => {
+      const metrics = await world.node('middle').metrics();
+      expect(metrics.text).toMatch(/^ramson_info\{.*kernel="native".*scheduler="KIST"/m);
+    });
   });
+
+  test('nobody has had anything to warn of', () => world.expectNoWarnings());
 
   // These come last, since cutting and probing links makes tor complain.
   test.each([

@@ -8,7 +8,7 @@ describeWithTor('without congestion control, which leaves tor1 and fixed windows
     relays: {
       guard: { program: 'ramson' },
       middle: { program: 'tor' },
-      exit: { program: 'ramson', isExit: true },
+      exit: { program: 'ramson', isExit: true, isObserved: true },
     },
     clients: { client: { program: 'tor' } },
   });
@@ -19,6 +19,9 @@ describeWithTor('without congestion control, which leaves tor1 and fixed windows
     const circuit = await world.node('client').buildCircuit(['guard', 'middle', 'exit'].map(world.node));
     await Promise.all([upload, download].map(async (move) => move(await circuit.dial(world.server), 16 * MIB)));
     expect(await controller.waitForEvent(new RegExp(`^CIRC_BW ID=${circuit.id} `))).not.toContain('CWND=');
+    const metrics = await world.node('exit').metrics();
+    expect(metrics.sum('ramson_hops_total', { cipher: 'tor1' })).toBeGreaterThan(0);
+    expect(metrics.sum('ramson_hops_total', { cipher: 'cgo' })).toBe(0);
     world.expectNoWarnings();
   });
 });
