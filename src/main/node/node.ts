@@ -77,7 +77,7 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
   const relay =
     keys &&
     own(
-      createRelayPart({
+      await createRelayPart({
         ...shared,
         keys,
         directoryPart,

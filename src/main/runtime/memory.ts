@@ -92,9 +92,13 @@ export class Memory {
   }
 
   /** Shedding spares links, circuits and streams that hold no data, so their number is bounded at the door instead. */
-  get admitsMore(): boolean {
+  get roomForMore(): number {
     const { links, circuits, streams } = this.accounts;
-    return links.bytes + circuits.bytes + streams.bytes < this.limit * STANDING_FRACTION;
+    return this.limit * STANDING_FRACTION - links.bytes - circuits.bytes - streams.bytes;
+  }
+
+  get admitsMore(): boolean {
+    return this.roomForMore > 0;
   }
 
   /** `trim` must bring the account down to the target. Returns the function that unregisters. */
