@@ -77,7 +77,9 @@ export class Exchange implements Holder {
     this.#consensusOutcome = reply.consensusOutcome;
     const { body = NO_BYTES } = reply;
     const best = (encodings: readonly Encoding[]) => encodings.find((name) => accepted.has(name)) ?? 'identity';
-    if (typeof body === 'string' || Buffer.isBuffer(body)) {
+    if (Buffer.isBuffer(body) && body.length > WRITE_BYTES) {
+      await this.#sendShared(reply, 'identity', body);
+    } else if (typeof body === 'string' || Buffer.isBuffer(body)) {
       const bytes = Buffer.from(body);
       this.#charge(2 * bytes.length);
       await this.#write(Buffer.concat([this.#head(reply, 'identity', bytes.length), bytes]));
