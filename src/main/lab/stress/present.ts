@@ -15,7 +15,7 @@ const inMiB = (bytes: number): string => String(Math.round(bytes / MIB) || 0);
 
 export function stressTable(results: readonly Result[]): string {
   const header = ['Scenario', 'Limit', 'Relay', 'Idle', 'Peak', 'Growth ÷ limit', 'Shed', 'Kept', 'Back in'];
-  return formatTable([...header, 'Download', 'Targets'], results.map(rowOf));
+  return formatTable([...header, 'Download', 'Targets', 'Load'], results.map(rowOf));
 }
 
 function rowOf(result: Result): string[] {
@@ -34,6 +34,7 @@ function rowOf(result: Result): string[] {
     isBack(idle, after) ? `${Math.max(0, after.seconds - result.loadSeconds).toFixed(0)} s` : 'not back',
     'bytes' in download ? 'intact' : 'BROKEN',
     missed.length === 0 ? 'met' : `MISSED ${missed.join(', ')}`,
+    result.load + (result.wasCutShort ? ' (time ran out)' : ''),
   ];
 }
 

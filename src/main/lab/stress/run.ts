@@ -102,12 +102,13 @@ async function applyLoad(scenario: Scenario, relay: LabNode, limitBytes: number,
     const plan = await within(PATIENCE_MS, 'setting up', scenario.prepare(stage));
     timer = setTimeout(() => timeUp.abort(), seconds * 1000);
     const load = await within(seconds * 1000 + PATIENCE_MS, 'the load', plan.press());
+    const wasCutShort = timeUp.signal.aborted;
     await delay(HOLD_MS);
     const download = await within(PATIENCE_MS, 'the download', plan.download.finish()).then(
       (bytes) => ({ bytes }),
       (error) => ({ failure: messageOf(error) }),
     );
-    return { load, download };
+    return { load, wasCutShort, download };
   } finally {
     clearTimeout(timer);
     timeUp.abort();

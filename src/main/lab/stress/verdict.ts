@@ -12,6 +12,8 @@ export interface Result {
   readonly program: Program;
   readonly limitMiB: number;
   readonly load: string;
+  /** Its time ran out before all of it was offered. */
+  readonly wasCutShort: boolean;
   readonly loadSeconds: number;
   readonly idle: Sample;
   readonly peakRss: number;
