@@ -10,12 +10,13 @@ import { onionAddress, parseOnionAddress } from '../../src/shared/onion/address.
 import { periodIdentity } from '../../src/shared/onion/blinding.ts';
 import { epochsOf } from '../../src/shared/onion/epochs.ts';
 import { buildRing, placeOnRing } from '../../src/shared/onion/hash-ring.ts';
-import { parseTime } from '../../src/shared/util/time.ts';
+import { DAY_MS, formatTime, parseTime } from '../../src/shared/util/time.ts';
 import { describeWithTor, download, MIB, upload, useNetwork } from '../support/tor.ts';
 import { pathIn, publish, serviceLines, votingIntervalSeconds } from './onion-support.ts';
 
 const PROGRAMS = ['tor', 'ramson'];
 const RELAYS = ['r1', 'r2', 'r3', 'r4', 'authority'];
+const SHARED_RANDOM = { sharedRandomPrevious: Buffer.alloc(32, 1), sharedRandomCurrent: Buffer.alloc(32, 2) };
 const LOCKED = ['granted', 'wrong', 'keyless'];
 const RATE_LIMITED = ['Defense 1', 'RatePerSec 7', 'BurstPerSec 77'].map((end) => `HiddenServiceEnableIntroDoS${end}`);
 
@@ -24,13 +25,28 @@ function writeInto(folder, name, text) {
   writeFileSync(join(folder, name), text);
 }
 
+/** A new authority would take 48 votes to make these. */
+function seedSharedRandom(lab) {
+  const lines = [
+    'Version 1',
+    `ValidAfter ${formatTime(Date.now() + DAY_MS)}`,
+    `ValidUntil ${formatTime(Date.now() + 2 * DAY_MS)}`,
+    `SharedRandPreviousValue 1 ${SHARED_RANDOM.sharedRandomPrevious.toString('base64')}`,
+    `SharedRandCurrentValue 1 ${SHARED_RANDOM.sharedRandomCurrent.toString('base64')}`,
+  ];
+  writeInto(join(lab.folder, 'authority/data'), 'sr-state', `${lines.join('\n')}\n`);
+}
+
 describeWithTor('onion clients and services, on a network of C tor relays', () => {
   const relay = { program: 'tor', torrc: ['Log [rend]info [*]notice stdout'] };
-  const w = useNetwork({
-    relays: { r1: relay, r2: relay, r3: relay, r4: relay },
-    clients: { tor: { program: 'tor' }, ramson: { program: 'ramson' }, mover: { program: 'tor' } },
-    authorityTorrc: relay.torrc,
-    votingIntervalSeconds,
+  const w = useNetwork((lab) => {
+    seedSharedRandom(lab);
+    return {
+      relays: { r1: relay, r2: relay, r3: relay, r4: relay },
+      clients: { tor: { program: 'tor' }, ramson: { program: 'ramson' }, mover: { program: 'tor' } },
+      authorityTorrc: relay.torrc,
+      votingIntervalSeconds,
+    };
   });
   const client = x25519KeyPair();
   /** By the program that hosts them, then by name. */
@@ -96,23 +112,32 @@ describeWithTor('onion clients and services, on a network of C tor relays', () =
     });
   });
 
-  test('we work out the same directories for a descriptor as tor, in the same order', async () => {
-    const address = services.tor.open.host.slice(0, 56);
-    const { events } = await w.node('tor').controller();
-    const uploads = events.filter((event) => event.startsWith(`HS_DESC UPLOAD ${address}`)).slice(0, RELAYS.length);
+  test('we work out the same periods and directories as tor, in the same order', async () => {
     const validAfterMs = parseTime(/^valid-after (.*)$/m.exec(w.node('tor').readFile('cached-microdesc-consensus'))[1]);
-    // The network is too young to have shared random values.
-    const { store } = epochsOf({ validAfterMs, freshUntilMs: validAfterMs + votingIntervalSeconds * 1000 }, undefined);
-    const keyIn = ({ period }) => periodIdentity(parseOnionAddress(address), period).blindedKey;
-    const epoch = store.find((candidate) => uploads[0].includes(toBase64(keyIn(candidate))));
+    const times = { validAfterMs, freshUntilMs: validAfterMs + votingIntervalSeconds * 1000 };
+    const { fetch, store } = epochsOf({ ...times, ...SHARED_RANDOM }, undefined);
     const identities = RELAYS.map((name) =>
       Buffer.from(w.node(name).readFile('fingerprint-ed25519').split(' ')[1], 'base64'),
     );
-    const placement = { blindedKey: keyIn(epoch), period: epoch.period, replicas: 2, spread: 4 };
-    const places = placeOnRing(buildRing(Buffer.concat(identities), epoch), placement);
-    expect(uploads.map((event) => /~(\w+) .* HSDIR_INDEX=(\w+)/.exec(event).slice(1))).toEqual(
-      places.map(({ position, index }) => [RELAYS[position], toHex(index)]),
-    );
+    const { events } = await w.node('tor').controller();
+    const both = (action, { host }, epoch) => {
+      const { blindedKey } = periodIdentity(parseOnionAddress(host.slice(0, 56)), epoch.period);
+      const placement = { blindedKey, period: epoch.period, replicas: 2, spread: 4 };
+      const places = placeOnRing(buildRing(Buffer.concat(identities), epoch), placement);
+      const about = events.filter(
+        (event) => event.startsWith(`HS_DESC ${action} `) && event.includes(toBase64(blindedKey)),
+      );
+      return {
+        ours: places.map(({ position, index }) => `${RELAYS[position]} ${toHex(index)}`),
+        tors: about.map((event) => event.replace(/.*~(\w+) .* HSDIR_INDEX=/, '$1 ')),
+      };
+    };
+    for (const epoch of store) {
+      const { ours, tors } = both('UPLOAD', services.tor.open, epoch);
+      expect(ours).toEqual(tors.slice(0, RELAYS.length));
+    }
+    const { ours, tors } = both('REQUESTED', services.ramson.open, fetch);
+    expect(ours).toContain(tors[0]);
   });
 
   test('tor’s introduction points took our rate limit', () => {
