@@ -37,6 +37,16 @@ test.each([
   expect(() => table.bandwidth(3)).toThrow(RangeError);
 });
 
+test("tor#41292 one relay's unreadable or very long lines do not spoil the consensus", () => {
+  const long = Array.from({ length: 2400 }, (_, index) => `P${index}=1`).join(' ');
+  const entries = [
+    sampleEntry({ rsaId: Buffer.alloc(20, 1), exitPorts: 'accept 0-80', protocols: 'Link=99' }),
+    sampleEntry({ rsaId: Buffer.alloc(20, 2), protocols: long }),
+  ];
+  const table = new RelayTable(parse(sampleConsensus([a], { entries })).relays);
+  expect(table.entries()).toEqual([{ ...entries[0], exitPorts: '', protocols: '' }, entries[1]]);
+});
+
 test('tor#41276 a relay may be listed at 0.0.0.0', () => {
   const entry = sampleEntry({ orPorts: [{ host: '0.0.0.0', port: 1 }] });
   expect(new RelayTable(parse(sampleConsensus([a], { entries: [entry] })).relays).entries()).toEqual([entry]);

@@ -89,6 +89,11 @@ test('tor#41292 a descriptor with port 0 in its policy is refused', () => {
   expect(() => verify(text)).toThrow('bad port');
 });
 
+test('tor#41292 a microdescriptor with port 0 in a summary is kept, with no port open', () => {
+  const text = `${buildMicrodescriptor(verify(relay.descriptor().text))}p accept 0-80\n`;
+  expect(formatSummary(parseMicrodescriptor(Buffer.from(text)).exitPorts)).toBe('reject 1-65535');
+});
+
 test('extra-info belongs to the one descriptor that names it, and drops statistics that do not fit', () => {
   const extraInfo = relay.extraInfo(['padding-counts 1', `dirreq-v3-ips ${'x'.repeat(50_000)}`]);
   const parsed = parseExtraInfo(Buffer.from(extraInfo.text));

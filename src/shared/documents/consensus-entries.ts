@@ -1,12 +1,15 @@
+import { PeerError } from '../errors.ts';
 import { isIpv6, parseEndpoint } from '../policy/address.ts';
-import { readExitPorts, readProtocols } from './fields.ts';
+import { parseSummary } from '../policy/port-summary.ts';
 import type { Item } from './item.ts';
+import { Protocols } from './protocols.ts';
 import { type ConsensusEntry, type PackedRelays, packRelays } from './relay-table.ts';
 import { grammar, type ItemRule, type Section, type Span, splitAt, tokenize } from './tokenizer.ts';
 
 export type Flavor = 'ns' | 'microdesc';
 
-const MAX_ENTRY_BYTES = 16 * 1024;
+/** Above the size of a descriptor, from which authorities copy lines. */
+const MAX_ENTRY_BYTES = 32 * 1024;
 const MAX_BANDWIDTH = 2 ** 32 - 1;
 
 const COMMON_RULES: Record<string, ItemRule> = {
@@ -28,8 +31,8 @@ const ENTRY = {
 
 export function parseEntries(source: Buffer, span: Span, flavor: Flavor): PackedRelays {
   const entries: ConsensusEntry[] = [];
-  const protocols = readEachTextOnce(readProtocols);
-  const exitPorts = readEachTextOnce(readExitPorts);
+  const protocols = textIfValid(isProtocolList);
+  const exitPorts = textIfValid((text) => parseSummary(text) !== undefined);
   for (const entrySpan of splitAt(source, 'r', span)) {
     const section = tokenize(source, ENTRY[flavor], entrySpan);
     const entry = readEntry(section, flavor, protocols(section.optional('pr')), exitPorts(section.optional('p')));
@@ -66,15 +69,26 @@ function readEntry(section: Section, flavor: Flavor, protocols: string, exitPort
   };
 }
 
-/** Thousands of relays share a handful of lines, so each is checked only when it is first seen. */
-function readEachTextOnce(check: (item: Item) => unknown): (item: Item | undefined) => string {
-  const checked = new Set<string>();
+/**
+ * These lines are a relay's own words, so a bad one counts as absent: no relay may spoil the whole consensus.
+ * Thousands of relays share a handful of them, and each is checked only when it is first seen.
+ */
+function textIfValid(isValid: (text: string) => boolean): (item: Item | undefined) => string {
+  const results = new Map<string, string>();
   return (item) => {
     const text = item?.text ?? '';
-    if (item && !checked.has(text)) {
-      check(item);
-      checked.add(text);
-    }
-    return text;
+    const result = results.get(text) ?? (isValid(text) ? text : '');
+    results.set(text, result);
+    return result;
   };
+}
+
+function isProtocolList(text: string): boolean {
+  try {
+    new Protocols(text);
+    return true;
+  } catch (error) {
+    if (error instanceof PeerError) return false;
+    throw error;
+  }
 }

@@ -1,7 +1,14 @@
 import { toBase64, toHex } from '../bytes/encoding.ts';
 import { sha256 } from '../crypto/digests.ts';
-import { formatSummary, NO_PORTS, type PortSummary, summarize, summaryRejectsAll } from '../policy/port-summary.ts';
-import { RSA_KEY, readExitPorts, readFamily } from './fields.ts';
+import {
+  formatSummary,
+  NO_PORTS,
+  type PortSummary,
+  parseSummary,
+  summarize,
+  summaryRejectsAll,
+} from '../policy/port-summary.ts';
+import { RSA_KEY, readFamily } from './fields.ts';
 import { line, object, optionalLine } from './format.ts';
 import type { ServerDescriptor } from './server-descriptor.ts';
 import { grammar, tokenize } from './tokenizer.ts';
@@ -36,15 +43,16 @@ export function parseMicrodescriptor(source: Buffer): Microdescriptor {
   const section = tokenize(source, MICRODESCRIPTOR);
   const [id, secondId] = section.all('id').filter((item) => item.arg(0) === 'ed25519');
   secondId?.fail('gives a second Ed25519 identity');
-  const [p, p6] = [section.optional('p'), section.optional('p6')];
+  // The consensus vouches for these bytes, so a refusal would only have us fetch them again and again.
+  const ports = (keyword: string) => parseSummary(section.optional(keyword)?.text ?? '') ?? NO_PORTS;
   return {
     digest: sha256(source.subarray(section.start, section.end)),
     ntorKey: section.one('ntor-onion-key').base64(0, 32),
     ed25519Id: id?.base64(1, 32),
     family: readFamily(section.optional('family')),
     familyIds: section.optional('family-ids')?.args ?? [],
-    exitPorts: p ? readExitPorts(p) : NO_PORTS,
-    exitPortsIpv6: p6 ? readExitPorts(p6) : NO_PORTS,
+    exitPorts: ports('p'),
+    exitPortsIpv6: ports('p6'),
   };
 }
 
