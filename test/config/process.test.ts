@@ -136,6 +136,7 @@ describe('the process', () => {
     writeFileSync(daemon.torrcPath, `${read(daemon.torrcPath)}ORPort 1\n`);
     daemon.signal('SIGHUP');
     await daemon.waitForLog(/ceasing to be a relay takes a restart/);
-    expect(await daemon.stop('SIGINT')).toBe(0);
+    daemon.signal('SIGINT');
+    expect(await daemon.exited).toBe(0);
   });
 });

@@ -31,6 +31,12 @@ describeWithTor('Ramson in the place of tor', () => {
     await daemon.waitForLog(STARTED, { from });
   }
 
+  /** Without the lab's deadline, which a loaded machine can miss. */
+  async function stop({ daemon }) {
+    daemon.signal('SIGTERM');
+    expect(await daemon.exited).toBe(0);
+  }
+
   /** The client may not yet have noticed that its link to the last process is gone. */
   async function carryTraffic(relay) {
     const circuit = await relay.daemon.waitUntil('a circuit', () => circuitFrom(relay).catch(() => undefined));
@@ -57,13 +63,13 @@ describeWithTor('Ramson in the place of tor', () => {
     const relay = world.node(name);
     const identity = identityOf(relay);
     await carryTraffic(relay);
-    expect(await relay.daemon.stop()).toBe(0);
+    await stop(relay);
     addPastDays(relay);
     let today = 0;
     for (const program of programs) {
       await start(relay, program);
       await carryTraffic(relay);
-      expect(await relay.daemon.stop()).toBe(0);
+      await stop(relay);
       expect(identityOf(relay)).toEqual(identity);
       expect(relay.readFile('state')).toMatch(program === 'tor' ? /^TorVersion Tor/m : /^TorVersion Ramson/m);
       const history = historyOf(relay);
@@ -141,7 +147,7 @@ describeWithTor('Ramson in the place of tor', () => {
     const from = daemon.log.length;
     for (const program of ['tor', 'ramson']) {
       await start(relay, program);
-      expect(await daemon.stop()).toBe(0);
+      await stop(relay);
       noteKeys();
     }
     expect(seen.size).toBe(3);

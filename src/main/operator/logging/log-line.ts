@@ -2,8 +2,7 @@ import { badValue, splitCommas, trimSpace } from '../../../shared/options/settin
 import { DOMAINS, type Domain, SEVERITIES, type Severity } from '../../runtime/log.ts';
 
 export type LogFilter = Readonly<Record<Severity, ReadonlySet<Domain>>>;
-type LogTarget =
-  { readonly is: 'stdout' | 'stderr' | 'syslog' } | { readonly is: 'file'; readonly path: string };
+type LogTarget = { readonly is: 'stdout' | 'stderr' | 'syslog' } | { readonly is: 'file'; readonly path: string };
 
 /** The value of a `Log` line, such as `[handshake]debug [~net,~mm]info notice file /var/log/tor/log`. */
 export function parseLogLine(line: string): { filter: LogFilter; target: LogTarget } {
