@@ -4,9 +4,9 @@ import { describe, expect, test } from 'vitest';
 import { toHex } from '../../src/shared/bytes/encoding.ts';
 import { summaryAllows } from '../../src/shared/policy/port-summary.ts';
 import { Variable } from '../../src/shared/util/signal.ts';
-import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../src/shared/util/time.ts';
+import { DAY_MS, formatTime, HOUR_MS, MINUTE_MS } from '../../src/shared/util/time.ts';
 import { answering, connectTo } from './streams.ts';
-import { AUTHORITIES, CACHE, consensusText, RELAYS, World } from './world.ts';
+import { AUTHORITIES, authoritiesFrom, CACHE, consensusText, RELAYS, START_MS, World } from './world.ts';
 
 const logged = (node, pattern) => node.log.lines.some((line) => pattern.test(line));
 const never = () => new Promise(() => {});
@@ -263,12 +263,35 @@ describe('a cache', () => {
       await world.clock.advanceAsync(MINUTE_MS);
       expect(cache.dialled).toHaveLength(dialledBefore);
       await world.until(() => cache.directory.consensus.validAfterMs === dueMs, MINUTE_MS);
-      await world.until(
-        () => String(cache.directory.texts.consensus('microdesc')) === world.consensus('microdesc'),
-        MINUTE_MS,
-      );
+      await world.until(() => String(cache.directory.texts.consensus('ns')) === world.consensus('ns'), MINUTE_MS);
       expect(cache.dialled.at(-1).atMs + MINUTE_MS - hour * HOUR_MS).toBeLessThanOrEqual(32 * MINUTE_MS);
     }
+  });
+
+  test("keeps a valid consensus for 90 days, through changes of the authorities' signing keys", async () => {
+    const world = new World();
+    const terms = await Promise.all([0, 1, 2, 3].map((month) => authoritiesFrom(START_MS + month * 30 * DAY_MS)));
+    const inOffice = () => terms[Math.floor((world.clock.wallMs() - START_MS) / (30 * DAY_MS))];
+    const today = () => world.clock.wallMs() - (world.clock.wallMs() % DAY_MS);
+    const certs = () => inOffice().map(({ cert }) => cert);
+    world.origin.route('GET', '/tor/keys/', () => ({ status: 200, body: certs().join('') }));
+    world.consensus = (flavor) => {
+      const times = { freshUntilMs: today() + DAY_MS, validUntilMs: today() + 3 * DAY_MS };
+      return consensusText(flavor, today(), { ...times, signers: inOffice() });
+    };
+    const cache = await world.startCache();
+    for (let dayMs = START_MS + DAY_MS; dayMs <= START_MS + 90 * DAY_MS; dayMs += DAY_MS) {
+      world.clock.jump(dayMs + 13 * HOUR_MS - world.clock.wallMs());
+      await world.until(
+        () => String(cache.directory.texts.consensus('ns')).includes(`after ${formatTime(dayMs)}`),
+        MINUTE_MS,
+      );
+      await world.until(() => cache.directory.consensus.validAfterMs === dayMs, MINUTE_MS);
+      expect(cache.directory.hasEnoughForCircuits).toBe(true);
+    }
+    const held = String((await cache.ask('/tor/keys/all')).body);
+    expect(certs().filter((cert) => !held.includes(cert))).toEqual([]);
+    expect(cache.log.lines.filter((line) => line.startsWith('[warn]'))).toEqual([]);
   });
 
   test('falls back to the whole consensus after a diff that does not apply', async () => {

@@ -1,11 +1,13 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { dirRequest } from '../../src/main/directory/http/client.ts';
 import { toHex } from '../../src/shared/bytes/encoding.ts';
 import { rsaFingerprint } from '../../src/shared/crypto/rsa.ts';
 import { parseConsensus } from '../../src/shared/documents/consensus.ts';
 import { applyConsensusDiff } from '../../src/shared/documents/consensus-diff.ts';
 import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../src/shared/util/time.ts';
+import { connectTo, PEER } from './streams.ts';
 import { AUTHORITIES, CACHE, RELAYS, temporaryFolder, urlName, World } from './world.ts';
 
 const CONSENSUS = '/tor/status-vote/current/consensus';
@@ -134,7 +136,8 @@ test('a consensus over a day out of date is not served, and each outcome is repo
   await cache.ask(CONSENSUS);
   await cache.ask(`${CONSENSUS}/000000`);
   cache.bandwidth.meter('198.51.100.1', true).write.spend(world.clock.monotonicMs(), 2 ** 20);
-  expect((await cache.ask(CONSENSUS)).status).toBe(503);
+  const overDirPort = connectTo(cache.server, { ...PEER, via: 'dirport' });
+  expect((await dirRequest(overDirPort, { path: CONSENSUS }, world.clock)).status).toBe(503);
   world.clock.jump(DAY_MS + 3 * HOUR_MS);
   expect(await cache.ask(CONSENSUS)).toMatchObject({ status: 404, reason: 'Consensus is too old' });
   await world.until(() => outcomes.length === 4);

@@ -24,10 +24,10 @@ test('the built-in servers are known only with --public-network, and only where 
 test.each([
   ['', ['micro'], 'late'],
   ['UseMicrodescriptors 0\nFetchDirInfoEarly 1', ['server'], 'early'],
-  ['FetchUselessDescriptors 1\nDownloadExtraInfo 1', ['server', 'micro', 'extra'], 'late'],
-  ['ORPort 9001', ['server', 'micro'], 'early'],
-  ['ORPort 9001\nDirCache 0\nExitRelay 0', ['server'], 'late'],
-  ['ORPort 9001\nBridgeRelay 1', ['server', 'micro'], 'late'],
+  ['FetchUselessDescriptors 1\nDownloadExtraInfo 1', ['micro', 'server', 'extra'], 'late'],
+  ['ORPort 9001', ['micro', 'server'], 'early'],
+  ['ORPort 9001\nDirCache 0\nExitRelay 0', ['micro'], 'late'],
+  ['ORPort 9001\nBridgeRelay 1', ['micro', 'server'], 'late'],
 ])('%j fetches %j, %s', (torrc, kinds, timing) => {
   expect(settingsOf(`DirAuthority ${OWN}\n${torrc}`)).toMatchObject({ kinds, timing });
 });

@@ -33,7 +33,7 @@ import { recordingLog } from '../support/recording-log.ts';
 import { VirtualClock } from '../support/virtual-clock.ts';
 import { ask, connectTo } from './streams.ts';
 
-const START_MS = Date.UTC(2026, 0, 1);
+export const START_MS = Date.UTC(2026, 0, 1);
 const cloned = (value) => restoreBuffers(structuredClone(value));
 export const inlineWorkers = { run: async (kind, input) => cloned(directoryHandlers[kind](cloned(input))) };
 
@@ -46,7 +46,7 @@ async function makeAuthority(index) {
   const cert = buildKeyCertificate(fields, { identityKey, signingKey });
   const [identity, rsaId] = [rsaFingerprint(identityKey), sha1(`authority ${index}`)];
   const line = `DirAuthority auth${index} orport=${1 + index} v3ident=${toHex(identity)} 127.0.0.1:1 ${toHex(rsaId)}`;
-  return { identity, signingKey, cert, rsaId, line };
+  return { identity, identityKey, signingKey, cert, rsaId, line };
 }
 
 async function makeRelay(index) {
@@ -82,6 +82,17 @@ async function makeRelay(index) {
 
 export const AUTHORITIES = await Promise.all([0, 1, 2].map(makeAuthority));
 export const RELAYS = await Promise.all([0, 1, 2, 3].map(makeRelay));
+
+/** The same authorities, with new signing keys that are certified for 40 days. */
+export function authoritiesFrom(publishedMs) {
+  const fields = { publishedMs, expiresMs: publishedMs + 40 * DAY_MS, dirAddress: undefined };
+  const renew = async (authority) => {
+    const renewed = { ...authority, signingKey: await generateRsaKey() };
+    return { ...renewed, cert: buildKeyCertificate(fields, renewed) };
+  };
+  return Promise.all(AUTHORITIES.map(renew));
+}
+
 export const urlName = (kind, { digest }) => formatDigestList(kind, [digest.toString('latin1')]);
 
 export function consensusText(flavor, validAfterMs, { signers = AUTHORITIES, relays = RELAYS, ...changes } = {}) {

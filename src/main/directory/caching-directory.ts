@@ -48,7 +48,8 @@ export class CachingDirectory extends NetworkView implements Directory {
     this.#settings = settings;
     this.#log = log;
     const listedRelays = () => (this.isLive ? this.relays.all : []);
-    this.#sources = new Sources({ clock, log, random, settings, listedRelays, ownRsaId });
+    const isListed = () => ownRsaId !== undefined && this.relays.byRsaId(ownRsaId) !== undefined;
+    this.#sources = new Sources({ clock, log, random, settings, listedRelays, isListed, ownRsaId });
     this.#transport = new Transport({ ...deps, onSkew: (skew) => this.noteSkew(skew) });
     this.#unparseable = new Unparseable(deps.dataDirectory, () => settings.current.maxUnparseableBytes, log);
     const parts = { sources: this.#sources, transport: this.#transport, unparseable: this.#unparseable };
@@ -71,12 +72,13 @@ export class CachingDirectory extends NetworkView implements Directory {
   }
 
   /** Resolves once the cache on disk has been read. Fetching goes on from then until `close`. */
-  start(): Promise<void> {
+  async start(): Promise<void> {
     this.#stopFollowing = this.#settings.changed.on(() => {
       this.followCache();
       this.#downloads.plan().catch((error: unknown) => this.#log.bug('applying directory options', error));
     });
-    return this.#downloads.plan();
+    await this.#downloads.plan();
+    this.noteStarted();
   }
 
   useGuards(pick: () => RelayTarget | undefined, canReach?: (server: RelayTarget) => boolean): void {

@@ -47,6 +47,7 @@ export class NetworkView {
   #progress: DirProgress = { phase: 'starting', fraction: 0 };
   #hasEnough = false;
   #isLive = false;
+  #isStarted = false;
   readonly #expiryAlarm: Alarm;
   readonly #deps: NetworkViewDeps;
 
@@ -88,11 +89,17 @@ export class NetworkView {
     this.#relays = new ListedRelays(held, cache.descriptors[KIND_LISTED_IN[usableFlavor]]);
     params.update(held.claims.params);
     this.#checkClock(held);
-    if (this.isLive) this.#checkProtocols(held);
+    this.#checkProtocols();
     this.#assess();
     this.#expiryAlarm.wake();
     this.consensusChanged.emit();
     this.changed.emit();
+  }
+
+  /** The verdict on a cached consensus's protocols waits for this, since nobody can stop a node that is still starting. */
+  noteStarted(): void {
+    this.#isStarted = true;
+    this.#checkProtocols();
   }
 
   descriptorsChanged(): void {
@@ -142,7 +149,9 @@ export class NetworkView {
       this.noteSkew({ skewMs, source: 'CONSENSUS' });
   }
 
-  #checkProtocols({ claims }: HeldConsensus): void {
+  #checkProtocols(): void {
+    const claims = this.#held?.claims;
+    if (!claims || !this.#isStarted || !this.isLive) return;
     const role = this.#deps.settings.current.isRelay ? 'relay' : 'client';
     const ours = new Protocols(OUR_PROTOCOLS);
     const required = ours.missing(new Protocols(claims.protocols.required[role]));

@@ -23,7 +23,8 @@ export interface DirSettings {
   readonly isTesting: boolean;
   readonly isOffline: boolean;
   readonly isFetching: boolean;
-  readonly fetchesFromAuthorities: boolean;
+  /** Under load, authorities refuse addresses that they do not list, so a newcomer asks other caches first. */
+  readonly asksAuthorities: 'first' | 'first once listed' | 'last';
   /** The one that circuits are built from. */
   readonly usableFlavor: Flavor;
   readonly flavors: readonly Flavor[];
@@ -51,16 +52,16 @@ export function dirSettings(options: Options, publicNetwork: boolean): DirSettin
   const relays = isRelay(options);
   const isPublicRelay = relays && !options.BridgeRelay;
   const isCache = relays && options.DirCache;
-  const { UseMicrodescriptors, FetchUselessDescriptors } = options;
-  const usesMicro = UseMicrodescriptors === 'auto' ? !relays && !FetchUselessDescriptors : UseMicrodescriptors;
+  const usesMicro = options.UseMicrodescriptors !== false;
   const usableFlavor = usesMicro ? 'microdesc' : 'ns';
   const flavors: Flavor[] =
-    isCache || FetchUselessDescriptors ? [usableFlavor, usesMicro ? 'ns' : 'microdesc'] : [usableFlavor];
+    isCache || options.FetchUselessDescriptors ? [usableFlavor, usesMicro ? 'ns' : 'microdesc'] : [usableFlavor];
   const kinds = flavors.map((flavor) => KIND_LISTED_IN[flavor]);
   // An exit must learn of new relays early, or it would refuse them as previous hops.
   const fetchesFromAuthorities =
     options.FetchDirInfoEarly || (isPublicRelay && (isCache || options.ExitRelay !== false));
   const early = options.TestingTorNetwork ? 'at-once' : options.FetchDirInfoExtraEarly ? 'extra-early' : 'early';
+  const asksAtOnce = options.FetchDirInfoEarly || options.TestingTorNetwork;
   const role = isPublicRelay ? 'Server' : 'Client';
   return {
     isRelay: relays,
@@ -69,7 +70,7 @@ export function dirSettings(options: Options, publicNetwork: boolean): DirSettin
     isTesting: options.TestingTorNetwork,
     isOffline: options.DisableNetwork,
     isFetching: options.FetchServerDescriptors && !options.DisableNetwork,
-    fetchesFromAuthorities,
+    asksAuthorities: !fetchesFromAuthorities ? 'last' : asksAtOnce ? 'first' : 'first once listed',
     usableFlavor,
     flavors,
     kinds: options.DownloadExtraInfo && kinds.includes('server') ? [...kinds, 'extra'] : kinds,

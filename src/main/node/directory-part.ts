@@ -77,8 +77,9 @@ export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
     log,
     memory,
     stallMs: () => settings.current.stallMs,
-    isShortOfBandwidth: ({ address }, bytes) =>
-      bandwidth.meter(parseIp(address), true).write.available(clock.monotonicMs()) < bytes,
+    // BEGIN_DIR is paced by its link. Refusing it would cut clients off from any guard or bridge that runs at its limit.
+    isShortOfBandwidth: ({ via, address }, bytes) =>
+      via === 'dirport' && bandwidth.meter(parseIp(address), true).write.available(clock.monotonicMs()) < bytes,
   });
   const service = new CacheService({ ...deps, settings, server, cache: directory.cache });
   const undo = [

@@ -3,7 +3,7 @@ import type { Endpoint } from '../../../shared/policy/address.ts';
 import type { RelayTarget } from '../../../shared/relay-target.ts';
 import type { Random } from '../../../shared/util/random.ts';
 import type { Live } from '../../../shared/util/signal.ts';
-import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
+import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { KnownRelay } from '../known-relay.ts';
@@ -22,19 +22,23 @@ interface SourcesDeps {
   readonly settings: Live<DirSettings>;
   /** Empty unless the consensus is reasonably live. */
   listedRelays(): readonly KnownRelay[];
+  /** Whether the consensus has us in it. */
+  isListed(): boolean;
   readonly ownRsaId: Buffer | undefined;
 }
 
 const NOTICE_INTERVAL_SECONDS = 3600;
 const AVOIDED_MS = MINUTE_MS;
+/** Longer than it takes to wait in vain for every authority, or the other caches would never get their turn. */
+const AVOIDED_IF_UNREACHABLE_MS = 3 * HOUR_MS;
 const AVOIDED_WHEN_TESTING_MS = 5 * SECOND_MS;
 
 /** Whom to ask for documents, with a short memory of who has let us down. */
 export class Sources {
   pickGuard: (() => RelayTarget | undefined) | undefined;
   canReach: ((server: RelayTarget) => boolean) | undefined;
-  /** By fingerprint, oldest first. */
-  readonly #failedAtMs = new Map<string, number>();
+  /** By fingerprint. */
+  readonly #avoidedUntilMs = new Map<string, number>();
   readonly #deadDirPorts = new Set<string>();
   readonly #deps: SourcesDeps;
 
@@ -55,18 +59,21 @@ export class Sources {
   /** `isUnreachable` if no answer came at all. An authority is then tried by its other port. */
   noteFailure({ target, dirPort }: Source, isUnreachable: boolean): void {
     const fingerprint = toHex(target.rsaId);
-    this.#failedAtMs.delete(fingerprint);
-    this.#failedAtMs.set(fingerprint, this.#deps.clock.monotonicMs());
+    const nowMs = this.#deps.clock.monotonicMs();
+    for (const [other, untilMs] of this.#avoidedUntilMs) if (untilMs <= nowMs) this.#avoidedUntilMs.delete(other);
+    const avoidedMs = isUnreachable && !dirPort ? AVOIDED_IF_UNREACHABLE_MS : AVOIDED_MS;
+    const { isTesting } = this.#deps.settings.current;
+    this.#avoidedUntilMs.set(fingerprint, nowMs + (isTesting ? AVOIDED_WHEN_TESTING_MS : avoidedMs));
     if (isUnreachable && dirPort) this.#deadDirPorts.add(fingerprint);
     else if (isUnreachable) this.#deadDirPorts.delete(fingerprint);
   }
 
   #choose(wish: 'authority' | 'fallback' | undefined): Source | undefined {
-    const { authorities, fallbacks, fetchesFromAuthorities, isTesting } = this.#deps.settings.current;
+    const { authorities, fallbacks, asksAuthorities, isTesting } = this.#deps.settings.current;
     const voters = authorities.filter((authority) => !authority.isBridgeAuthority || authority.v3Identity);
     if (wish) return this.#firstOf([wish === 'authority' ? voters : fallbacks]);
     const listed = this.#deps.listedRelays();
-    if (!fetchesFromAuthorities && listed.length > 0) {
+    if (asksAuthorities === 'last' && listed.length > 0) {
       const guard = this.pickGuard?.();
       // On a young test network the guard may be no further along than we are.
       if (guard)
@@ -74,9 +81,9 @@ export class Sources {
     }
     const mirrors = listed.filter((relay) => relay.hasFlag('V2Dir') && !relay.hasFlag('Authority'));
     const seeds = [...fallbacks, ...voters];
-    return this.#firstOf(
-      fetchesFromAuthorities ? [voters, mirrors, fallbacks] : isTesting ? [seeds, mirrors] : [mirrors, seeds],
-    );
+    if (asksAuthorities === 'last') return this.#firstOf(isTesting ? [seeds, mirrors] : [mirrors, seeds]);
+    const isWelcome = asksAuthorities === 'first' || this.#deps.isListed();
+    return this.#firstOf(isWelcome ? [voters, mirrors, fallbacks] : [mirrors, seeds]);
   }
 
   /** From the first group that has a server which has not failed lately; failing that, from the first that has any. */
@@ -109,12 +116,8 @@ export class Sources {
   }
 
   #hasFailed(server: RelayTarget): boolean {
-    const avoidedMs = this.#deps.settings.current.isTesting ? AVOIDED_WHEN_TESTING_MS : AVOIDED_MS;
-    for (const [fingerprint, failedMs] of this.#failedAtMs) {
-      if (failedMs > this.#deps.clock.monotonicMs() - avoidedMs) break;
-      this.#failedAtMs.delete(fingerprint);
-    }
-    return this.#failedAtMs.size > 0 && this.#failedAtMs.has(toHex(server.rsaId));
+    const untilMs = this.#avoidedUntilMs.size > 0 ? this.#avoidedUntilMs.get(toHex(server.rsaId)) : undefined;
+    return untilMs !== undefined && untilMs > this.#deps.clock.monotonicMs();
   }
 }
 

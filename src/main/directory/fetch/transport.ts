@@ -63,11 +63,15 @@ export class Transport {
       hasAnswered = true;
       request.onStatus?.(status);
     };
-    const response = await dirRequest(stream, { ...request, account, stallMs, onStatus }, this.#deps.clock).catch(
-      (error) => {
-        throw error instanceof PeerError && !hasAnswered ? new Unreachable(error.message) : error;
-      },
-    );
+    // Some authorities' DirPorts are behind a web server that picks the site by name.
+    const headers = { Host: source.dirPort && formatEndpoint(source.dirPort), ...request.headers };
+    const response = await dirRequest(
+      stream,
+      { ...request, headers, account, stallMs, onStatus },
+      this.#deps.clock,
+    ).catch((error) => {
+      throw error instanceof PeerError && !hasAnswered ? new Unreachable(error.message) : error;
+    });
     const { skewMs = 0 } = response;
     if (Math.abs(skewMs) > TOLERATED_SKEW_MS && authorities.some(({ rsaId }) => rsaId.equals(source.target.rsaId))) {
       this.#deps.onSkew({ skewMs, source: `DIRSERV:${describeSource(source)}` });

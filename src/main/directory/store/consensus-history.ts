@@ -21,7 +21,8 @@ export interface PastConsensus {
 /** Three days' worth on the public network: clients with an older consensus ask for no diff. */
 const MAX_KEPT_PER_FLAVOR = 72;
 const FIRST_FILE_NUMBER = 1000;
-const MAX_LABEL_BYTES = 4096;
+/** Room for as many signatories as a consensus may have. */
+const MAX_LABEL_BYTES = 8192;
 
 /** Earlier consensuses to make diffs from, in `diff-cache` as C tor keeps them: labels, a NUL, the deflated text. */
 export class ConsensusHistory {
