@@ -135,9 +135,15 @@ describe('managed transports', () => {
     expect(() => process.kill(Number(starts()[1][0]), 0)).toThrow('ESRCH');
   });
 
-  test('a program that is not there is named in a warning', async () => {
-    const { logged, log } = running('/nonexistent/obfs4proxy');
-    await until(() => logged(/warn.*nonexistent\/obfs4proxy.*could not be run/).length > 0);
-    expect(log.bugCount).toBe(0);
-  });
+  test.each(['/nonexistent/obfs4proxy', '/dev/null/obfs4proxy'])(
+    '%s is named in a warning, and tried again',
+    async (path) => {
+      const { logged, log, clock } = running(path);
+      const warnings = () => logged(/warn.*\/obfs4proxy.*could not be run/).length;
+      await until(() => warnings() === 1);
+      clock.advance(SECOND_MS);
+      await until(() => warnings() === 2);
+      expect(log.bugCount).toBe(0);
+    },
+  );
 });

@@ -39,7 +39,7 @@ class CoarseClock extends VirtualClock {
 }
 
 /** A relay whose authority checks each upload as it arrives, and keeps it in `published`. */
-async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443' } = {}) {
+async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443', interfaces = [] } = {}) {
   const keyDirectory = join(scratchDirectory(), 'keys');
   mkdirSync(keyDirectory, { mode: 0o700 });
   const { familyId } = await createFamilyKey(join(keyDirectory, 'ours'));
@@ -62,7 +62,7 @@ async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443' }
     geoip: { digest: () => undefined },
     hijacking: new Variable(HONEST),
     hibernation: new Variable('awake'),
-    channels: { request: vi.fn() },
+    channels: { request: vi.fn(), all: [] },
     dirServer: { route: () => () => {} },
     directory: {
       changed: new Signal(),
@@ -72,7 +72,8 @@ async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443' }
       uploadDescriptor,
     },
     allowsPrivate: () => false,
-    interfaceAddresses: () => [],
+    interfaceAddresses: () => interfaces,
+    buildLoop: vi.fn(),
     rendezvousCells: () => 0,
     transportLines: () => [],
   };
@@ -139,8 +140,8 @@ test('a new descriptor follows what matters, and nothing else', async () => {
   const [contact] = await after(() => reload({ ContactInfo: 'me\nreject *:*' }));
   expect(contact).toContain('\ncontact me reject *:*\n');
   expect(await after(() => reload({ Address: ['192.0.2.9'] }))).toEqual([expect.stringContaining(' 192.0.2.9 443 ')]);
-  expect(await after(() => statistics.overload.noteGeneral())).toEqual([expect.stringContaining('overload-general 1')]);
   expect(await after(() => statistics.overload.noteGeneral())).toEqual([]);
+  expect(await after(() => reload({ ContactInfo: 'me' }))).toEqual([expect.stringContaining('overload-general 1')]);
   expect(await after(() => clock.jump(-DAY_MS))).toEqual([expect.stringContaining('published 2025-12-31')]);
   expect(await after(() => hibernation.set('soft'))).toEqual([expect.stringContaining('\nhibernating 1\n')]);
   expect(await after(() => hibernation.set('awake'))).toEqual([expect.not.stringContaining('hibernating')]);
@@ -165,4 +166,20 @@ test("behind NAT, a relay asks an authority for its address, and takes nobody el
   await hear(AUTHORITY.rsaId, '192.0.2.6');
   expect(published.map(({ orPorts }) => orPorts[0].host)).toEqual(['192.0.2.5', '192.0.2.6']);
   expect(channels.request).toHaveBeenCalledTimes(1);
+});
+
+test('probes of a guessed IPv6 address that never answers leave the links of a working relay alone', async () => {
+  const world = await livingRelay(MINUTE_MS, { orPort: '443', interfaces: ['192.0.2.1', '2001:db8::1'] });
+  const { channels, directory, buildLoop, life, pass } = world;
+  const idle = { peer: AUTHORITY, lanes: new Set(), close: vi.fn() };
+  channels.all.push(idle);
+  directory.hasEnoughForCircuits = true;
+  world.reload({ AssumeReachableIPv6: false });
+  await pass(25 * MINUTE_MS);
+  expect(life.reachability.isConfirmed).toBe(true);
+  expect(idle.close).toHaveBeenCalled();
+  for (const mock of [idle.close, buildLoop]) mock.mockClear();
+  await pass(10 * MINUTE_MS);
+  expect(buildLoop.mock.calls.map(([{ orPorts }]) => orPorts[0].host)).toContain('2001:db8::1');
+  expect(idle.close).not.toHaveBeenCalled();
 });

@@ -1,12 +1,20 @@
 import { once } from 'node:events';
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
+import { dirRequest } from '../../src/main/directory/http/client.ts';
 import { findProgram } from '../../src/main/lab/programs.ts';
 import { connectLocally } from '../../src/main/lab/sockets.ts';
 import { TrafficServer } from '../../src/main/lab/traffic.ts';
+import { startNode } from '../../src/main/node/node.ts';
 import { createFamilyKey } from '../../src/main/relay/keys/family-keys.ts';
+import { OnionStats } from '../../src/main/relay/stats/onion-stats.ts';
+import { SystemClock } from '../../src/main/runtime/clock.ts';
+import { parseOptions } from '../../src/shared/options/parse.ts';
+import { Variable } from '../../src/shared/util/signal.ts';
+import { DAY_MS, formatTime } from '../../src/shared/util/time.ts';
 import { startDnsServer } from '../support/dns-server.ts';
+import { recordingLog } from '../support/recording-log.ts';
 import { describeWithTools } from '../support/tools.ts';
 import { describeWithTor, download, MIB, useNetwork, waitUntil } from '../support/tor.ts';
 
@@ -16,6 +24,32 @@ const ZONE = {
   'far.test': { A: '192.0.2.7' },
   '7.2.0.192.in-addr.arpa': { PTR: 'far.test' },
 };
+
+// Without their noise, the onion-service figures can be told from zero.
+vi.mock('../../src/main/relay/stats/tally.ts', async (importOriginal) => {
+  const tally = await importOriginal();
+  return { ...tally, obfuscate: (_random, ...rest) => tally.obfuscate(() => 0, ...rest) };
+});
+
+/** Real time, except that daily work is done when the test says so. */
+class DailyClock extends SystemClock {
+  #daily = [];
+
+  constructor() {
+    super((error) => {
+      throw error;
+    });
+  }
+
+  every(periodMs, action) {
+    if (periodMs === DAY_MS) this.#daily.push(action);
+    return super.every(periodMs, action);
+  }
+
+  endDay() {
+    for (const action of this.#daily) action();
+  }
+}
 
 describeWithTor("a relay's life among C tor relays", () => {
   const dualStack = async (lab) => ['+Address [::1]', `+ORPort [::1]:${await lab.freePort()}`];
@@ -45,6 +79,11 @@ describeWithTor("a relay's life among C tor relays", () => {
   const descriptorAt = (name, relay) => ask(name, `desc/id/${relay.fingerprint}`);
   const extraInfoAt = (name, descriptor) =>
     ask(name, `extra-info/digest/${/extra-info-digest (\w+)/.exec(descriptor)[1]}`);
+
+  // A tor relay that has just failed to reach the exit will not try again for a minute, so ask them all.
+  const via = (middle) => w.node('client').buildCircuit(['a', middle, 'exit'].map(w.node));
+  const anyCircuit = () => Promise.any(['b', 'c', 'bridgeauth', 'authority'].map(via)).catch(() => undefined);
+  const circuitToExit = () => waitUntil('a circuit to the exit', anyCircuit);
 
   test("it finds itself reachable over IPv4 and IPv6, and tor's authority takes its documents", async () => {
     const familyKeys = join(w.lab.folder, 'family');
@@ -148,10 +187,60 @@ describeWithTor("a relay's life among C tor relays", () => {
     await once((await connectLocally(ports.or)).resume(), 'close');
     reload('AccountingMax 100 GB');
     await daemon.waitForLog(/Hibernation period ended/, { from });
-    // A tor relay that has just failed to reach the exit will not try again for a minute, so ask them all.
-    const via = (middle) => w.node('client').buildCircuit(['a', middle, 'exit'].map(w.node));
-    const anyCircuit = () => Promise.any(['b', 'c', 'bridgeauth', 'authority'].map(via)).catch(() => undefined);
-    const circuit = await waitUntil('a circuit to the exit', anyCircuit);
-    await download(await circuit.dial(w.server), MIB);
+    await download(await (await circuitToExit()).dial(w.server), MIB);
+  });
+
+  test("a day's traffic reaches the statistics, and tor's authority takes the extra-info that reports them", async () => {
+    const exit = w.node('exit');
+    const { daemon, ports } = exit;
+    await daemon.stop();
+    daemon.configure(['/AccountingMax', 'ExitPortStatistics 1', 'EntryStatistics 1', `DirPort 127.0.0.1:${ports.dir}`]);
+    vi.spyOn(OnionStats.prototype, 'firstDayStartsMs').mockImplementation((nowMs) => nowMs);
+    const yesterday = formatTime(Date.now() - 1000);
+    const state = exit.readFile('state').replace(/^(BWHistory\w+Ends) .*/gm, `$1 ${yesterday}`);
+    writeFileSync(join(daemon.dataDirectory, 'state'), state);
+    const clock = new DailyClock();
+    const log = recordingLog(clock);
+    const options = new Variable(parseOptions(readFileSync(daemon.torrcPath, 'utf8')));
+    const node = w.lab.own(await startNode(options, { clock, log, publicNetwork: false }));
+    const { life, onionRoles, statistics } = node.relay;
+
+    const consensus = { path: '/tor/status-vote/current/consensus' };
+    expect((await dirRequest(await connectLocally(ports.dir), consensus, clock)).status).toBe(200);
+    const stream = await (await circuitToExit()).dial(w.server);
+    const streamEnded = new Promise((resolve) => node.relay.exitStreamEnded.on(resolve));
+    await download(stream, MIB);
+    stream.destroy();
+    await streamEnded;
+    const stored = new Promise((resolve) => onionRoles.descriptorStored.on(resolve));
+    const host = await w.network.addClient('host', { program: 'tor' });
+    await (await host.controller()).command(`ADD_ONION NEW:BEST Port=80,${w.server.port}`);
+    await stored;
+    statistics.overload.noteGeneral();
+    statistics.overload.noteRateLimit('write');
+    statistics.overload.noteDescriptorsExhausted();
+
+    clock.endDay();
+    options.set({ ...options.current, ContactInfo: 'veteran@lab.invalid' });
+    const descriptor = await waitUntil('its descriptor', async () => {
+      const text = await descriptorAt('authority', exit);
+      return text?.includes('veteran@') && text;
+    });
+    expect(descriptor).toMatch(/^overload-general 1 \S+ \d\d:00:00$/m);
+    const extraInfo = await waitUntil('its extra-info', () => extraInfoAt('authority', descriptor));
+    expect(extraInfo.trim()).toBe(life.descriptor.current.extraInfo.trim());
+    for (const line of [
+      /^write-history \S+ \S+ \(86400 s\) [1-9]\d+$/m,
+      /^dirreq-v3-reqs \?\?=[1-9]/m,
+      /^dirreq-v3-direct-dl complete=4,timeout=0/m,
+      new RegExp(`^exit-kibibytes-read ${w.server.port}=102[45],other=0$`, 'm'),
+      /^hidserv-dir-v3-onions-seen 8 delta_f=8 /m,
+      /^entry-stats-end /m,
+      /^overload-ratelimits 1 .* 0 1$/m,
+      /^overload-fd-exhausted 1 /m,
+    ]) {
+      expect(extraInfo).toMatch(line);
+    }
+    expect(log.bugCount).toBe(0);
   });
 });

@@ -40,7 +40,7 @@ interface RelayPartDeps {
   readonly buildTestCircuit: (target: RelayTarget) => Promise<OriginCircuit>;
 }
 
-export interface RelayPart extends Omit<RelayTraffic, 'accept' | 'clientConnected' | 'exitStreamEnded' | 'close'> {
+export interface RelayPart extends Omit<RelayTraffic, 'accept' | 'close'> {
   readonly keys: RelayKeys;
   readonly address: OwnAddress;
   readonly resolver: ExitResolver;

@@ -1,5 +1,6 @@
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import type { Readable } from 'node:stream';
+import { messageOf } from '../../../shared/errors.ts';
 import { type Endpoint, parseEndpoint, unmapIp } from '../../../shared/policy/address.ts';
 import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock, Timer } from '../../runtime/clock.ts';
@@ -66,7 +67,14 @@ export class TransportProcess {
     const { command, args } = this.#launch;
     const startedMs = this.#clock.monotonicMs();
     const { NOTIFY_SOCKET: _onlyOurs, ...inherited } = process.env;
-    const child = spawn(command, args, { env: { ...inherited, ...this.#launch.environment() } });
+    let child: ChildProcessWithoutNullStreams;
+    try {
+      child = spawn(command, args, { env: { ...inherited, ...this.#launch.environment() } });
+    } catch (error) {
+      // Node emits only a few causes as an event, and throws the others, such as ENOMEM and ENOTDIR.
+      this.#restartLater(`could not be run (${messageOf(error)})`, startedMs);
+      return;
+    }
     const ended = (how: string): void => {
       for (const stream of child.stdio ?? []) stream?.destroy();
       if (this.#child === child) this.#restartLater(how, startedMs);

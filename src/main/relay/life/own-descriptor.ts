@@ -19,7 +19,7 @@ export interface Claims {
   readonly fields: Omit<DescriptorFields, 'publishedMs' | 'uptimeSeconds' | 'bandwidth' | 'extraInfo' | 'otherLines'>;
   readonly transportLines: readonly string[];
   readonly bandwidth: DescriptorFields['bandwidth'];
-  /** These change often, and wait for the next descriptor. */
+  /** These wait for the next descriptor: a prompt one would tell whoever caused an overload which relay it hit. */
   readonly overloadLines: readonly string[];
   statisticsLines(): readonly string[];
 }
@@ -87,8 +87,8 @@ export class OwnDescriptor {
     const { clock, log } = this.#deps;
     const claims = this.#deps.claims();
     if (!claims) return;
-    const { fields, transportLines, bandwidth, overloadLines } = claims;
-    const essence = JSON.stringify([fields, transportLines, bandwidth.rate, bandwidth.burst, overloadLines.length]);
+    const { fields, transportLines, bandwidth } = claims;
+    const essence = JSON.stringify([fields, transportLines, bandwidth.rate, bandwidth.burst]);
     const reason = this.#forcedReason ?? this.#reasonToRenew(essence, bandwidth.observed);
     if (reason === undefined) return;
     const signed = this.#sign(claims);

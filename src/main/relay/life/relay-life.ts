@@ -162,9 +162,14 @@ export class RelayLife {
     return this.#canBuild && this.reachability.isConfirmed && !(TestingTorNetwork && AssumeReachable);
   }
 
-  /** A relay that already has a link with us extends over it, which proves nothing. So idle links go first. */
+  /**
+   * A relay that already has a link with us extends over it, which proves nothing. So idle links go first, unless we
+   * are in service: a guessed IPv6 address that never answers is probed for as long as we run.
+   */
   async #probe(orPort: Endpoint): Promise<void> {
-    for (const channel of this.#deps.channels.all) if (channel.peer && channel.lanes.size === 0) channel.close();
+    if (!this.reachability.isConfirmed) {
+      for (const channel of this.#deps.channels.all) if (channel.peer && channel.lanes.size === 0) channel.close();
+    }
     (await this.#buildLoop(orPort))?.close();
   }
 
