@@ -69,7 +69,7 @@ simTest(
     const circuit = await world.build({}, [guard, middle]);
     world.links[0].peer.isStalled = true;
     // The first cell goes into the write that never completes.
-    for (const cells of [1, 50]) {
+    for (const cells of [1, 25, 25]) {
       for (let count = 0; count < cells; count++) hopAt(middle).send(DROP, 0, NONE);
       await world.run(20);
     }

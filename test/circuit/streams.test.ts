@@ -240,17 +240,17 @@ describe('the end of a stream', () => {
 
   simTest('a half-closed stream drops what was in flight, but its window still binds', async (world) => {
     const circuit = await world.build();
-    const { stream, socket } = await world.connect(circuit.streams);
-    socket.push(null);
-    await world.run();
+    const { stream } = await world.connect(circuit.streams);
+    const [{ hop }] = world.exit.circuits.all;
+    stream.abort();
     const sendCells = async (count) => {
-      for (let sent = 0; sent < count; sent++) circuit.lastHop.sendData(stream.id, Buffer.alloc(1), 0, 1);
+      for (let sent = 0; sent < count; sent++) hop.sendData(stream.id, Buffer.alloc(1), 0, 1);
       await world.run();
     };
     await sendCells(500);
     expect(circuit.ending).toBeUndefined();
     await sendCells(1);
-    expect(circuit.ending?.byPeer).toBe(true);
+    expect(circuit.ending?.message).toContain('DATA that fits no stream');
   });
 
   for (const [name, body] of [

@@ -1,15 +1,16 @@
-import { PeerError } from '../../shared/errors.ts';
 import type { Account } from '../runtime/memory.ts';
 
 const ENTRY_BYTES = 80;
+/** CONNECTED, END, and a window's worth of SENDMEs or XONs. */
+const OTHER_CELLS = 32;
 const MAX_ENTRIES = 4096;
 /** Longer than any circuit's round trip that is still worth using. */
 const LINGER_MS = 120_000;
 
-/** Streams that we ended, whose peer may not know it yet. Their ids are not reused, and their windows still bind. */
+/** Streams that have ended, for which cells may still cross the END. Their ids are not reused, and their windows still bind. */
 export class HalfClosedStreams {
   readonly #account: Account;
-  readonly #entries = new Map<number, { cellsAllowed: number; untilMs: number }>();
+  readonly #entries = new Map<number, { cellsAllowed: number; othersAllowed: number; untilMs: number }>();
 
   constructor(account: Account) {
     this.#account = account;
@@ -21,17 +22,18 @@ export class HalfClosedStreams {
       this.delete(oldId);
     }
     this.delete(id);
-    this.#entries.set(id, { cellsAllowed, untilMs: nowMs + LINGER_MS });
+    this.#entries.set(id, { cellsAllowed, othersAllowed: OTHER_CELLS, untilMs: nowMs + LINGER_MS });
     this.#account.charge(ENTRY_BYTES);
   }
 
-  has(id: number): boolean {
-    return this.#entries.has(id);
+  has(id: number, nowMs: number): boolean {
+    return nowMs < (this.#entries.get(id)?.untilMs ?? nowMs);
   }
 
-  countData(id: number): void {
+  /** False once the peer has sent more than it could have without knowing of the end. */
+  admits(id: number, isData: boolean, nowMs: number): boolean {
     const entry = this.#entries.get(id);
-    if (entry && --entry.cellsAllowed < 0) throw new PeerError('DATA beyond the window of a closed stream');
+    return entry !== undefined && nowMs < entry.untilMs && (isData ? --entry.cellsAllowed : --entry.othersAllowed) >= 0;
   }
 
   delete(id: number): void {

@@ -105,6 +105,10 @@ export class Hop implements Route {
     return this.#streams?.hasHadStreams ?? false;
   }
 
+  get hasStreams(): boolean {
+    return (this.#streams?.size ?? 0) > 0;
+  }
+
   dataRoom(): number {
     if (this.#isClosed || this.wire.isBlocked || !this.window.hasRoom) return 0;
     return this.#fullCellsLeft > 0 ? this.#maxData : this.#maxData - UNGUESSABLE_BYTES;
@@ -143,7 +147,7 @@ export class Hop implements Route {
     const bodyAt = at + format.headerBytes(command);
     if (streamId === 0) this.#circuitMessage(command, Buffer.from(bytes.subarray(bodyAt, bodyAt + length)), nowMs);
     else if (command === RelayCommand.SENDME) this.streams.streamSendme(streamId);
-    else this.#context.log.peerFault(`Dropping ${nameOf(RelayCommand, command)} with a stream id.`);
+    else this.streams.stray(command);
   }
 
   /** The window or the circuit's queue has room again. */

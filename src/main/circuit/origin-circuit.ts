@@ -18,6 +18,8 @@ import type { HopWishes, StartedHandshake } from './origin-handshake.ts';
 import type { StreamGroup } from './stream-group.ts';
 
 const CIRCUIT_BYTES = 8 * 1024;
+/** The most that a padding machine sends: ten cells, and word of its start and its end. */
+const CELLS_PER_MACHINE = 12;
 
 /** How a circuit of ours ended. `extend` rejects with it too. */
 export class CircuitClosed extends Error {
@@ -66,6 +68,8 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder {
   /** Spent on the first messages whatever they are, so that a relay cannot count our hops. */
   #earlyCellsLeft = randomInt(7, 9);
   #machinesStarted = 0;
+  #paddingReceived = 0;
+  #isOverflowing = false;
 
   constructor(home: OriginHome, id: number) {
     this.#home = home;
@@ -150,8 +154,9 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder {
     for (let nearer = index - 1; nearer >= 0; nearer--) this.hops[nearer]?.cipher.wrap(slot, cellCommand);
     this.#lane?.send(cellCommand, slot, nowMs);
     if (index > 0) this.channel?.noteUsage(command === RelayCommand.EXTEND2 ? Usage.FULL_CIRCUITS : Usage.USER_TRAFFIC);
-    if (this.#lane?.length === this.#home.context.tuning.outboundQueueLimit)
-      this.#home.context.defer(() => this.shed());
+    if ((this.#lane?.length ?? 0) < this.#home.context.tuning.outboundQueueLimit || this.#isOverflowing) return;
+    this.#isOverflowing = true;
+    this.#home.context.defer(() => this.shed());
   }
 
   message(hop: Hop, command: number, body: Buffer): void {
@@ -227,7 +232,8 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder {
 
   /** Cells that we would drop in silence are a way to mark a circuit, so only padding that we asked for is let by. */
   #checkPadding(hop: Hop): void {
-    if (hop !== this.hops[1] || this.#machinesStarted === 0) throw new PeerError('padding that we did not ask for');
+    if (hop !== this.hops[1] || ++this.#paddingReceived > this.#machinesStarted * CELLS_PER_MACHINE)
+      throw new PeerError('padding that we did not ask for');
   }
 
   #end(ending: CircuitClosed): void {

@@ -16,8 +16,8 @@ export interface StreamFlow {
   /** `buffered` is what the local reader has yet to take. */
   received(bytes: number, buffered: number, nowMs: number): void;
   drained(bytes: number, buffered: number): void;
-  /** SENDME, XON or XOFF from the peer. */
-  control(command: number, body: Buffer): void;
+  /** SENDME, XON or XOFF from the peer. False if an honest peer would have had no cause to send it. */
+  control(command: number, body: Buffer): boolean;
   /** How many more DATA cells the peer may rightly send without hearing from us. */
   readonly cellsAllowed: number;
 }
@@ -57,15 +57,18 @@ export class StreamWindow implements StreamFlow {
     }
   }
 
-  control(command: number): void {
-    if (command !== RelayCommand.SENDME) return;
+  control(command: number): boolean {
+    if (command !== RelayCommand.SENDME) return false;
     this.#mayPackage += WINDOW_INCREMENT;
     if (this.#mayPackage > WINDOW_CELLS) throw new PeerError('stream SENDME for cells that were not sent');
+    return true;
   }
 }
 
 /** A burst may pass the XOFF limit for this long, since the reader has not yet had its turn. */
 const XOFF_GRACE_MS = 5;
+/** An XOFF, its XON and advice on the rate, with one to spare. */
+const SIGNALS_PER_LIMIT = 4;
 const MAX_RATE = 2 ** 31 - 1;
 
 /** XON and XOFF, for circuits with congestion control. Rates are in bytes per millisecond, as on the wire. */
@@ -79,6 +82,8 @@ export class StreamThrottle implements StreamFlow {
   #hasSentXoff = false;
   #overLimitSinceMs: number | undefined;
   #receivedBytes = 0;
+  #sentBytes = 0;
+  #signalsReceived = 0;
   #xonsSent = 0;
   #drainRate = 0;
   #announcedRate = 0;
@@ -97,6 +102,7 @@ export class StreamThrottle implements StreamFlow {
   }
 
   sent(bytes: number): void {
+    this.#sentBytes += bytes;
     this.#peersRate?.spend(this.#context.clock.monotonicMs(), bytes);
   }
 
@@ -106,7 +112,9 @@ export class StreamThrottle implements StreamFlow {
     this.#overLimitSinceMs ??= nowMs;
     if (nowMs - this.#overLimitSinceMs <= XOFF_GRACE_MS) return;
     this.#hasSentXoff = true;
+    // A sample that spanned the stall would announce a rate far below the reader's.
     this.#drainRate = 0;
+    this.#sampleSinceMs = undefined;
     this.#context.stats.counts['flow_control.xoff_num_sent']++;
     this.#context.stats.sample('buffers.xoff_outbuf', buffered);
     this.#send(RelayCommand.XOFF, encodeXoff());
@@ -125,12 +133,16 @@ export class StreamThrottle implements StreamFlow {
     }
   }
 
-  control(command: number, body: Buffer): void {
-    if (command === RelayCommand.SENDME) throw new PeerError('stream SENDME under congestion control');
+  control(command: number, body: Buffer): boolean {
+    const { stats, tuning } = this.#context;
     this.#isStopped = command === RelayCommand.XOFF;
-    this.#context.stats.extra[this.#isStopped ? 'xoffReceived' : 'xonReceived']++;
-    if (this.#isStopped) return;
-    const perSecond = 1000 * parseXon(body);
+    stats.extra[this.#isStopped ? 'xoffReceived' : 'xonReceived']++;
+    if (!this.#isStopped) this.#followRate(1000 * parseXon(body));
+    const limitBytes = Math.min(tuning.xoffExitBytes, tuning.xoffClientBytes, tuning.xonSampleBytes);
+    return ++this.#signalsReceived * limitBytes <= SIGNALS_PER_LIMIT * this.#sentBytes;
+  }
+
+  #followRate(perSecond: number): void {
     if (perSecond === 0 || perSecond > MAX_RATE) this.#peersRate = undefined;
     else if (this.#peersRate) this.#peersRate.configure(perSecond, perSecond);
     else this.#peersRate = new TokenBucket(perSecond, perSecond, this.#context.clock.monotonicMs());

@@ -2,7 +2,7 @@ import { randomInt } from 'node:crypto';
 import { NO_BYTES } from '../../shared/bytes/encoding.ts';
 import { EndReason, nameOf, RelayCommand } from '../../shared/cells/constants.ts';
 import type { RelayFormat } from '../../shared/cells/relay-format.ts';
-import { type Begin, encodeBegin, encodeEnd, encodeResolve } from '../../shared/cells/stream-messages.ts';
+import { type Begin, encodeBegin, encodeResolve } from '../../shared/cells/stream-messages.ts';
 import { PeerError } from '../../shared/errors.ts';
 import { offsetOf } from '../../shared/pool/cell-pool.ts';
 import { SLOT_BODY_AT } from '../../shared/pool/layout.ts';
@@ -10,7 +10,7 @@ import { Signal } from '../../shared/util/signal.ts';
 import type { CircuitContext } from './context.ts';
 import { HalfClosedStreams } from './half-closed.ts';
 import type { Route } from './route.ts';
-import { Stream, type StreamHome } from './stream.ts';
+import { STREAM_BYTES, Stream, type StreamHome } from './stream.ts';
 
 const MAX_STREAM_ID = 0xffff;
 /** Leaves ids free, with the half-closed ones, so that the search for one is short. */
@@ -33,6 +33,7 @@ export class StreamGroup implements StreamHome {
   readonly #streams = new Map<number, Stream>();
   readonly #waiting = new Set<Stream>();
   readonly #halfClosed: HalfClosedStreams;
+  readonly #isOrigin: boolean;
   #lastId = randomInt(MAX_STREAM_ID);
   #isPumping = false;
   #isClosed = false;
@@ -41,6 +42,7 @@ export class StreamGroup implements StreamHome {
     this.#context = context;
     this.route = route;
     this.acceptor = acceptor;
+    this.#isOrigin = acceptor === undefined;
     this.xoffBytes = acceptor ? context.tuning.xoffExitBytes : context.tuning.xoffClientBytes;
     this.#halfClosed = new HalfClosedStreams(context.memory.accounts.streams);
   }
@@ -84,21 +86,27 @@ export class StreamGroup implements StreamHome {
     const isRequest =
       command === RelayCommand.BEGIN || command === RelayCommand.BEGIN_DIR || command === RelayCommand.RESOLVE;
     if (id === 0 || (isRequest && stream)) {
-      this.#context.log.peerFault(`Dropping ${nameOf(RelayCommand, command)} with a stream id that is 0 or in use.`);
+      this.stray(command);
     } else if (stream || isRequest) {
       const body = Buffer.from(bytes.subarray(at + headerBytes, at + headerBytes + length));
       if (stream) stream.receive(command, body);
       else this.#acceptStream(id, command, body);
-    } else if (command === RelayCommand.DATA) {
-      this.#halfClosed.countData(id);
-    } else if (command === RelayCommand.END) {
-      this.#halfClosed.delete(id);
+    } else if (!this.#halfClosed.admits(id, command === RelayCommand.DATA, nowMs)) {
+      this.stray(command);
     }
   }
 
   streamSendme(id: number): void {
     if (this.route.hasCongestionControl) throw new PeerError('stream SENDME under congestion control');
-    this.#streams.get(id)?.receive(RelayCommand.SENDME, NO_BYTES);
+    const stream = this.#streams.get(id);
+    if (stream) stream.receive(RelayCommand.SENDME, NO_BYTES);
+    else if (!this.#halfClosed.admits(id, false, this.#context.clock.monotonicMs())) this.stray(RelayCommand.SENDME);
+  }
+
+  /** A relay drops a message that fits no stream. An origin may not: cells dropped in silence can mark a circuit. */
+  stray(command: number): void {
+    if (this.#isOrigin) throw new PeerError(`${nameOf(RelayCommand, command)} that fits no stream`);
+    this.#context.log.peerFault('Dropping a relay message that fits no stream, with command ', command);
   }
 
   wantsToSend(stream: Stream): void {
@@ -123,11 +131,11 @@ export class StreamGroup implements StreamHome {
     }
   }
 
-  remove(stream: Stream, cellsAllowed: number | undefined): void {
+  remove(stream: Stream, cellsAllowed: number): void {
     this.#streams.delete(stream.id);
     this.#waiting.delete(stream);
     if (this.#isClosed) return;
-    if (cellsAllowed !== undefined) this.#halfClosed.add(stream.id, cellsAllowed, this.#context.clock.monotonicMs());
+    this.#halfClosed.add(stream.id, cellsAllowed, this.#context.clock.monotonicMs());
     if (this.#streams.size === 0) this.emptied.emit();
   }
 
@@ -146,7 +154,7 @@ export class StreamGroup implements StreamHome {
   #open(command: number, request: Buffer): Stream {
     if (!this.canOpen) throw new Error('the circuit is closed or full');
     do this.#lastId = (this.#lastId % MAX_STREAM_ID) + 1;
-    while (this.#streams.has(this.#lastId) || this.#halfClosed.has(this.#lastId));
+    while (this.#streams.has(this.#lastId) || this.#halfClosed.has(this.#lastId, this.#context.clock.monotonicMs()));
     this.route.send(command, this.#lastId, request);
     return this.#add(this.#lastId, command, true);
   }
@@ -154,8 +162,11 @@ export class StreamGroup implements StreamHome {
   #acceptStream(id: number, command: number, request: Buffer): void {
     if (!this.acceptor) throw new PeerError(`${nameOf(RelayCommand, command)} toward a client`);
     this.#halfClosed.delete(id);
-    if (this.canOpen && this.#context.memory.admitsMore) this.acceptor(this.#add(id, command, false), request);
-    else this.route.send(RelayCommand.END, id, encodeEnd(EndReason.RESOURCELIMIT));
+    // One group may hold a quarter of the room that is left, so that it cannot take its link's whole share.
+    const hasRoom = this.canOpen && 4 * this.size * STREAM_BYTES < this.#context.memory.roomForMore;
+    const stream = this.#add(id, command, false);
+    if (hasRoom) this.acceptor(stream, request);
+    else stream.abort(EndReason.RESOURCELIMIT);
   }
 
   #add(id: number, command: number, isOurs: boolean): Stream {

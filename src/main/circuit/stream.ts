@@ -18,7 +18,7 @@ import type { Route } from './route.ts';
 import { type StreamFlow, StreamThrottle, StreamWindow } from './stream-flow.ts';
 
 /** What a stream costs while it holds no data, its socket included. */
-const STREAM_BYTES = 6 * 1024;
+export const STREAM_BYTES = 6 * 1024;
 /** Far more than can be in flight when XOFF is sent. A peer that gets here is ignoring it. */
 const MAX_BUFFERED_BYTES = 64 << 20;
 /** How long data that arrived before END waits for someone to attach and read it. */
@@ -50,8 +50,9 @@ export interface StreamHome {
   readonly route: Route;
   readonly xoffBytes: number;
   wantsToSend(stream: Stream): void;
-  /** `cellsAllowed` is given if we ended it, so that the peer's cells may still be on their way. */
-  remove(stream: Stream, cellsAllowed: number | undefined): void;
+  /** `cellsAllowed` is how many DATA cells may still be on their way. */
+  remove(stream: Stream, cellsAllowed: number): void;
+  stray(command: number): void;
 }
 
 /** One stream, at a client, an exit or an onion service alike. Join it to a socket or wrap it as a Duplex. */
@@ -79,6 +80,7 @@ export class Stream implements Holder {
   #hasNoReader = false;
   #isNotifying = false;
   #timer: Timer | undefined;
+  #payer: { heldBytes: number } | undefined;
 
   constructor(context: CircuitContext, home: StreamHome, id: number, command: number, isOurs: boolean) {
     this.#context = context;
@@ -103,6 +105,12 @@ export class Stream implements Holder {
   /** Bytes from the far end that have not been read. */
   get buffered(): number {
     return this.#inbound.length;
+  }
+
+  /** Counts the stream in a link's share, for as long as it lasts. */
+  chargeTo(payer: { heldBytes: number }): void {
+    this.#payer = payer;
+    payer.heldBytes += STREAM_BYTES;
   }
 
   /** Answers the peer's BEGIN with CONNECTED. */
@@ -221,7 +229,7 @@ export class Stream implements Holder {
       this.onConnected?.(answer);
     } else if (command === RelayCommand.SENDME || command === RelayCommand.XON || command === RelayCommand.XOFF) {
       if (isLookup) return;
-      this.#flow.control(command, body);
+      if (!this.#flow.control(command, body)) this.#home.stray(command);
       this.#home.wantsToSend(this);
     } else {
       throw new PeerError(`unexpected ${nameOf(RelayCommand, command)} on a stream`);
@@ -269,7 +277,7 @@ export class Stream implements Holder {
     this.ended = end;
     this.#outbound.clear();
     this.#timer?.cancel();
-    this.#home.remove(this, end.by === 'us' ? this.#flow.cellsAllowed : undefined);
+    this.#home.remove(this, end.by === 'us' ? this.#flow.cellsAllowed : 0);
     if (this.#sink) this.#notify();
     else if (this.buffered > 0) this.#timer = this.#context.clock.after(UNCLAIMED_MS, () => this.#sink ?? this.abort());
     this.#disposeIfDone();
@@ -280,6 +288,7 @@ export class Stream implements Holder {
     if (!this.ended || this.#sink || this.buffered > 0 || !this.#context.holders.delete(this)) return;
     this.#timer?.cancel();
     this.#context.memory.accounts.streams.release(STREAM_BYTES);
+    if (this.#payer) this.#payer.heldBytes -= STREAM_BYTES;
   }
 
   #notify(): void {

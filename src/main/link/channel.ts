@@ -23,7 +23,7 @@ export type ChannelState = 'connecting' | 'securing' | 'handshaking' | 'open' | 
 export const Usage = { NONE: 0, FULL_CIRCUITS: 1, USER_TRAFFIC: 2 } as const;
 
 /** What a link costs while it holds no data, most of it inside OpenSSL and Node. */
-const LINK_BYTES = 56 * 1024;
+export const LINK_BYTES = 56 * 1024;
 /** A peer that provokes this many DESTROYs without reading them loses the link. */
 const MAX_DESTROYS_WAITING = 200_000;
 
@@ -63,6 +63,10 @@ export class Channel implements CellReceiver, LaneHome, Holder {
   lastReadMs: number;
   lastHadCircuitsMs: number;
   idleTimeoutMs = Number.POSITIVE_INFINITY;
+  /** What the peer's circuits and streams cost us, besides their data. */
+  heldBytes = 0;
+  /** The `lastWriteMs` of the latest long silence that its circuits have been told of. */
+  idleNotedMs = 0;
   idBytes = 2;
   readonly #home: ChannelHome;
   readonly #transport: Transport;
@@ -102,6 +106,11 @@ export class Channel implements CellReceiver, LaneHome, Holder {
   /** The peer says that the address at which we see it is its own. Such a link is safe to reuse for any extend. */
   get isCanonical(): boolean {
     return this.peer !== undefined && this.netinfo?.myAddresses.includes(this.remote.host) === true;
+  }
+
+  /** A link may hold twice the room that is left, so that no few links can take all of it. */
+  get mayHoldMore(): boolean {
+    return this.heldBytes < 2 * this.#home.memory.roomForMore;
   }
 
   get pool(): CellPool {
@@ -153,7 +162,7 @@ export class Channel implements CellReceiver, LaneHome, Holder {
   }
 
   shed(): void {
-    this.close(new Error('low on memory'));
+    this.close();
   }
 
   close(error?: Error): void {

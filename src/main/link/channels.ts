@@ -15,7 +15,7 @@ import { type Log, Sensitive } from '../runtime/log.ts';
 import type { Memory } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
 import { isSocketShortage } from '../runtime/socket-shortage.ts';
-import { Channel, type ChannelHome } from './channel.ts';
+import { Channel, type ChannelHome, LINK_BYTES } from './channel.ts';
 import { bestChannel, pendingChannel, retireDuplicates } from './channel-choice.ts';
 import { FailedConnects } from './failed-connects.ts';
 import type { HandshakeRole } from './handshake.ts';
@@ -60,7 +60,7 @@ export class Channels {
   readonly #home: ChannelHome;
   /** Each channel, with what to call when it closes. */
   readonly #all = new Map<Channel, (() => void) | undefined>();
-  readonly #halfOpenInbound = new Set<Channel>();
+  readonly #halfOpen = new Set<Channel>();
   readonly #byIdentity = new Map<string, Set<Channel>>();
   readonly #waiting = new Map<Channel, Set<ChannelCallback>>();
   readonly #failed = new FailedConnects();
@@ -123,7 +123,6 @@ export class Channels {
       return undefined;
     }
     const channel = this.#add(this.#deps.transports.accept(socket, own), remote, { is: 'responder', own }, onClosed);
-    this.#halfOpenInbound.add(channel);
     this.changed.emit(channel);
     return channel;
   }
@@ -156,14 +155,15 @@ export class Channels {
     return !this.#isClosed && !this.#deps.isDormant() && !this.#deps.options.current.DisableNetwork;
   }
 
-  /** When links take all that they may, the oldest unfinished handshake gives way, so that a flood cannot shut the door. */
+  /** Unfinished handshakes may hold as much as is left. Then the oldest gives way, so a flood cannot shut the door. */
   #makeRoom(): boolean {
     const { memory, log } = this.#deps;
-    for (const oldest of this.#halfOpenInbound) {
-      if (memory.admitsMore) break;
+    for (const oldest of this.#halfOpen) {
+      if (this.#halfOpen.size * LINK_BYTES < memory.roomForMore) break;
       oldest.shed();
     }
-    if (memory.admitsMore) return true;
+    // The last of the room is kept for the circuits of the links that are open.
+    if (memory.roomForMore > memory.accounts.links.bytes / 8) return true;
     this.counts.refusedForMemory++;
     log.limited(
       'links refused',
@@ -196,6 +196,7 @@ export class Channels {
     const meter = this.#deps.bandwidth.meter(remote.host, this.#relay !== undefined);
     const channel = new Channel(this.#home, transport, remote, role, meter);
     this.#all.set(channel, onClosed);
+    this.#halfOpen.add(channel);
     return channel;
   }
 
@@ -210,7 +211,7 @@ export class Channels {
     if (channel.state === 'closed') this.#closed(channel);
     this.changed.emit(channel);
     if (channel.state !== 'open' && channel.state !== 'closed') return;
-    this.#halfOpenInbound.delete(channel);
+    this.#halfOpen.delete(channel);
     const waiting = this.#waiting.get(channel) ?? [];
     this.#waiting.delete(channel);
     const failure = channel.state === 'closed' && (channel.failure?.error ?? new Error('the link was closed'));

@@ -16,6 +16,8 @@ export interface LaneOwner {
   laneLost(lane: Lane, reason: number, byPeer: boolean): void;
   /** The queue has fallen from its high-water mark to its low one. */
   laneUnblocked(lane: Lane): void;
+  /** Nothing has been sent on this client's link for a minute. */
+  linkIdle?(): void;
   fail(error: unknown): void;
 }
 

@@ -5,7 +5,7 @@ import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
 import { randomHostname } from '../../shared/crypto/x509.ts';
 import { PeerError } from '../../shared/errors.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
-import { descriptorOf, readInto } from '../runtime/socket-internals.ts';
+import { descriptorOf, onTlsError, readInto } from '../runtime/socket-internals.ts';
 import type { Transport, TransportEvents, Transports } from './transport.ts';
 
 /** Forward-secret suites only. AES-128-GCM comes first because it costs least per byte. */
@@ -79,8 +79,11 @@ class TlsTransport implements Transport {
     const fail = (error: Error): void => this.#events?.failed(error);
     const hangUp = (): void => fail(new PeerError('the peer closed the connection'));
     tls.on('error', fail).on('end', hangUp).on('close', hangUp);
+    onTlsError(tls, fail);
     if (!this.#isResponder) tls.once('connect', () => this.#events?.connected());
     tls.once(this.#isResponder ? 'secure' : 'secureConnect', () => {
+      // OpenSSL would refuse each request to renegotiate and carry on, at a cost to us and none to the peer.
+      if (tls.getProtocol() === 'TLSv1.2') tls.on('secure', () => fail(new PeerError('the peer asked to renegotiate')));
       readInto(tls, this.#inbox, events.received);
       this.#events?.secured();
     });

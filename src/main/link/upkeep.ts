@@ -15,6 +15,7 @@ export const UPKEEP_INTERVAL_MS = SECOND_MS;
 const HANDSHAKE_TIMEOUT_MS = MINUTE_MS;
 const TOO_OLD_MS = 7 * DAY_MS;
 const CLIENT_IDLE_MS = 3 * MINUTE_MS;
+const IDLE_CIRCUIT_MS = MINUTE_MS;
 const STUCK_KEEPALIVES = 10;
 
 export type UpkeepSettings = Pick<Options, 'KeepalivePeriod' | 'ConnectionPadding' | 'ReducedConnectionPadding'>;
@@ -60,6 +61,10 @@ export class Upkeep {
     const { outbox } = channel;
     const keepaliveMs = this.#options.current.KeepalivePeriod * SECOND_MS;
     const silentMs = nowMs - outbox.lastWriteMs;
+    if (channel.isClient && silentMs >= IDLE_CIRCUIT_MS && channel.idleNotedMs !== outbox.lastWriteMs) {
+      channel.idleNotedMs = outbox.lastWriteMs;
+      for (const { owner } of channel.lanes.values()) owner.linkIdle?.();
+    }
     if (!outbox.isEmpty) {
       if (silentMs > STUCK_KEEPALIVES * keepaliveMs) channel.close(new LinkTimeout('the peer stopped reading'));
     } else if (

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 
-// Every use of a private field of Node's sockets is in this file, and each has a fallback.
+// Every use of a private field of Node's sockets is in this file. A test checks each on the Node that runs it.
 
 interface Internals {
   _handle?: { fd?: number; useUserBuffer?(buffer: Buffer): void } | null;
@@ -13,6 +13,14 @@ export type ReadHandler = (length: number, bytes: Buffer) => void;
 /** The socket's file descriptor, or -1 where Node does not show it. */
 export function descriptorOf(socket: Socket): number {
   return (socket as unknown as Internals)._handle?.fd ?? -1;
+}
+
+/**
+ * Node 20 reports a broken TLS record on a socket that no tls.Server made only by this private event. Unheard, it leaves
+ * the socket open and buffering all that follows. Later versions also emit 'error'.
+ */
+export function onTlsError(socket: Socket, listener: (error: Error) => void): void {
+  socket.on('_tlsError', listener);
 }
 
 /**

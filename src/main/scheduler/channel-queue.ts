@@ -52,6 +52,8 @@ export class ChannelQueue implements Outbox, HeapItem {
   readonly #lanes = new Heap<Lane>();
   #control: CellQueue | undefined;
   #destroys: Map<number, number> | undefined;
+  /** One for the life of the map: a new one would step over every entry deleted so far. */
+  #nextDestroy: Iterator<[number, number]> | undefined;
   #destroysSinceMs = 0;
   #destroyWentLast = false;
   #queuedSinceWrite = 0;
@@ -118,9 +120,8 @@ export class ChannelQueue implements Outbox, HeapItem {
   }
 
   oldestDataMs(): number {
-    if (this.#lanes.size > 0) return Number.POSITIVE_INFINITY;
     return Math.min(
-      this.#writing ? this.lastWriteMs : Number.POSITIVE_INFINITY,
+      this.#writing && this.#lanes.size === 0 ? this.lastWriteMs : Number.POSITIVE_INFINITY,
       this.destroysWaiting > FEW_DESTROYS ? this.#destroysSinceMs : Number.POSITIVE_INFINITY,
     );
   }
@@ -187,15 +188,15 @@ export class ChannelQueue implements Outbox, HeapItem {
   };
 
   #chooseDestroy(destroys: Map<number, number>, nowMs: number): void {
-    for (const [circuitId, reason] of destroys) {
-      destroys.delete(circuitId);
-      this.chosen.push(this.#cell(circuitId, CellCommand.DESTROY, Buffer.of(reason)), nowMs);
-      break;
-    }
+    this.#nextDestroy ??= destroys.entries();
+    const [circuitId, reason] = this.#nextDestroy.next().value as [number, number];
+    destroys.delete(circuitId);
+    this.chosen.push(this.#cell(circuitId, CellCommand.DESTROY, Buffer.of(reason)), nowMs);
     this.#home.account.release(DESTROY_ENTRY_BYTES);
     this.#destroyWentLast = true;
-    this.#destroysSinceMs = nowMs;
-    if (destroys.size === 0) this.#destroys = undefined;
+    if (destroys.size > 0) return;
+    this.#destroys = undefined;
+    this.#nextDestroy = undefined;
   }
 
   #cell(circuitId: number, command: number, body: Buffer): number {

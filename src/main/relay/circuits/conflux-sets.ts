@@ -37,6 +37,9 @@ export class ConfluxSets {
     const link = parseConfluxLink(body);
     const key = sha256(link.nonce).toString('latin1');
     const set = this.#sets.get(key) ?? this.#start(key, link.ux);
+    // Its streams were allowed because no leg was a single hop.
+    if (circuit.previous.isClient && set.streams.hasHadStreams)
+      throw new PeerError('LINK of a single hop to a set in use');
     const member = set.join(hop, link);
     set.ux = link.ux;
     circuit.role = 'conflux';

@@ -49,6 +49,7 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
   #joined: RelayCircuit | undefined;
   #binding = '';
   #earlyCellsLeft = MAX_RELAY_EARLY;
+  #isOverflowing = false;
   #closeHooks: (() => void)[] | undefined;
   #cancelHandshake: (() => void) | undefined;
 
@@ -56,6 +57,7 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
     this.#home = home;
     this.previous = previous;
     this.#back = previous.acceptLane(id, this);
+    previous.heldBytes += CIRCUIT_BYTES;
     home.context.memory.accounts.circuits.charge(CIRCUIT_BYTES);
   }
 
@@ -118,6 +120,7 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
     this.#back.close(reason);
     this.truncate(reason);
     this.#home.forget(this);
+    this.previous.heldBytes -= CIRCUIT_BYTES;
     this.#home.context.memory.accounts.circuits.release(CIRCUIT_BYTES);
     this.hop?.close(reason);
     this.hop?.cipher.destroy();
@@ -164,7 +167,9 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
     const { context } = this.#home;
     hop.cipher.seal(slot, CellCommand.RELAY);
     this.#back.send(CellCommand.RELAY, slot, nowMs);
-    if (this.#back.length === context.tuning.queueLimit) context.defer(() => this.#overflow(false));
+    if (this.#back.length < context.tuning.queueLimit || this.#isOverflowing) return;
+    this.#isOverflowing = true;
+    context.defer(() => this.#overflow(false));
   }
 
   message(_hop: Hop, command: number, body: Buffer): void {
@@ -183,6 +188,10 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
 
   laneUnblocked(lane: Lane): void {
     if (lane === this.#back) this.hop?.resume();
+  }
+
+  linkIdle(): void {
+    if (!this.next && !this.role && !this.hop?.hasStreams) this.close(DestroyReason.FINISHED);
   }
 
   fail(error: unknown): void {

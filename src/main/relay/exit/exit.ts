@@ -32,7 +32,7 @@ export class Exit {
   readonly counts = { BEGIN: 0, BEGIN_DIR: 0, RESOLVE: 0 };
   readonly #deps: ExitDeps;
   readonly #connector: Connector;
-  readonly #limiters = new WeakMap<RelayCircuit, StreamLimiter>();
+  readonly #limiters = new WeakMap<object, StreamLimiter>();
 
   constructor(deps: ExitDeps) {
     this.#deps = deps;
@@ -42,7 +42,9 @@ export class Exit {
   serve(legs: readonly RelayCircuit[], stream: Stream, request: Buffer): void {
     const [circuit] = legs;
     if (!circuit) throw new Error('a stream without a circuit');
+    stream.chargeTo(circuit.previous);
     if (this.#deps.isClosing()) stream.abort(EndReason.HIBERNATING);
+    else if (!circuit.previous.mayHoldMore) stream.abort(EndReason.RESOURCELIMIT);
     else if (stream.command === RelayCommand.BEGIN_DIR) this.#beginDir(circuit, stream);
     else if (stream.command === RelayCommand.BEGIN) this.#begin(circuit, legs, stream, request);
     else this.#resolve(circuit, legs, stream, request);
@@ -103,8 +105,10 @@ export class Exit {
     const refusesUnknown = wish === 'auto' ? params.flag('refuseunknownexits', true) : wish;
     if (refusesUnknown && legs.some(({ previous: { peer } }) => peer && !isKnownRelay(peer.rsaId)))
       return EndReason.MISC;
-    const limiter = this.#limiters.get(circuit) ?? defences.newStreamLimiter();
-    this.#limiters.set(circuit, limiter);
+    // The legs of a set share their streams, and so one limit.
+    const streams = circuit.hop?.streams ?? circuit;
+    const limiter = this.#limiters.get(streams) ?? defences.newStreamLimiter();
+    this.#limiters.set(streams, limiter);
     const verdict = limiter.admit();
     if (verdict === 'close') for (const leg of legs) leg.close(DestroyReason.RESOURCELIMIT);
     return verdict === 'accept' ? undefined : EndReason.MISC;
