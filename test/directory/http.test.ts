@@ -11,7 +11,7 @@ import { PeerError } from '../../src/shared/errors.ts';
 import { HOUR_MS, MINUTE_MS } from '../../src/shared/util/time.ts';
 import { recordingLog } from '../support/recording-log.ts';
 import { VirtualClock } from '../support/virtual-clock.ts';
-import { answering, ask, askRaw, connectTo, streamPair } from './streams.ts';
+import { answering, ask, askRaw, connectTo, PEER, streamPair } from './streams.ts';
 
 const MIB = 2 ** 20;
 const LIMIT = 16 * MIB;
@@ -226,6 +226,13 @@ describe('the server', () => {
     server.close();
     clock.advance(HOUR_MS);
     expect(memory.total).toBe(0);
+  });
+
+  test('one address that keeps every place busy gives way to another at once', async () => {
+    const { clock, server } = setUp();
+    for (let count = 0; count < 2048; count++) connectTo(server, { ...PEER, address: '203.0.113.66' }).resume();
+    expect((await ask(server, clock, '/tor/nothing')).status).toBe(404);
+    server.close();
   });
 
   test('tor#41192 an abandoned consensus is not reported as served', async () => {

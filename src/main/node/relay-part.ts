@@ -19,6 +19,7 @@ import { RelayLife } from '../relay/life/relay-life.ts';
 import { RelayStatistics } from '../relay/stats/relay-statistics.ts';
 import type { GeoIp } from '../runtime/geoip.ts';
 import type { Listeners } from '../runtime/listeners.ts';
+import { type Own, startParts } from '../runtime/parts.ts';
 import type { StateFile } from '../runtime/state-file.ts';
 import type { WorkerPool } from '../runtime/worker-pool.ts';
 import type { Core } from './core.ts';
@@ -55,28 +56,16 @@ export interface RelayPart extends Omit<RelayTraffic, 'accept' | 'close'> {
   close(): Promise<void>;
 }
 
-/** The whole relay role. The listeners must be bound already. If it throws, it has left nothing running. */
-export function createRelayPart(deps: RelayPartDeps): RelayPart {
-  const undo: (() => unknown)[] = [];
-  const close = async (): Promise<void> => {
-    const steps = undo.splice(0).reverse();
-    await Promise.all(steps.map((step) => step()));
-  };
-  const own = <Part extends { close(): unknown }>(part: Part): Part => {
-    undo.push(() => part.close());
-    return part;
-  };
-  try {
+/** The whole relay role. The listeners must be bound already. If it rejects, it has left nothing running. */
+export function createRelayPart(deps: RelayPartDeps): Promise<RelayPart> {
+  return startParts(deps.core.log, async (own) => {
     const part = assemble(deps, own);
-    undo.push(...connect(deps, part));
-    return { ...part, close };
-  } catch (error) {
-    void close();
-    throw error;
-  }
+    for (const close of connect(deps, part)) own({ close });
+    return part;
+  });
 }
 
-function assemble(deps: RelayPartDeps, own: <Part extends { close(): unknown }>(part: Part) => Part) {
+function assemble(deps: RelayPartDeps, own: Own) {
   const { core, state, listeners, keys, geoip, dataDirectory, directoryPart } = deps;
   const { bandwidth, options } = core;
   const { rsaId } = keys.identity;

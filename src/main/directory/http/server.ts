@@ -33,6 +33,8 @@ const MAX_EXCHANGES = 2048;
 const REPLACEABLE_AFTER_MS = 10 * SECOND_MS;
 /** Documents are refused from here on, so that serving them is never what gets a circuit closed. */
 const BUSY_MEMORY_FRACTION = 0.7;
+/** An address with more requests than this gives way to any other, so that one peer cannot keep everyone out. */
+const FAIR_SHARE_OF_EXCHANGES = 64;
 const DEFAULT_MAX_BODY_BYTES = 128 * 1024;
 const DEFAULT_STALL_MS = 5 * MINUTE_MS;
 const TYPICAL_COMPRESSION_RATIO = 3;
@@ -43,6 +45,7 @@ export class DirServer {
   #routes: readonly Route[] = [];
   /** Longest stalled first. */
   readonly #exchanges = new Set<Exchange>();
+  readonly #countsByAddress = new Map<string, number>();
   readonly #readerCounts = new Map<Buffer, number>();
   readonly #deps: DirServerDeps;
   readonly #unregister: () => void;
@@ -70,7 +73,7 @@ export class DirServer {
   /** Takes over the stream, and destroys it in the end. `allowance` paces a stream that no link paces. */
   serve(stream: Duplex, peer: DirPeer, allowance?: Allowance): void {
     const { clock, log, memory } = this.#deps;
-    if (this.#isClosed || !this.#makeRoom(() => this.#exchanges.size < MAX_EXCHANGES)) {
+    if (this.#isClosed || !this.#makeRoom(peer, () => this.#exchanges.size < MAX_EXCHANGES)) {
       stream.on('error', () => {}).destroy();
       return;
     }
@@ -83,10 +86,12 @@ export class DirServer {
       onProgress: () => this.#exchanges.delete(exchange) && this.#exchanges.add(exchange),
       onEnd: (report) => {
         this.#exchanges.delete(exchange);
+        addTo(this.#countsByAddress, peer.address, -1);
         this.exchanged.emit(report);
       },
     });
     this.#exchanges.add(exchange);
+    addTo(this.#countsByAddress, peer.address, 1);
     this.#answer(exchange)
       .then(({ reply, accepted }) => exchange.send(reply, accepted))
       .catch((error: unknown) => {
@@ -135,27 +140,30 @@ export class DirServer {
     const plainBytes = body instanceof SharedDocument ? body.bytes.length : body.estimatedBytes;
     const isBusy =
       isShortOfBandwidth?.(peer, isCompressed ? plainBytes / TYPICAL_COMPRESSION_RATIO : plainBytes) ||
-      !this.#makeRoom(() => memory.total < memory.limit * BUSY_MEMORY_FRACTION);
+      !this.#makeRoom(peer, () => memory.total < memory.limit * BUSY_MEMORY_FRACTION);
     if (!isBusy) return reply;
     const consensusOutcome = reply.consensusOutcome && 'busy';
     return { status: 503, reason: 'Directory busy, try again later', consensusOutcome };
   }
 
-  #makeRoom(hasRoom: () => boolean): boolean {
+  #makeRoom(newcomer: DirPeer, hasRoom: () => boolean): boolean {
     const replaceableMs = this.#deps.clock.monotonicMs() - REPLACEABLE_AFTER_MS;
     for (const exchange of this.#exchanges) {
-      if (hasRoom() || exchange.oldestDataMs() > replaceableMs) break;
-      exchange.shed();
+      const isStalled = exchange.oldestDataMs() <= replaceableMs;
+      if (hasRoom() || (!isStalled && this.#isGreedy(newcomer))) break;
+      if (isStalled || this.#isGreedy(exchange.peer)) exchange.shed();
     }
     return hasRoom();
   }
 
+  #isGreedy({ address }: DirPeer): boolean {
+    return (this.#countsByAddress.get(address) ?? 0) > FAIR_SHARE_OF_EXCHANGES;
+  }
+
   #pin(shared: Buffer): () => void {
     const count = (change: number): void => {
-      const before = this.#readerCounts.get(shared) ?? 0;
-      if (before + change === 0) this.#readerCounts.delete(shared);
-      else this.#readerCounts.set(shared, before + change);
-      if (before === 0 || before + change === 0) this.#deps.memory.accounts.directory.charge(change * shared.length);
+      const after = addTo(this.#readerCounts, shared, change);
+      if (after === 0 || after === change) this.#deps.memory.accounts.directory.charge(change * shared.length);
     };
     count(1);
     return () => count(-1);
@@ -172,4 +180,12 @@ function parseRequestLine(head: Head): { method: string; path: string; accepted:
   if (url.endsWith('.z')) accepted.add('deflate');
   const path = url.replace(/\.z$/, '');
   return { method, path: path.startsWith('/tor/') ? path : `/tor${path}`, accepted };
+}
+
+/** Returns the new count. One that reaches zero leaves the map. */
+function addTo<Key>(counts: Map<Key, number>, key: Key, change: number): number {
+  const count = (counts.get(key) ?? 0) + change;
+  if (count === 0) counts.delete(key);
+  else counts.set(key, count);
+  return count;
 }
