@@ -53,6 +53,25 @@ test('the limit follows a reload, and a lower one sheds at once', () => {
   expect([memory.limit, memory.total]).toEqual([64 * MIB, 0]);
 });
 
+test('links that have outgrown their share go before any queue does, the newest first', () => {
+  const { memory } = startCore('MaxMemInQueues 64 MB');
+  const closed = [];
+  const charged = (name, account) => {
+    account.charge(16 * MIB);
+    const shed = () => {
+      closed.push(name);
+      account.release(16 * MIB);
+    };
+    return { oldestDataMs: () => 0, shed };
+  };
+  const links = ['first', 'second', 'third'].map((name) => charged(name, memory.accounts.links));
+  const queue = charged('queue', memory.accounts.cells);
+  memory.addGrown(() => links);
+  memory.addHolders(() => [queue]);
+  memory.enforce();
+  expect(closed).toEqual(['third']);
+});
+
 test('empty slabs are given back, and the spare ones too while under pressure', () => {
   const { memory, pool, clock } = startCore('MaxMemInQueues 64 MB');
   const slabsAfterPeak = () => {

@@ -39,6 +39,8 @@ const SHED_TO_FRACTION = 0.8;
 const CACHE_FRACTION = 0.2;
 /** Well below what shedding aims for, so that it never has to close every circuit with a cell queued. */
 const STANDING_FRACTION = 0.5;
+/** Links grow after they have been let in. At the limit, they are cut back to this. */
+const GROWN_FRACTION = 0.6;
 
 export class Account {
   #bytes = 0;
@@ -73,6 +75,7 @@ export class Memory {
   #pressureEndsMs = Number.NEGATIVE_INFINITY;
   readonly #caches = new Set<{ account: Account; trim: (targetBytes: number) => void }>();
   readonly #holders = new Set<() => Iterable<Holder>>();
+  readonly #grown = new Set<() => readonly Pick<Holder, 'shed'>[]>();
   readonly #clock: Clock;
   readonly #log: Log;
 
@@ -93,8 +96,7 @@ export class Memory {
 
   /** Shedding spares links, circuits and streams that hold no data, so their number is bounded at the door instead. */
   get roomForMore(): number {
-    const { links, circuits, streams } = this.accounts;
-    return this.limit * STANDING_FRACTION - links.bytes - circuits.bytes - streams.bytes;
+    return this.limit * STANDING_FRACTION - this.#standingBytes;
   }
 
   get admitsMore(): boolean {
@@ -114,6 +116,11 @@ export class Memory {
     return () => this.#holders.delete(list);
   }
 
+  /** `list` gives the links that have grown since they were admitted, oldest first. It is called only when shedding. */
+  addGrown(list: () => readonly Pick<Holder, 'shed'>[]): void {
+    this.#grown.add(list);
+  }
+
   /** Sheds if use is at the limit. Call it only where closing a circuit or link is safe. */
   enforce(): void {
     if (this.#total < this.limit) return;
@@ -122,7 +129,7 @@ export class Memory {
     for (const { account, trim } of this.#caches) {
       if (account.bytes > this.limit * CACHE_FRACTION) trim((this.limit * CACHE_FRACTION) / 2);
     }
-    const closed = this.#closeOldest(this.limit * SHED_TO_FRACTION);
+    const closed = this.#closeNewestGrown() + this.#closeOldest(this.limit * SHED_TO_FRACTION);
     this.#log.limited(
       'low on memory',
       1,
@@ -133,6 +140,22 @@ export class Memory {
       'connections with the oldest queued data.',
     );
     this.shed.emit({ closed, freed: perAccount((name) => Math.max(0, before[name] - this.accounts[name].bytes)) });
+  }
+
+  get #standingBytes(): number {
+    const { links, circuits, streams } = this.accounts;
+    return links.bytes + circuits.bytes + streams.bytes;
+  }
+
+  /** The newest go, since they are those that the door would have refused if their size had been known. */
+  #closeNewestGrown(): number {
+    let closed = 0;
+    for (const link of [...this.#grown].flatMap((list) => list()).reverse()) {
+      if (this.#standingBytes <= this.limit * GROWN_FRACTION) break;
+      link.shed();
+      closed++;
+    }
+    return closed;
   }
 
   #closeOldest(targetBytes: number): number {
