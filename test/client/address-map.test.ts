@@ -54,6 +54,12 @@ describe('the address map', () => {
     expect(() => map.map('a', 'b\r\n250 OK')).toThrow(/not a host name/);
   });
 
+  test('does not let a tracked exit override MapAddress', () => {
+    const { map } = addressMap('TrackHostExits .\nMapAddress *.example.com proxy.example');
+    map.trackExit('www.example.com', 'AB');
+    expect(map.rewrite('www.example.com')).toBe('proxy.example');
+  });
+
   test('keeps a tracked host with its exit for a while', () => {
     const { map, clock } = addressMap('TrackHostExits .example.com\nTrackHostExitsExpire 60');
     for (const host of ['www.example.com', 'example.org']) map.trackExit(host, 'AB');

@@ -49,6 +49,8 @@ describe('build time-outs', () => {
       return times.timeoutMs(3);
     };
     expect([afterTimeouts(), afterTimeouts()]).toEqual([60_000, 120_000]);
+    for (let count = 0; count < 100; count++) times.addSample(200 + count);
+    expect(times.closeMs(3)).toBe(60_000);
   });
 
   test('are fixed when learning is off', () => {

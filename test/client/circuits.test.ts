@@ -1,8 +1,9 @@
-import { describe, expect } from 'vitest';
+import { describe, expect, vi } from 'vitest';
 import { StreamFailure } from '../../src/main/client/streams/failure.ts';
 import { parseOptions } from '../../src/shared/options/parse.ts';
 import { MINUTE_MS } from '../../src/shared/util/time.ts';
 import { clientTest, SITE } from './client-world.ts';
+import { fakeRelay } from './path-world.ts';
 
 const ON_DEMAND = 'SocksPort 0\n__DisablePredictedCircuits 1\n';
 const NO_LEARNING = 'LearnCircuitBuildTimeout 0\n';
@@ -83,6 +84,27 @@ describe('sharing circuits', () => {
     expect(ids.map((id) => ids.indexOf(id))).toEqual([0, 1, 1, 3]);
   });
 
+  clientTest('NEWNYM forgets made-up addresses and vanguards', ON_DEMAND, async (world) => {
+    const address = world.addresses.automap('site.example', 'ipv6');
+    const drop = vi.spyOn(world.vanguards, 'drop');
+    world.streams.renewIdentity();
+    expect([world.addresses.nameOf(address), drop.mock.calls.length]).toEqual([undefined, 1]);
+  });
+
+  const files = {};
+  const load = () => new Promise((resolve) => Object.assign(files, { resolve }));
+  const geoip = { load, digest: () => 'AB', country: (ip) => (ip === '192.0.2.3' ? 'de' : 'se') };
+  const awaitCountries = async (world) => {
+    const opening = world.part.connect(SITE);
+    await world.run(1000);
+    expect(world.links).toEqual([]);
+    files.resolve();
+    const { stream, path } = await world.finish(opening);
+    stream.destroy();
+    expect(path[2].nickname).toBe('relay2');
+  };
+  clientTest('country options wait for the GeoIP files', `${ON_DEMAND}ExitNodes {de}`, awaitCountries, { geoip });
+
   clientTest('new node-selection options end the use of old circuits', ON_DEMAND, async (world) => {
     const { path } = await world.open();
     world.core.options.set(parseOptions(`${ON_DEMAND}EnforceDistinctSubnets 0\nExcludeNodes ${path[1].nickname}`));
@@ -116,12 +138,18 @@ describe('when things fail', () => {
     await expect(world.open({ port: 22 })).rejects.toThrow('no exit allows it');
   });
 
-  clientTest('optimistic data is sent again when the circuit dies', '__DisablePredictedCircuits 1', async (world) => {
-    const stop = world.streams.changed.on(({ status, circuit }) => {
-      if (status !== 'SENTCONNECT') return;
-      stop();
-      world.clock.soon(() => circuit.close());
-    });
+  clientTest('a request whose circuit closes is not sent again', '__DisablePredictedCircuits 1', async (world) => {
+    world.streams.changed.on(
+      ({ status, circuit }) => status === 'SENTCONNECT' && world.clock.soon(() => circuit.close()),
+    );
+    const socket = world.accept().say('\x04\x01\x00\x50\xc6\x33\x64\x01\0early');
+    await world.run(1000);
+    expect([world.statuses, socket.answer[1]]).toEqual([['NEW', 'SENTCONNECT', 'FAILED', 'CLOSED'], '\x5b']);
+  });
+
+  clientTest('optimistic data goes again after an exit has refused', '__DisablePredictedCircuits 1', async (world) => {
+    world.connectError = 'EHOSTUNREACH';
+    world.streams.changed.on(({ status }) => status === 'DETACHED' && Object.assign(world, { connectError: null }));
     const socket = world.accept().say('\x04\x01\x00\x50\xc6\x33\x64\x01\0early');
     await world.run(500);
     socket.say(' and late');
@@ -130,13 +158,61 @@ describe('when things fail', () => {
     expect(world.sockets.at(-1).bytes.toString()).toBe('early and late');
   });
 
-  clientTest('whoever closes circuits gets only three for a request', ON_DEMAND, async (world) => {
-    world.streams.changed.on(
-      ({ status, circuit }) => status === 'SENTCONNECT' && world.clock.soon(() => circuit.close()),
-    );
-    await expect(world.open()).rejects.toMatchObject({ kind: 'destroyed' });
-    expect(world.statuses.filter((status) => status === 'SENTCONNECT')).toHaveLength(3);
+  clientTest('a tracked exit that is down costs one request', `${ON_DEMAND}TrackHostExits .`, async (world) => {
+    world.addresses.trackExit(SITE.host, world.known[0].fingerprint);
+    world.relays[0].host = 'gone';
+    const outcome = world.part.connect(SITE).catch(({ kind }) => kind);
+    await world.run(2 * MINUTE_MS);
+    expect([await outcome, world.addresses.mappings]).toEqual(['timeout', []]);
   });
+
+  clientTest('a guard that refuses circuits stays our guard', ON_DEMAND, async (world) => {
+    const guard = world.guards.pick('traffic');
+    relayOf(world, guard).defences.admitCreate = () => false;
+    await expect(world.finish(world.builder.build({ purpose: 'service-intro' }))).rejects.toThrow('closed');
+    expect(world.guards.pick('traffic')).toBe(guard);
+  });
+
+  clientTest('a silent link counts against its guard, and is replaced', ON_DEMAND + NO_LEARNING, async (world) => {
+    const build = () => world.builder.build({ purpose: 'service-intro', attempts: 1 }).catch(() => 'failed');
+    const { origin, path } = await world.finish(build());
+    world.links[0].delayMs = world.links[0].peer.delayMs = 2 * MINUTE_MS;
+    const outcome = build();
+    await world.run(101_000);
+    world.links[0].delayMs = world.links[0].peer.delayMs = 1;
+    const guard = world.guards.all.find(({ nickname }) => nickname === path[0].nickname);
+    expect([await outcome, guard.isReachable, origin.channel.isRetired]).toEqual(['failed', false, true]);
+    await world.run(10 * MINUTE_MS);
+    expect((await world.finish(build())).path[0].nickname).toBe(guard.nickname);
+  });
+
+  clientTest('silent relays that a peer names do not reset the time-outs', ON_DEMAND, async (world) => {
+    for (let count = 0; count < 100; count++) world.buildTimes.addSample(300);
+    const target = fakeRelay(9);
+    for (const relay of world.relays) {
+      const request = relay.channels.request.bind(relay.channels);
+      relay.channels.request = (to, ...rest) => (to.rsaId.equals(target.rsaId) ? () => {} : request(to, ...rest));
+    }
+    for (let count = 0; count < 20; count++) {
+      const built = world.builder.build({ purpose: 'service-rend', target, attempts: 1 });
+      await expect(world.finish(built)).rejects.toThrow('took too long');
+    }
+    expect([world.buildTimes.needsSamples, world.circuits]).toEqual([false, []]);
+  });
+
+  // As with tor, a failed hop is not avoided: a hostile guard could otherwise choose the rest of our paths.
+  for (const [weight, percent] of [
+    [1000, 100],
+    [0, 95],
+  ]) {
+    const name = `with one relay of four stopped and another of weight ${weight}, bootstrap gets to ${percent}%`;
+    clientTest(name, 'SocksPort 0\nORPort 9001', async (world) => {
+      world.known[0].weight = weight;
+      world.relays[1].host = 'gone';
+      await world.run(3 * MINUTE_MS);
+      expect(world.bootstrap.status.percent).toBe(percent);
+    });
+  }
 
   clientTest('options that leave no path are reported', 'SocksPort 0\nMiddleNodes nobody', async (world) => {
     await world.run(MINUTE_MS);
@@ -194,6 +270,10 @@ describe('when things fail', () => {
 });
 
 describe('directory streams', () => {
+  clientTest('go only where the firewall lets us', `${ON_DEMAND}ReachableAddresses 192.0.2.2`, async (world) => {
+    expect(world.known.map(world.directory.canReach)).toEqual([false, true, false, false]);
+  });
+
   clientTest('direct ones share a one-hop circuit, which closes when idle', ON_DEMAND, async (world) => {
     const { rsaId, orPorts } = world.known[1];
     const open = (isAnonymous) => world.finish(world.openDirStream({ rsaId, orPorts }, isAnonymous));

@@ -39,20 +39,20 @@ class AppSocket extends Duplex {
 class ClientWorld extends SimWorld {
   #handlers = {};
 
-  constructor({ torrc = '', ...setting }) {
+  constructor({ torrc = '', geoip = {}, ...setting }) {
     super({ relays: 4, ...setting });
     const core = this.addClient(`EnforceDistinctSubnets 0\n${torrc}`);
     core.random = seededRandom(propertyRuns().seed);
     const published = { flags: [...USUAL_FLAGS, 'Guard', 'Exit'], exitPorts: parseSummary('reject 22') };
     const relays = this.relays.map(({ target }, index) => fakeRelay(index, { ...target, ...published }));
     const { directory, state } = pathWorld({ relays, clock: this.clock });
-    Object.assign(directory, { progressed: new Signal(), useGuards() {} });
+    Object.assign(directory, { progressed: new Signal(), useGuards: (_, canReach) => (directory.canReach = canReach) });
     const keep = (kind, handler) => {
       this.#handlers[kind] = handler;
       return () => {};
     };
     const listeners = { serve: keep, serveDns: (handler) => keep('dns', handler) };
-    const part = createClientPart({ core, state, directory, listeners, geoip: {} });
+    const part = createClientPart({ core, state, directory, listeners, geoip });
     Object.assign(this, part, { core, directory, known: relays, part, close: this.close, connect: this.open });
     this.statuses = [];
     part.streams.changed.on(({ status }) => this.statuses.push(status));

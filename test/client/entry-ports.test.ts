@@ -1,4 +1,6 @@
 import { describe, expect } from 'vitest';
+import { StreamFailure } from '../../src/main/client/streams/failure.ts';
+import { parseSummary } from '../../src/shared/policy/port-summary.ts';
 import { clientTest, SITE } from './client-world.ts';
 
 const ON_DEMAND = '__DisablePredictedCircuits 1\n';
@@ -79,6 +81,33 @@ describe('what never leaves the machine', () => {
 });
 
 describe('a proxy connection', () => {
+  const ports = `${ON_DEMAND}SocksPort 9050 ExtendedErrors\nSocksPort 9051`;
+  clientTest('gets a code of its own for each onion failure, if the port has ExtendedErrors', ports, async (world) => {
+    for (const [kind, extended, plain] of [
+      ['onion-not-found', 0xf0, 4],
+      ['onion-bad-descriptor', 0xf1, 4],
+      ['onion-intro-failed', 0xf2, 4],
+      ['onion-rend-failed', 0xf3, 6],
+      ['onion-needs-auth', 0xf4, 1],
+      ['onion-wrong-auth', 0xf5, 1],
+      ['onion-bad-address', 0xf6, 1],
+      ['onion-intro-timeout', 0xf7, 6],
+    ]) {
+      world.streams.serveOnions({ isValid: () => true, connect: () => Promise.reject(new StreamFailure(kind)) });
+      const replies = [await world.socks(ONION), await world.socks(ONION, { index: 1 })];
+      expect(replies.map(({ code }) => code)).toEqual([extended, plain]);
+    }
+  });
+
+  clientTest('reaches an IPv6 address through an exit that allows it', ON_DEMAND, async (world) => {
+    world.known[2].exitPortsIpv6 = parseSummary('accept 80');
+    const socket = world.accept().say(`\x05\x01\0\x05\x01\0\x04\x20\x01\x0d\xb8${'\0'.repeat(11)}\x01\0\x50`);
+    await world.run(500);
+    const exit = world.streams.streams.get(1).circuit.lastHop.nickname;
+    expect([socket.answer[3], exit]).toEqual(['\0', 'relay2']);
+    expect(world.sockets[0].to).toMatchObject({ host: '2001:db8::1', port: 80 });
+  });
+
   clientTest('that never finishes its request is closed', 'SocksTimeout 5', async (world) => {
     const [slow, endless] = [world.accept().say('\x05'), world.accept().say(`\x04\x01\0\0\0\0\0\0${'x'.repeat(9000)}`)];
     await world.run(100);
@@ -128,6 +157,11 @@ describe('look-ups', () => {
     expect(await world.queryDns('Site.Example', TYPE.A)).toEqual({ code: 0, data: Buffer.of(198, 51, 100, 1) });
     expect(await world.queryDns('site.example', TYPE.AAAA)).toEqual({ code: 0, data: Buffer.of() });
     expect((await world.queryDns('other.example', TYPE.A)).code).toBe(3);
+  });
+
+  const sixOnly = 'DNSPort 5353 NoIPv4Traffic\nAutomapHostsOnResolve 1';
+  clientTest("the type of a query, not the port's flags, decides the family", sixOnly, async (world) => {
+    expect((await world.queryDns(ONION, TYPE.A)).data).toHaveLength(4);
   });
 
   clientTest('an exit cannot answer with a private address', '', async (world) => {

@@ -141,6 +141,15 @@ describe('paths', () => {
     expect(namesAt(draw(world, { ...EXIT, need }), 2)).toEqual(new Set(['relay9']));
   });
 
+  test('a name goes to an exit for IPv6 alone only if IPv4 is ruled out', () => {
+    const relays = fakeRelays(6, (index) => (index === 1 ? { exitPortsIpv6: parseSummary('accept 443') } : {}));
+    const exits = (ipv4) => {
+      const need = { port: 443, host: 'site.example', ipv4, ipv6: true };
+      return namesAt(draw(pathWorld({ relays }), { ...EXIT, need }), 2);
+    };
+    expect([exits(true), exits(false)]).toEqual([new Set(['relay0', 'relay3']), new Set(['relay1'])]);
+  });
+
   test('long-lived streams get Stable relays', () => {
     const relays = fakeRelays(60, (index) => (index % 4 === 1 ? { flags: ['Fast', 'Running', 'Valid'] } : {}));
     const isStable = (relay) => relay.hasFlag('Stable');

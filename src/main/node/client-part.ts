@@ -62,6 +62,7 @@ export function createClientPart({ core, state, listeners, directory, geoip, own
   );
   if (hasEntryPorts(options.current)) exits.expect(FIRST_PREDICTED_PORT);
   stops.push(
+    streams.newIdentity.on(() => pathing.vanguards.drop()),
     directory.progressed.on((progress) => bootstrap.noteDirectory(progress)),
     core.channels.changed.on((channel) => channel.isInitiator && bootstrap.noteLink(channel.state)),
   );
@@ -102,12 +103,14 @@ function followOptions({ options: configured, log }: Core, geoip: GeoIp, isDorma
     isLoading = needsCountries(configured.current);
     update();
     if (!isLoading) return;
-    loading = geoip.load().then(() => {
+    const own = geoip.load().then(() => {
+      if (loading !== own) return;
       if (!geoip.digest(4))
         log.warn('config', 'The options name countries, but there is no GeoIP file to tell them by.');
       isLoading = false;
       update();
     });
+    loading = own;
   };
   reload();
   return { options, ready: () => loading, stops: [configured.changed.on(reload), isDormant?.changed.on(update)] };

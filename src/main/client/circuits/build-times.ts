@@ -86,7 +86,7 @@ export class BuildTimes {
     if (!this.isLearning) return;
     this.#recentTimeouts = [...this.#recentTimeouts, timedOut].slice(-params.get('cbtrecentcount', 20, 3, 1000));
     if (this.#recentTimeouts.filter(Boolean).length < params.get('cbtmaxtimeouts', 18, 3, 10_000)) return;
-    this.#patience = this.#fit ? 1 : this.#patience * 2;
+    if (!this.#fit) this.#patience *= 2;
     this.reset();
     const seconds = Math.round(this.#initialMs / SECOND_MS);
     log.notice('circ', `Your network connection speed appears to have changed. Resetting timeout to ${seconds}s.`);
@@ -123,6 +123,7 @@ export class BuildTimes {
     const samples = this.#samples;
     this.#fit = undefined;
     if (samples.length < this.#enoughSamples) return;
+    this.#patience = 1;
     const modes = histogram(samples)
       .sort((a, b) => b.count - a.count)
       .slice(0, params.get('cbtnummodes', 10, 1, 20));

@@ -118,9 +118,11 @@ export class CircuitBuilder {
     return new Promise((resolve, reject) => {
       const timers = [clock.after(buildTimes.closeMs(length), () => circuit.close(DestroyReason.TIMEOUT))];
       const giveUp = (): void => {
+        reject(new CircuitFailure('the circuit took too long to build'));
+        // A peer may have named the later hop, and must not be able to reset our time-outs by naming silent ones.
+        if (circuit.path.length >= TIMED_HOPS) return void circuit.close(DestroyReason.TIMEOUT);
         if (circuit.path.length > 0) buildTimes.addOutcome(true);
         circuit.purpose = 'measuring';
-        reject(new CircuitFailure('the circuit took too long to build'));
       };
       const startClock = (): void => void timers.push(clock.after(buildTimes.timeoutMs(length), giveUp));
       // Only a path that we chose is held to the learned time-out, or says anything about it.
@@ -183,6 +185,7 @@ export class CircuitBuilder {
         if (!isTimed) startClock?.();
       }
       if (isTimed && circuit.path.length === TIMED_HOPS) buildTimes.addSample(clock.monotonicMs() - startMs);
+      if (circuit.purpose === 'measuring' && circuit.path.length >= TIMED_HOPS) circuit.close(DestroyReason.TIMEOUT);
       this.#enter(circuit, 'EXTENDED');
     }
   }
@@ -194,20 +197,27 @@ export class CircuitBuilder {
     try {
       await circuit.origin.extend(standalone(hop, [port]), { congestionControl });
     } catch (error) {
-      if (error instanceof CircuitClosed && isRelaysFault(error) && !this.#deps.options.current.DisableNetwork) {
-        guards.report(hop, false);
-        bootstrap.noteProblem(messageOf(error.cause ?? error));
-      }
+      if (error instanceof CircuitClosed) this.#noteFirstHopFailure(circuit, hop, error);
       throw error;
     }
     guards.report(hop, true);
     bootstrap.noteFirstHop(length);
   }
 
+  #noteFirstHopFailure({ origin: { channel } }: ClientCircuit, hop: RelayTarget, ending: CircuitClosed): void {
+    const { guards, bootstrap, options } = this.#deps;
+    if (options.current.DisableNetwork || isOurOwnDoing(ending)) return;
+    bootstrap.noteProblem(messageOf(ending.cause ?? ending));
+    // A guard that sends DESTROY is up. Otherwise whoever can overload it, or us, could move us to the next one.
+    if (ending.byPeer) return;
+    // A link that has gone silent counts once, and the next try gets a new one.
+    if (!channel?.isRetired) guards.report(hop, false);
+    if (channel) channel.isRetired = true;
+  }
+
   async #finish(circuit: ClientCircuit, { guardTest, isChosen }: Path): Promise<void> {
     const { buildTimes, bootstrap } = this.#deps;
-    if (circuit.purpose === 'measuring') circuit.close(DestroyReason.TIMEOUT);
-    else if (isChosen) buildTimes.addOutcome(false);
+    if (isChosen && !circuit.origin.ending) buildTimes.addOutcome(false);
     if (guardTest) await this.#awaitGuard(circuit, guardTest);
     if (circuit.origin.ending) throw circuit.origin.ending;
     this.#enter(circuit, 'BUILT');
@@ -262,7 +272,7 @@ export class CircuitBuilder {
 }
 
 /** Our own reasons for closing a circuit say nothing about its first hop. */
-function isRelaysFault({ reason, byPeer }: CircuitClosed): boolean {
+function isOurOwnDoing({ reason, byPeer }: CircuitClosed): boolean {
   const { FINISHED, REQUESTED, RESOURCELIMIT, INTERNAL } = DestroyReason;
-  return byPeer || !(reason === FINISHED || reason === REQUESTED || reason === RESOURCELIMIT || reason === INTERNAL);
+  return !byPeer && (reason === FINISHED || reason === REQUESTED || reason === RESOURCELIMIT || reason === INTERNAL);
 }

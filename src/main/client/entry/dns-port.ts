@@ -5,10 +5,7 @@ import type { Entrance } from '../streams/request.ts';
 import { DnsCode, encodeDnsReply, parseDnsQuery } from './dns-message.ts';
 
 /** The type of a query decides the address family, so these flags of the port give way. */
-const FLAGS_DROPPED: Readonly<Record<string, readonly PortFlag[]>> = {
-  A: ['IPv6Traffic', 'PreferIPv6Automap'],
-  AAAA: ['IPv4Traffic'],
-};
+const FAMILY_FLAGS: readonly PortFlag[] = ['IPv4Traffic', 'IPv6Traffic', 'PreferIPv6Automap'];
 const CODES: Partial<Record<FailureKind, number>> = {
   'resolve-failed': DnsCode.NO_SUCH_NAME,
   protocol: DnsCode.NO_SUCH_NAME,
@@ -27,7 +24,8 @@ export function answerDnsQuery(
   if (!query) return;
   const { question } = query;
   if (typeof question === 'number') return void reply(encodeDnsReply(query, question));
-  const flags = new Set([...entrance.flags].filter((flag) => !FLAGS_DROPPED[question.type]?.includes(flag)));
+  const flags = new Set([...entrance.flags].filter((flag) => !FAMILY_FLAGS.includes(flag)));
+  flags.add(question.type === 'AAAA' ? 'IPv6Traffic' : 'IPv4Traffic');
   streams.open(
     { protocol: 'dns', command: question.type === 'PTR' ? 'reverse' : 'resolve', host: question.name, port: 0 },
     { ...entrance, flags },

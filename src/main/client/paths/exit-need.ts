@@ -16,10 +16,8 @@ export interface ExitNeed {
 export function canExit(relay: KnownRelay, { port, host = '', ipv4, ipv6 }: ExitNeed): boolean {
   const { exitPolicy } = relay;
   if (port === 0) return exitPolicy ? !exitPolicy.rejectsEverything(4) : !summaryRejectsAll(relay.exitPorts);
-  const overIpv6 = ipv6 && summaryAllows(relay.exitPortsIpv6, port);
-  if (isIpv6(host) || !ipv4) return overIpv6;
-  const isAddress = parseIp(host) !== undefined;
-  if (!isAddress && overIpv6) return true;
+  // Most names have only an IPv4 address, so an exit for IPv6 alone would learn them and then refuse.
+  if (isIpv6(host) || !ipv4) return ipv6 && summaryAllows(relay.exitPortsIpv6, port);
   if (!exitPolicy) return summaryAllows(relay.exitPorts, port);
-  return isAddress ? exitPolicy.allows(host, port) : exitPolicy.mayAllowPort(port, 4);
+  return parseIp(host) === undefined ? exitPolicy.mayAllowPort(port, 4) : exitPolicy.allows(host, port);
 }

@@ -132,7 +132,8 @@ export class AddressMap {
     const { TrackHostExits, TrackHostExitsExpire } = this.#deps.options.current;
     const matches = (pattern: string): boolean =>
       pattern.startsWith('.') ? pattern === '.' || `.${host}`.endsWith(pattern) : pattern === host;
-    if (this.#lookUp(host) || !TrackHostExits.map(canonicalHost).some(matches)) return;
+    // An exact mapping would override a wildcard of the operator's.
+    if (!TrackHostExits.map(canonicalHost).some(matches) || this.#rewriteOnce(host) !== host) return;
     const expiresWallMs = this.#deps.clock.wallMs() + TrackHostExitsExpire * SECOND_MS;
     this.#add({ from: host, to: `${host}.$${fingerprint.toLowerCase()}.exit`, source: 'tracked exit', expiresWallMs });
   }
@@ -149,9 +150,14 @@ export class AddressMap {
     for (const host of this.#learned.keys()) this.untrackExit(host);
   }
 
+  /** Made-up addresses go too: each is random, and so would link a new identity to the old. */
+  forgetLearned(): void {
+    for (const mapping of this.#learned.values()) this.#forget(mapping);
+  }
+
   close(): void {
     this.#unsubscribe();
-    for (const mapping of this.#learned.values()) this.#forget(mapping);
+    this.forgetLearned();
   }
 
   get #ranges(): VirtualRanges {

@@ -43,7 +43,6 @@ const REMEDIES: Partial<Record<FailureKind, 'exit' | 'circuit'>> = {
   misc: 'circuit',
   'no-route': 'circuit',
 };
-/** Closed circuits count too, or whoever closes them could have us build one after another. */
 const MAX_REFUSALS = 3;
 /** How long a circuit gets to answer: the first two, and later ones. */
 const PATIENCE_SECONDS = { early: 10, later: 15 };
@@ -228,7 +227,8 @@ export class ClientStream {
 
   #ended(route: Route, carrier: Carrier, { by, reason, resolved }: StreamEnd): void {
     const failure = StreamFailure.fromEndReason(reason, by === 'peer');
-    const mayRetry = by === 'circuit' || (by === 'peer' && route.is === 'exit' && REMEDIES[failure.kind]);
+    // Not after a closed circuit: the destination may have had the early bytes, and any hop could make us repeat them.
+    const mayRetry = by === 'peer' && route.is === 'exit' && REMEDIES[failure.kind];
     if (!this.#waiting) {
       this.failure = failure;
       this.#enter('CLOSED');
@@ -294,8 +294,11 @@ export class ClientStream {
 
   #fail(failure: StreamFailure): void {
     if (!this.#waiting) return;
-    // A service that let a request run out of time may have lost its end of the circuit.
-    if (failure.kind === 'timeout' && !failure.isRemote && this.#attempt) this.#attempt.carrier.isRetired = true;
+    if (failure.kind === 'timeout' && !failure.isRemote) {
+      // A service may have lost its end of the circuit, or a tracked exit may be down.
+      if (this.#attempt) this.#attempt.carrier.isRetired = true;
+      this.#deps.addresses.untrackExit(canonicalHost(this.request.host));
+    }
     this.#stopWaiting();
     this.#dropAttempt();
     this.failure = failure;

@@ -86,7 +86,7 @@ export class ClientStreams {
     this.#nextEpochMs = clock.monotonicMs() + NEW_IDENTITY_INTERVAL_MS;
     this.#epoch++;
     carriers.retire('dirty');
-    addresses.forgetExits();
+    addresses.forgetLearned();
     this.newIdentity.emit();
   }
 

@@ -18,7 +18,7 @@ export type Route = { readonly host: string; readonly port: number } & (
 );
 
 /** A STATUS_CLIENT warning. The values are an application's own text. */
-export interface RequestWarning {
+interface RequestWarning {
   readonly action: 'DANGEROUS_SOCKS' | 'DANGEROUS_PORT' | 'SOCKS_BAD_HOSTNAME';
   readonly values: Readonly<Record<string, string | number>>;
 }
