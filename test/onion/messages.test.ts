@@ -33,6 +33,13 @@ describe('introductions', () => {
   const keys = { authKey: randomBytes(32), encKey: publicKey, encSecret: secret, subcredential: randomBytes(32) };
   const invitation = { cookie: randomBytes(20), rendezvousPoint: sampleRelay(), wantsCongestionControl: true };
 
+  test.each(['abandon', 'finish'])('after %s, the wiped secrets are not used to check an answer', (ending) => {
+    const client = startIntroduction(keys, invitation);
+    const reply = acceptIntroduction(keys, client.request).rendezvous1.subarray(20);
+    client[ending](reply);
+    expect(() => client.finish(reply)).toThrow('is over');
+  });
+
   test('both ends agree, in messages of the sizes that tor sends', () => {
     const client = startIntroduction(keys, invitation);
     const accepted = acceptIntroduction(keys, client.request);

@@ -133,6 +133,18 @@ describe('an onion service', () => {
     expect([w.open('service-rend'), await w.visit(service.address)]).toEqual([[], 'onion-wrong-auth']);
   });
 
+  test('a client that is revoked while its rendezvous circuit is being built is not met', async () => {
+    const w = onionWorld();
+    const [kept, revoked] = [x25519KeyPair(), x25519KeyPair()];
+    const service = await w.host({ clients: [kept.publicKey, revoked.publicKey] });
+    w.credentials.add({ address: service.address, secret: revoked.secret, isPermanent: false });
+    w.faults.build = (purpose) => {
+      if (purpose === 'service-rend') service.configure({ ...DEFAULT_SETTINGS, ports, clients: [kept.publicKey] });
+    };
+    expect(await w.visit(service.address)).not.toBe('joined');
+    expect([w.circuits('service-rend').length, w.open('service-rend')]).toEqual([1, []]);
+  });
+
   test('a descriptor that is too large is not sent, and the operator is told why', async () => {
     const w = onionWorld();
     w.params.update(new Map([['HSV3MaxDescriptorSize', 10_000]]));

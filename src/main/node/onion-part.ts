@@ -19,8 +19,6 @@ interface OnionPartDeps {
   readonly client: Pick<ClientPart, 'builder' | 'streams'>;
 }
 
-export type OnionPart = ReturnType<typeof createOnionPart>;
-
 /** The onion client and this node's services. `start` reads their key files, and throws an OperatorError if it must. */
 export function createOnionPart({ core, workers, directory, client }: OnionPartDeps) {
   const { options, clock, log, memory, params, random, context } = core;

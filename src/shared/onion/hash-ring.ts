@@ -8,7 +8,7 @@ import { int8 } from './mac.ts';
 const INDEX_BYTES = 32;
 const RECORD_BYTES = INDEX_BYTES + 4;
 
-export interface RingPlace {
+interface RingPlace {
   readonly position: number;
   readonly index: Buffer;
 }

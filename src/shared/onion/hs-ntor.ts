@@ -47,11 +47,18 @@ export function startHsNtor(
   const introSecret = secrets.agree(own, keys.encKey);
   const { cipherKey, macKey } = sealingKeys(secrets, keys, introSecret, own.publicKey);
   const sealed = Buffer.concat([header, own.publicKey, aesCtr(cipherKey, plaintext)]);
+  let isOver = false;
   return {
     request: Buffer.concat([sealed, mac(macKey, sealed)]),
-    abandon: () => secrets.wipeAfter(() => {}),
+    abandon() {
+      isOver = true;
+      secrets.wipeAfter(() => {});
+    },
     finish: (reply) =>
       secrets.wipeAfter(() => {
+        // Anyone could answer for a secret that has been wiped to zero.
+        if (isOver) throw new PeerError('an answer to an introduction that is over');
+        isOver = true;
         const reader = new Reader(reply);
         const serviceKey = reader.take(CURVE_KEY_BYTES);
         const shared = secrets.join(secrets.agree(own, serviceKey), introSecret);

@@ -26,7 +26,7 @@ export interface NamedRelay extends RelayTarget {
 }
 
 /** What a client asks of a service. */
-export interface Invitation {
+interface Invitation {
   readonly cookie: Buffer;
   readonly rendezvousPoint: NamedRelay;
   readonly wantsCongestionControl: boolean;

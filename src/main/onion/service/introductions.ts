@@ -27,7 +27,7 @@ interface Introduction {
   readonly arrivedMs: number;
 }
 
-export interface IntroductionsDeps {
+interface Deps {
   readonly clock: Clock;
   readonly log: Log;
   readonly account: Account;
@@ -38,14 +38,14 @@ export interface IntroductionsDeps {
 
 /** A service's INTRODUCE2 messages, on their way through the workers. Under a flood the oldest are dropped. */
 export class Introductions {
-  readonly #deps: IntroductionsDeps;
+  readonly #deps: Deps;
   readonly #waiting: Introduction[] = [];
   /** A client that hears nothing sends the same cookie through another point. Each with its time, oldest first. */
   readonly #cookies = new Map<string, number>();
   #inWorkers = 0;
   #underWay = 0;
 
-  constructor(deps: IntroductionsDeps) {
+  constructor(deps: Deps) {
     this.#deps = deps;
   }
 

@@ -11,7 +11,7 @@ const MAX_SESSIONS = 16_384;
 /** Clients close a circuit that they have no more use for well before this. */
 const IDLE_MS = HOUR_MS;
 
-export interface SessionsDeps extends StreamDeps {
+interface Deps extends StreamDeps {
   readonly memory: Pick<Memory, 'admitsMore'>;
   readonly circuits: Pick<OnionCircuits, 'build' | 'mayExtendTo'>;
   readonly address: string;
@@ -20,13 +20,14 @@ export interface SessionsDeps extends StreamDeps {
 
 /** A service's rendezvous circuits, one for each client that it has met. */
 export class Sessions {
-  readonly #deps: SessionsDeps;
+  readonly #deps: Deps;
   readonly #all = new Set<ClientCircuit>();
   /** Those without a stream, and since when. Longest idle first. */
   readonly #idle = new Map<ClientCircuit, number>();
+  #purges = 0;
   #isClosed = false;
 
-  constructor(deps: SessionsDeps) {
+  constructor(deps: Deps) {
     this.#deps = deps;
   }
 
@@ -37,9 +38,10 @@ export class Sessions {
     if (wantsCongestionControl && !increment) throw new PeerError('congestion control is switched off');
     if (!circuits.mayExtendTo(target)) throw new PeerError('the rendezvous point has no address that we may use');
     if (!this.#makeRoom()) return;
+    const purges = this.#purges;
     // More tries would let a client draw more of our paths with each introduction.
     const circuit = await circuits.build({ purpose: 'service-rend', target, attempts: 2 });
-    if (!circuit || circuit.origin.ending || this.#isClosed) return circuit?.close();
+    if (!circuit || circuit.origin.ending || this.#isClosed || purges !== this.#purges) return circuit?.close();
     circuit.origin.send(RelayCommand.RENDEZVOUS1, invitation.rendezvous1);
     circuit.origin.addOnionHop(invitation.keyStream, 'service', increment);
     circuit.setOnionState('HSSR_JOINED', address);
@@ -54,7 +56,9 @@ export class Sessions {
     }
   }
 
+  /** Circuits that are still being built go too: a client can keep one waiting for as long as its relay likes. */
   closeAll(): void {
+    this.#purges++;
     for (const circuit of this.#all) circuit.close();
   }
 

@@ -9,7 +9,7 @@ const KEY_BYTES = 32;
 const IV_BYTES = 16;
 
 /** Everything that the keys of one encrypted layer come from. */
-export interface LayerSecret extends PeriodIdentity {
+interface LayerSecret extends PeriodIdentity {
   readonly layer: 'superencrypted' | 'encrypted';
   readonly revision: bigint;
   /** For the inner layer of a service that has authorised clients. */
