@@ -120,8 +120,10 @@ describeWithTor('Ramson in the place of tor', () => {
     const relay = world.node('madeByRamson');
     const { daemon } = relay;
     await daemon.stop();
-    daemon.configure([`DataDirectory ${join(daemon.dataDirectory, 'new')}`, 'PublishServerDescriptor 0']);
+    // A new identity needs a new port, or it would find itself where the consensus lists the old one.
     const folder = join(daemon.dataDirectory, 'new');
+    const port = await world.lab.freePort();
+    daemon.configure([`DataDirectory ${folder}`, `ORPort 127.0.0.1:${port}`, 'PublishServerDescriptor 0']);
     const seen = new Map();
     const noteKeys = () => {
       for (const name of readdirSync(join(folder, 'keys')).filter(
