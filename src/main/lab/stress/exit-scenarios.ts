@@ -7,7 +7,7 @@ import { many } from '../load/patterns.ts';
 import { startDestination } from './destination.ts';
 import { besideExitDownload } from './download.ts';
 import { Peer } from './peer.ts';
-import { mebibytes, OVERFILL, repeat, type Scenario, SOCKET_BUFFERS_BYTES, type Stage } from './scenario.ts';
+import { MIB, mebibytes, OVERFILL, repeat, type Scenario, SOCKET_BUFFERS_BYTES, type Stage } from './scenario.ts';
 
 /** A little more than an exit takes from a socket before the circuit's queue is full. */
 const ANSWER_BYTES = 192 * 1024;
@@ -15,7 +15,9 @@ const HELD_PER_STREAM_BYTES = 160 * 1024;
 /** Each costs this process a descriptor, and the system its socket buffers. */
 const MOST_STREAMS = 8000;
 const STREAMS_AT_ONCE = 32;
-const SENDERS = 32;
+/** Less than a relay lets one stream or one set hold, so that the limit is what stops them. */
+const BYTES_PER_SENDER = 30 * MIB;
+const LEAST_SENDERS = 8;
 const DATA = Buffer.alloc(488);
 const SEQUENCE_GAP = 100_000;
 
@@ -43,11 +45,11 @@ export const STALLED_EXIT: Scenario = {
 
 export const STALLED_DESTINATION: Scenario = {
   name: 'stalled-destination',
-  about: `${SENDERS} uploads that ignore XOFF, to a destination that reads nothing`,
+  about: 'uploads that ignore XOFF, to a destination that reads nothing',
   prepare: besideExitDownload(async (stage) => {
     const sink = await startDestination(stage, () => {});
     const peer = await Peer.start(stage);
-    const senders = await many(SENDERS, 4, async () => {
+    const senders = await many(senderCount(stage), 4, async () => {
       const circuit = await controlledCircuit(peer);
       const stream = circuit.streams.begin(sink);
       await new Promise((resolve, reject) => {
@@ -56,16 +58,16 @@ export const STALLED_DESTINATION: Scenario = {
       });
       return { circuit, streamId: stream.id, isOpen: () => !stream.ended };
     });
-    return pourData(stage, senders, OVERFILL * stage.limitBytes + SENDERS * SOCKET_BUFFERS_BYTES);
+    return pourData(stage, senders, OVERFILL * stage.limitBytes + senders.length * SOCKET_BUFFERS_BYTES);
   }),
 };
 
 export const CONFLUX_REORDER: Scenario = {
   name: 'conflux-reorder',
-  about: `${SENDERS} conflux sets that send data after a gap which is never filled`,
+  about: 'conflux sets that send data after a gap which is never filled',
   prepare: besideExitDownload(async (stage) => {
     const peer = await Peer.start(stage);
-    const senders = await many(SENDERS, 4, async () => {
+    const senders = await many(senderCount(stage), 4, async () => {
       const conflux = new OriginConflux(peer.context, ConfluxUx.HIGH_THROUGHPUT);
       const [silent, circuit] = [await controlledCircuit(peer), await controlledCircuit(peer)];
       for (const leg of [silent, circuit]) await conflux.link(leg);
@@ -88,6 +90,10 @@ export async function fixedCircuits(stage: Stage, peer: Peer, count: number): Pr
     return true;
   });
   return circuits.filter(({ ending }) => !ending);
+}
+
+function senderCount({ limitBytes }: Stage): number {
+  return Math.max(LEAST_SENDERS, (OVERFILL * limitBytes) / BYTES_PER_SENDER);
 }
 
 async function controlledCircuit(peer: Peer): Promise<OriginCircuit> {

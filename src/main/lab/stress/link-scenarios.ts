@@ -10,6 +10,7 @@ import { encodeLinkCell, encodeVersions } from '../../../shared/cells/link-cells
 import { loadPrimitives } from '../../../shared/native/primitives.ts';
 import { startHandshake } from '../../circuit/origin-handshake.ts';
 import { Generator } from '../load/generator.ts';
+import { many } from '../load/patterns.ts';
 import { encodeCell } from '../load/raw-link.ts';
 import { besideExitDownload } from './download.ts';
 import { repeat, type Scenario, type Stage } from './scenario.ts';
@@ -25,6 +26,9 @@ const BYTES_PER_CIRCUIT = 2048;
 const LEAST_CREATES = 100_000;
 const UNANSWERED_HANDSHAKES = 20_000;
 const UNANSWERED_FAST = 1000;
+/** A relay lets no one link take all its room. */
+const CREATING_LINKS = 8;
+const CREATES_PER_TURN = 128;
 const CHURN_TURNS = 4;
 const INITIATOR_BIT = 1 << 31;
 
@@ -82,7 +86,12 @@ export const HANDSHAKE_FLOOD: Scenario = {
   prepare: besideExitDownload(async (stage) => {
     const { type, request } = startHandshake(loadPrimitives(), stage.relay, { congestionControl: true }, 31);
     const body = encodeCreate2({ type, data: request });
-    return createCircuits(stage, { command: CellCommand.CREATE2, body, unanswered: UNANSWERED_HANDSHAKES, turns: 1 });
+    return createCircuits(stage, {
+      command: CellCommand.CREATE2,
+      body,
+      unanswered: UNANSWERED_HANDSHAKES,
+      count: fillingCount(stage),
+    });
   }),
 };
 
@@ -94,8 +103,8 @@ export const CIRCUIT_CHURN: Scenario = {
       command: CellCommand.CREATE_FAST,
       body: randomBytes(FAST_REQUEST_BYTES),
       unanswered: UNANSWERED_FAST,
-      turns: CHURN_TURNS,
-      keptOpen: Math.round(stage.limitBytes / BYTES_PER_CIRCUIT / 3),
+      count: Math.max(LEAST_CREATES, CHURN_TURNS * keptOpen(stage)),
+      keptOpen: keptOpen(stage),
     }),
   ),
 };
@@ -104,29 +113,48 @@ function linkCount({ limitBytes }: Stage): number {
   return Math.min(Math.max(limitBytes / BYTES_PER_LINK, LEAST_LINKS), MOST_LINKS);
 }
 
-async function createCircuits(
-  stage: Stage,
-  plan: { command: number; body: Buffer; unanswered: number; turns: number; keptOpen?: number },
-): Promise<string> {
-  const link = await stage.own(await Generator.start()).connect(stage.relay);
-  const count = plan.turns * Math.max(LEAST_CREATES, stage.limitBytes / BYTES_PER_CIRCUIT);
+interface Creation {
+  readonly command: number;
+  readonly body: Buffer;
+  /** These three are for all the links together. */
+  readonly count: number;
+  readonly unanswered: number;
+  readonly keptOpen?: number;
+}
+
+/** With these a relay is close to refusing more. */
+function keptOpen({ limitBytes }: Stage): number {
+  return limitBytes / BYTES_PER_CIRCUIT / 3;
+}
+
+function fillingCount({ limitBytes }: Stage): number {
+  return Math.max(LEAST_CREATES, limitBytes / BYTES_PER_CIRCUIT);
+}
+
+async function createCircuits(stage: Stage, plan: Creation): Promise<string> {
+  const generator = stage.own(await Generator.start());
+  const share = (total: number): number => Math.ceil(total / CREATING_LINKS);
   const reason = Buffer.of(DestroyReason.NONE);
-  let [sent, created, refused, isLinkLost] = [0, 0, 0, false];
-  link.onFailure = () => {
-    isLinkLost = true;
-  };
-  link.onCell = (id, command) => {
-    if (command === CellCommand.DESTROY) refused++;
-    else if (id !== 0) created++;
-  };
-  while (created + refused < count && !isLinkLost && !stage.timeUp.aborted) {
-    const until = Math.min(count, created + refused + plan.unanswered, sent + UNANSWERED_FAST);
-    while (sent < until) {
-      link.send(encodeCell(++sent | INITIATOR_BIT, plan.command, plan.body));
-      if (plan.keptOpen && sent > plan.keptOpen)
-        link.send(encodeCell((sent - plan.keptOpen) | INITIATOR_BIT, CellCommand.DESTROY, reason));
+  const tally = { created: 0, refused: 0 };
+  await many(CREATING_LINKS, CREATING_LINKS, async () => {
+    const link = await generator.connect(stage.relay);
+    const [count, kept] = [share(plan.count), share(plan.keptOpen ?? plan.count)];
+    let [sent, answered] = [0, 0];
+    link.onFailure = () => {
+      answered = count;
+    };
+    link.onCell = (id, command) => {
+      if (id === 0) return;
+      answered++;
+      tally[command === CellCommand.DESTROY ? 'refused' : 'created']++;
+    };
+    for (; answered < count && !stage.timeUp.aborted; await delay(1)) {
+      const until = Math.min(count, answered + share(plan.unanswered), sent + CREATES_PER_TURN);
+      while (sent < until) {
+        link.send(encodeCell(++sent | INITIATOR_BIT, plan.command, plan.body));
+        if (sent > kept) link.send(encodeCell((sent - kept) | INITIATOR_BIT, CellCommand.DESTROY, reason));
+      }
     }
-    await delay(1);
-  }
-  return `${created} circuits created, ${refused} refused${isLinkLost ? ', link closed' : ''}`;
+  });
+  return `${tally.created} circuits created, ${tally.refused} refused`;
 }
