@@ -19,7 +19,11 @@ export function directoryTexts(cache: DocumentCache, usable: () => HeldConsensus
       if (!held || index < 0) return '';
       // As in tor, a microdescriptor's digest is cut to fit the field, and the control port gets no `v` or `pr` line.
       const digest = keyBytes(held.descriptorDigests[index] ?? '').subarray(0, SHA1_BYTES);
-      return formatEntry({ ...held.table.entry(index), digest, version: '', protocols: '' }, 'ns');
+      const entry = held.table.entry(index);
+      // The microdesc flavour has no `p` line, and tor makes one from the server descriptor if it has that.
+      const server = cache.descriptors.server.get(cache.digestOf('server', rsaId) ?? '');
+      const exitPorts = entry.exitPorts || (server?.exitRules.split('\n', 1)[0] ?? '');
+      return formatEntry({ ...entry, digest, exitPorts, version: '', protocols: '' }, 'ns');
     },
     consensus: (flavor) => cache.consensuses[flavor].current?.document.bytes,
     serverDescriptor: (rsaId) => read('server', rsaId),
