@@ -11,13 +11,13 @@ import { loadPrimitives } from '../../../shared/native/primitives.ts';
 import { startHandshake } from '../../circuit/origin-handshake.ts';
 import { Generator } from '../load/generator.ts';
 import { many } from '../load/patterns.ts';
-import { encodeCell } from '../load/raw-link.ts';
+import { encodeCell, type RawLink } from '../load/raw-link.ts';
 import { besideExitDownload } from './download.ts';
 import { repeat, type Scenario, type Stage } from './scenario.ts';
 
-/** Less than a link costs either program, so that this many press against the limit. */
-const BYTES_PER_LINK = 48 * 1024;
-const LEAST_LINKS = 3000;
+/** Well under what a link holds after its burst, so that this many would pass the limit. */
+const BYTES_PER_LINK = 80 * 1024;
+const LEAST_LINKS = 1500;
 /** Within a limit of 16,384 descriptors, here and at the relay. */
 const MOST_LINKS = 12_000;
 const DIALS_AT_ONCE = 32;
@@ -34,17 +34,20 @@ const INITIATOR_BIT = 1 << 31;
 
 export const CONNECTION_FLOOD: Scenario = {
   name: 'connection-flood',
-  about: 'thousands of links that finish their handshake, send a burst and stay',
+  about: 'thousands of links that finish their handshake, then all send a burst, and stay',
   prepare: besideExitDownload(async (stage) => {
     const generator = stage.own(await Generator.start());
     const burst = Buffer.alloc(BURST_BYTES, encodeCell(0, CellCommand.PADDING, NO_BYTES));
     let refused = 0;
-    const opened = await repeat(stage, linkCount(stage), DIALS_AT_ONCE, async () => {
+    const links: RawLink[] = [];
+    await repeat(stage, linkCount(stage), DIALS_AT_ONCE, async () => {
       const link = await generator.connect(stage.relay).catch(() => void refused++);
-      link?.transport.write(burst, () => {});
-      return link !== undefined;
+      if (link) links.push(link);
+      return true;
     });
-    return `${opened} links opened, ${refused} refused`;
+    // The links grow only once they are all in, when refusing more can no longer help.
+    for (const { transport } of links) transport.write(burst, () => {});
+    return `${links.length} links opened, ${refused} refused`;
   }),
 };
 
@@ -127,8 +130,9 @@ function keptOpen({ limitBytes }: Stage): number {
   return limitBytes / BYTES_PER_CIRCUIT / 3;
 }
 
+/** Most are refused for want of time, so this is twice what would fill the limit. */
 function fillingCount({ limitBytes }: Stage): number {
-  return Math.max(LEAST_CREATES, limitBytes / BYTES_PER_CIRCUIT);
+  return Math.max(LEAST_CREATES, (2 * limitBytes) / BYTES_PER_CIRCUIT);
 }
 
 async function createCircuits(stage: Stage, plan: Creation): Promise<string> {
