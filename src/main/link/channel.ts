@@ -67,6 +67,8 @@ export class Channel implements CellReceiver, LaneHome, Holder {
   heldBytes = 0;
   /** The `lastWriteMs` of the latest long silence that its circuits have been told of. */
   idleNotedMs = 0;
+  /** What its transport's buffers have come to cost, on top of LINK_BYTES. */
+  grownBytes = 0;
   idBytes = 2;
   readonly #home: ChannelHome;
   readonly #transport: Transport;
@@ -91,6 +93,10 @@ export class Channel implements CellReceiver, LaneHome, Holder {
       connected: () => this.#enter('securing'),
       secured: () => this.#beginHandshake(),
       received: (length, bytes) => this.#read(length, bytes),
+      grew: (bytes) => {
+        this.grownBytes += bytes;
+        home.memory.accounts.links.charge(bytes);
+      },
       failed: (error) => this.close(error),
     });
   }
@@ -174,7 +180,7 @@ export class Channel implements CellReceiver, LaneHome, Holder {
     this.#handshake = undefined;
     this.#framer.clear();
     this.meter.read.cancelWait();
-    this.#home.memory.accounts.links.release(LINK_BYTES);
+    this.#home.memory.accounts.links.release(LINK_BYTES + this.grownBytes);
     for (const lane of this.lanes.values()) this.#loseLane(lane, DestroyReason.CHANNEL_CLOSED, false);
     this.#home.stateChanged(this);
   }

@@ -95,6 +95,7 @@ export class Channels {
       stateChanged: (channel) => this.#stateChanged(channel),
     };
     memory.addHolders(() => this.all);
+    memory.addGrown(() => [...this.all].filter(({ grownBytes }) => grownBytes > 0));
     options.changed.on(() => options.current.DisableNetwork && this.closeAll());
     this.#timer = clock.every(UPKEEP_INTERVAL_MS, () => {
       const nowMs = clock.monotonicMs();

@@ -18,6 +18,12 @@ const CIPHERS = [
   'ECDHE+AES',
 ].join(':');
 
+/** Node keeps TLS buffers as large as the largest write and, by measurement, a quarter more than the largest read. */
+const KEPT_PER_BYTE_READ = 1.25;
+const MOST_READ_BYTES = 65_536;
+/** A link's handshake takes this much each way, so it is part of what every link costs. */
+const HANDSHAKE_BUFFER_BYTES = 4096;
+
 export function tlsTransports(inbox: Buffer, connect: (to: Endpoint) => Socket): Transports {
   const initiatorContext = createLinkContext();
   const responderContexts = new WeakMap<LinkCredentials, SecureContext>();
@@ -48,25 +54,30 @@ function createLinkContext(identity?: { key: string; cert: string }): SecureCont
 
 class TlsTransport implements Transport {
   readonly #tls: TLSSocket;
+  readonly #tcp: Socket;
   readonly #inbox: Buffer;
   readonly #isResponder: boolean;
   #events: TransportEvents | undefined;
+  #tcpBytesRead = 0;
+  #largestRead = HANDSHAKE_BUFFER_BYTES;
+  #largestWrite = HANDSHAKE_BUFFER_BYTES;
 
-  private constructor(tls: TLSSocket, inbox: Buffer, isResponder: boolean) {
+  private constructor(tls: TLSSocket, tcp: Socket, inbox: Buffer, isResponder: boolean) {
     this.#tls = tls;
+    this.#tcp = tcp;
     this.#inbox = inbox;
     this.#isResponder = isResponder;
   }
 
   static accept(socket: Socket, secureContext: SecureContext, inbox: Buffer): TlsTransport {
     socket.setNoDelay(true);
-    return new TlsTransport(new TLSSocket(socket, { isServer: true, secureContext }), inbox, true);
+    return new TlsTransport(new TLSSocket(socket, { isServer: true, secureContext }), socket, inbox, true);
   }
 
   static dial(socket: Socket, secureContext: SecureContext, inbox: Buffer): TlsTransport {
     // The certificate means nothing to TLS here: CERTS binds it to the relay's identity.
     const tls = connectTls({ socket, secureContext, servername: randomHostname('com'), rejectUnauthorized: false });
-    return new TlsTransport(tls, inbox, false);
+    return new TlsTransport(tls, socket, inbox, false);
   }
 
   get descriptor(): number {
@@ -84,12 +95,19 @@ class TlsTransport implements Transport {
     tls.once(this.#isResponder ? 'secure' : 'secureConnect', () => {
       // OpenSSL would refuse each request to renegotiate and carry on, at a cost to us and none to the peer.
       if (tls.getProtocol() === 'TLSv1.2') tls.on('secure', () => fail(new PeerError('the peer asked to renegotiate')));
-      readInto(tls, this.#inbox, events.received);
+      readInto(tls, this.#inbox, (length, bytes) => {
+        if (this.#largestRead < MOST_READ_BYTES) this.#measureRead();
+        events.received(length, bytes);
+      });
       this.#events?.secured();
     });
   }
 
   write(bytes: Buffer, done: () => void): void {
+    if (bytes.length > this.#largestWrite) {
+      this.#events?.grew?.(bytes.length - this.#largestWrite);
+      this.#largestWrite = bytes.length;
+    }
     this.#tls.write(bytes, (error) => {
       if (error) this.#events?.failed(error);
       else if (this.#events) done();
@@ -118,5 +136,14 @@ class TlsTransport implements Transport {
 
   exportKeyingMaterial(length: number, label: string, context: Buffer): Buffer {
     return this.#tls.exportKeyingMaterial(length, label, context);
+  }
+
+  #measureRead(): void {
+    const total = this.#tcp.bytesRead;
+    const length = Math.min(total - this.#tcpBytesRead, MOST_READ_BYTES);
+    this.#tcpBytesRead = total;
+    if (length <= this.#largestRead) return;
+    this.#events?.grew?.(Math.round((length - this.#largestRead) * KEPT_PER_BYTE_READ));
+    this.#largestRead = length;
   }
 }

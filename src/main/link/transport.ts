@@ -14,6 +14,8 @@ export interface TransportEvents {
   /** TLS is up. */
   secured(): void;
   readonly received: ReadHandler;
+  /** Its own buffers have grown by this much, and will stay so until it ends. */
+  grew?(bytes: number): void;
   /** The peer or the network ended it. */
   failed(error: Error): void;
 }
