@@ -1,6 +1,6 @@
 // What one link, circuit or stream adds to a relay's RSS, beside what it is charged: node bench/memory-costs.js [NAME...]
 import { setTimeout as delay } from 'node:timers/promises';
-import { connect as connectTls } from 'node:tls';
+import { connect as connectTls, createSecureContext } from 'node:tls';
 import { chooseByName } from '../dist/main/cli/lab-command.js';
 import { Lab } from '../dist/main/lab/lab.js';
 import { Generator } from '../dist/main/lab/load/generator.js';
@@ -13,6 +13,7 @@ import { residentBytes } from '../dist/main/lab/usage.js';
 
 /** Long enough for the relay to retire its workers and collect its garbage. */
 const SETTLE_MS = 20_000;
+const secureContext = createSecureContext({ ca: [] });
 
 const withGenerator = (use) => async (stage) => {
   const generator = stage.own(await Generator.start());
@@ -41,7 +42,7 @@ const THINGS = [
     count: 400,
     prepare: (stage) => () =>
       new Promise((resolve) => {
-        const socket = connectTls({ ...stage.relay.orPorts[0], rejectUnauthorized: false }, resolve);
+        const socket = connectTls({ ...stage.relay.orPorts[0], secureContext, rejectUnauthorized: false }, resolve);
         stage.own({ close: () => socket.destroy() });
         socket.on('error', () => {});
       }),

@@ -52,6 +52,10 @@ export const STALLED_DESTINATION: Scenario = {
     const senders = await many(senderCount(stage), 4, async () => {
       const circuit = await controlledCircuit(peer);
       const stream = circuit.streams.begin(sink);
+      const receive = stream.receive.bind(stream);
+      stream.receive = (command, body) => {
+        if (command !== RelayCommand.XOFF && command !== RelayCommand.XON) receive(command, body);
+      };
       await new Promise((resolve, reject) => {
         stream.onConnected = resolve;
         stream.onEnded = () => reject(new Error('the exit refused a stream before there was any load'));
