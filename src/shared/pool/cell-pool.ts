@@ -70,8 +70,8 @@ export class CellPool {
   release(slot: number): void {
     const slab = this.#slabOf(slot);
     const at = offsetOf(slot);
-    if (slab.bytes[at + STATE_AT] !== LOOSE) throw new Error(`slot ${slot} released twice, or while queued`);
-    if (slab.bytes[at + SLOT_GUARD_AT] !== GUARD) throw new Error(`slot ${slot} was overrun`);
+    if (slab.bytes[at + STATE_AT] !== LOOSE) throw misuse(slot, 'released twice, or while queued');
+    if (slab.bytes[at + SLOT_GUARD_AT] !== GUARD) throw misuse(slot, 'was overrun');
     slab.bytes[at + STATE_AT] = FREE;
     slab.words[wordOf(slot) + NEXT_WORD] = slab.firstFree;
     slab.firstFree = slot;
@@ -87,7 +87,7 @@ export class CellPool {
   /** For queues: takes a loose slot and links it after `tail`. */
   link(tail: number, slot: number, nowMs: number): void {
     const slab = this.#slabOf(slot);
-    if (slab.bytes[offsetOf(slot) + STATE_AT] !== LOOSE) throw new Error(`slot ${slot} is free or already queued`);
+    if (slab.bytes[offsetOf(slot) + STATE_AT] !== LOOSE) throw misuse(slot, 'is free or already queued');
     slab.bytes[offsetOf(slot) + STATE_AT] = QUEUED;
     slab.words[wordOf(slot) + NEXT_WORD] = NO_SLOT;
     slab.words[wordOf(slot) + TIME_WORD] = nowMs;
@@ -130,7 +130,7 @@ export class CellPool {
 
   #slabOf(slot: number): Slab {
     const slab = this.#slabs[slot >> SLAB_BITS];
-    if (slab === undefined) throw new RangeError(`slot ${slot} is not in the pool`);
+    if (slab === undefined) throw misuse(slot, 'is not in the pool');
     return slab;
   }
 }
@@ -141,4 +141,9 @@ export function offsetOf(slot: number): number {
 
 function wordOf(slot: number): number {
   return (slot & PLACE_MASK) * SLOT_WORDS;
+}
+
+/** Apart from its callers, where V8 would turn the number into text on every call and not only on failure. */
+function misuse(slot: number, what: string): Error {
+  return new RangeError(`slot ${slot} ${what}`);
 }

@@ -18,12 +18,12 @@ export interface Cost {
   readonly pauseMs: number | undefined;
 }
 
-export function specOf({ program, torrc }: Contender, extra: Partial<RelaySpec> = {}): RelaySpec {
+export function specOf({ program, torrc, nodeFlags = [] }: Contender, extra: Partial<RelaySpec> = {}): RelaySpec {
   return {
     ...extra,
     program,
     isObserved: false,
-    nodeFlags: ['--import', PROBE],
+    nodeFlags: ['--import', PROBE, ...nodeFlags],
     torrc: ['ProtocolWarnings 0', ...torrc, ...(extra.torrc ?? [])],
   };
 }

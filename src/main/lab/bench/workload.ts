@@ -7,6 +7,7 @@ export interface Contender {
   readonly label: string;
   readonly program: Program;
   readonly torrc: readonly string[];
+  readonly nodeFlags?: readonly string[];
 }
 
 export const CONTENDERS: readonly Contender[] = [
