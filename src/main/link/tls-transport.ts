@@ -23,6 +23,8 @@ const KEPT_PER_BYTE_READ = 1.25;
 const MOST_READ_BYTES = 65_536;
 /** A link's handshake takes this much each way, so it is part of what every link costs. */
 const HANDSHAKE_BUFFER_BYTES = 4096;
+/** Named here, since a host's OpenSSL configuration may allow only groups that are slow, or that tor lacks. */
+const GROUPS = `${/^3\.[0-4]\./.test(process.versions.openssl) ? '' : '?X25519MLKEM768:'}X25519:P-256`;
 
 export function tlsTransports(inbox: Buffer, connect: (to: Endpoint) => Socket): Transports {
   const initiatorContext = createLinkContext();
@@ -46,6 +48,7 @@ function createLinkContext(identity?: { key: string; cert: string }): SecureCont
     // An empty list keeps Node from loading its root certificates, which Tor has no use for.
     ca: [],
     ciphers: CIPHERS,
+    ecdhCurve: GROUPS,
     honorCipherOrder: true,
     minVersion: 'TLSv1.2',
     secureOptions: constants.SSL_OP_NO_TICKET | constants.SSL_OP_NO_RENEGOTIATION | constants.SSL_OP_NO_COMPRESSION,
