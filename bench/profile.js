@@ -27,7 +27,10 @@ const KINDS = [
 const [name, listed = '0'] = process.argv.slice(2);
 const [workload] = chooseByName(WORKLOADS, [name]);
 const lab = new Lab();
-const ramson = { ...CONTENDERS[0], nodeFlags: ['--perf-basic-prof', '--no-logfile-per-isolate', `--logfile=${lab.folder}/v8.log`] };
+const ramson = {
+  ...CONTENDERS[0],
+  nodeFlags: ['--perf-basic-prof', '--no-logfile-per-isolate', `--logfile=${lab.folder}/v8.log`],
+};
 try {
   const sample = await workload.setUp({ lab, contenders: [ramson], effort: 1 });
   if (!workload.needsFreshRelays) await sample(ramson);
@@ -61,7 +64,8 @@ try {
       KINDS.map(([kind]) => [kind, share(rows.filter((row) => kindOf(row) === kind))]),
     ),
   );
-  for (const row of rows.slice(0, Number(listed))) console.log(share([row]), row.where.replace(/ tid \d+|file:\S*\/dist\//g, '').slice(0, 120));
+  for (const row of rows.slice(0, Number(listed)))
+    console.log(share([row]), row.where.replace(/ tid \d+|file:\S*\/dist\//g, '').slice(0, 120));
 } finally {
   await lab.close();
 }

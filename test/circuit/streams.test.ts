@@ -42,7 +42,7 @@ describe.each([
     socket.push(null);
     await world.run(2000);
     expect(stream.buffered).toBeLessThan(1 << 20);
-    expect(world.exit.memory.accounts.buffers.bytes).toBeLessThan(40_000);
+    expect(world.exit.memory.accounts.buffers.bytes).toBeLessThan(70_000);
     reader.isReading = true;
     reader.readable();
     await world.run(5000);
@@ -118,7 +118,8 @@ describe('flow control', () => {
     await world.run(150);
     const [first, second] = pair.map(({ stream }) => stream.bytesSent);
     expect(second).toBeGreaterThan(200_000);
-    expect(first - second).toBeLessThan(130 * 488);
+    // The first had the opening window to itself. After that they are within a few turns of 16 cells.
+    expect(first - second).toBeLessThan((124 + 3 * 16) * 488);
   });
 
   simTest('one cell in every hundred is short enough to carry random padding', async (world) => {

@@ -93,8 +93,8 @@ export class ConfluxSet implements Route, Holder {
     return this.#chosen?.hop.dataRoom() ?? 0;
   }
 
-  sendData(streamId: number, source: Buffer, from: number, length: number): void {
-    this.#sequence(this.#chosen)?.sendData(streamId, source, from, length);
+  sendData(streamId: number, source: Buffer, from: number, length: number, nowMs: number): void {
+    this.#sequence(this.#chosen)?.sendData(streamId, source, from, length, nowMs);
   }
 
   /** These messages take no room in a window, so with every leg full they go on the current one. */

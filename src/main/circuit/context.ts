@@ -1,5 +1,4 @@
 import { randomFillSync } from 'node:crypto';
-import { CELL_BODY_BYTES } from '../../shared/cells/constants.ts';
 import type { CellPool } from '../../shared/pool/cell-pool.ts';
 import type { Clock } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
@@ -10,7 +9,7 @@ import { FlowStats } from './flow-stats.ts';
 import { readTuning, type Tuning } from './tuning.ts';
 
 /** A stalled stream keeps one read, so this is also what it costs. A whole number of the smaller DATA cells. */
-const STREAM_READ_BYTES = 64 * 488;
+const STREAM_READ_BYTES = 128 * 488;
 const PADDING_BATCH_BYTES = 16_384;
 
 export interface ContextDeps {
@@ -32,9 +31,8 @@ export class CircuitContext {
   readonly stats = new FlowStats();
   /** Streams and conflux sets. A stream stays here until its last byte is delivered, even if its circuit has gone. */
   readonly holders = new Set<Holder>();
-  /** Sockets read into this. It is part of the kernel's inbox, from which copies are cheapest. */
+  /** Sockets read into this, one at a time. */
   readonly readBuffer: Buffer;
-  readonly scratch = Buffer.alloc(CELL_BODY_BYTES);
   tuning: Tuning;
   readonly #random = Buffer.alloc(PADDING_BATCH_BYTES);
   #randomUsed = PADDING_BATCH_BYTES;

@@ -114,8 +114,14 @@ export class Hop implements Route {
     return this.#fullCellsLeft > 0 ? this.#maxData : this.#maxData - UNGUESSABLE_BYTES;
   }
 
-  sendData(streamId: number, source: Buffer, from: number, length: number): void {
-    const nowMs = this.#transmit(RelayCommand.DATA, streamId, source, from, length);
+  sendData(
+    streamId: number,
+    source: Buffer,
+    from: number,
+    length: number,
+    nowMs = this.#context.clock.monotonicMs(),
+  ): void {
+    this.#transmit(RelayCommand.DATA, streamId, source, from, length, nowMs);
     this.#fullCellsLeft = length > this.#maxData - UNGUESSABLE_BYTES ? this.#fullCellsLeft - 1 : fullCellsAllowed();
     if (this.window.sent()) this.window.expect(this.cipher.sealedTag(), nowMs);
   }
@@ -124,7 +130,7 @@ export class Hop implements Route {
     if (this.#isClosed) return;
     if (body.length > maxBodyBytes(this.format, command))
       throw new RangeError(`${nameOf(RelayCommand, command)} does not fit in a cell`);
-    this.#transmit(command, streamId, body, 0, body.length);
+    this.#transmit(command, streamId, body, 0, body.length, this.#context.clock.monotonicMs());
   }
 
   /** Takes a cell that this hop's cipher has just recognised. */
@@ -179,9 +185,8 @@ export class Hop implements Route {
     }
   }
 
-  #transmit(command: number, streamId: number, source: Buffer, from: number, length: number): number {
-    const { pool, clock } = this.#context;
-    const nowMs = clock.monotonicMs();
+  #transmit(command: number, streamId: number, source: Buffer, from: number, length: number, nowMs: number): void {
+    const { pool } = this.#context;
     const slot = pool.allocate();
     try {
       const bytes = pool.bytesOf(slot);
@@ -193,7 +198,6 @@ export class Hop implements Route {
     } finally {
       pool.settle(slot);
     }
-    return nowMs;
   }
 
   #pad(slot: number, bytes: Buffer, from: number): void {

@@ -4,6 +4,6 @@ export interface Route {
   /** How many bytes the next DATA cell may carry; 0 while the window is full or the circuit is blocked. */
   dataRoom(): number;
   /** Only directly after `dataRoom` has allowed it. */
-  sendData(streamId: number, source: Buffer, from: number, length: number): void;
+  sendData(streamId: number, source: Buffer, from: number, length: number, nowMs: number): void;
   send(command: number, streamId: number, body: Buffer): void;
 }

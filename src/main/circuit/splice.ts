@@ -100,7 +100,7 @@ class Splice implements StreamSink {
     this.#socket.destroy();
   }
 
-  #fromSocket(length: number, bytes: Buffer): void {
+  #fromSocket(length: number, bytes: Buffer): boolean {
     const stream = this.#stream;
     const { clock, log, memory } = stream.context;
     try {
@@ -112,12 +112,12 @@ class Splice implements StreamSink {
           this.#resumeIfFree();
         });
       }
-      if (this.#streamIsFull || this.#readIsLimited) this.#socket.pause();
       memory.enforce();
     } catch (error) {
       log.bug('reading from a stream socket', error);
       stream.abort(EndReason.INTERNAL);
     }
+    return !this.#streamIsFull && !this.#readIsLimited;
   }
 
   #resumeIfFree(): void {

@@ -15,7 +15,7 @@ import { STREAM_BYTES, Stream, type StreamHome } from './stream.ts';
 const MAX_STREAM_ID = 0xffff;
 /** Leaves ids free, with the half-closed ones, so that the search for one is short. */
 const MAX_STREAMS = 32_768;
-const CELLS_PER_TURN = 8;
+const CELLS_PER_TURN = 16;
 
 /** Takes a stream that the peer has opened. It must `accept`, `answer`, `end` or `abort` it, now or later. */
 export type StreamAcceptor = (stream: Stream, request: Buffer) => void;

@@ -13,6 +13,7 @@ import { PeerError } from '../../shared/errors.ts';
 import { ByteQueue } from '../../shared/pool/byte-queue.ts';
 import type { Timer } from '../runtime/clock.ts';
 import type { Holder } from '../runtime/memory.ts';
+import { Backlog } from './backlog.ts';
 import type { CircuitContext } from './context.ts';
 import type { Route } from './route.ts';
 import { type StreamFlow, StreamThrottle, StreamWindow } from './stream-flow.ts';
@@ -73,7 +74,7 @@ export class Stream implements Holder {
   readonly #home: StreamHome;
   readonly #flow: StreamFlow;
   readonly #inbound: ByteQueue;
-  readonly #outbound: ByteQueue;
+  readonly #outbound: Backlog;
   #sink: StreamSink | undefined;
   /** The END to send once the waiting data has gone. */
   #ending: StreamEnd | undefined;
@@ -93,7 +94,7 @@ export class Stream implements Holder {
       ? new StreamThrottle(context, send, home.xoffBytes)
       : new StreamWindow(send);
     this.#inbound = new ByteQueue(context.pool, context.memory.accounts.buffers);
-    this.#outbound = new ByteQueue(context.pool, context.memory.accounts.buffers);
+    this.#outbound = new Backlog(context.buffers);
     context.memory.accounts.streams.charge(STREAM_BYTES);
     context.holders.add(this);
   }
@@ -142,15 +143,9 @@ export class Stream implements Holder {
   /** Copies the bytes, which may be written before CONNECTED. False if some must wait: stop until `writable`. */
   write(source: Buffer, length = source.length): boolean {
     if (this.ended || this.#ending) return true;
-    let done = 0;
-    while (done < length && this.#outbound.length === 0) {
-      const count = Math.min(this.#room(), length - done);
-      if (count === 0) break;
-      this.#sendData(source, done, count);
-      done += count;
-    }
-    if (done === length) return this.#outbound.length === 0;
-    this.#outbound.append(source, done, length - done, this.#context.clock.monotonicMs());
+    const done = this.#outbound.first ? 0 : this.#package(source, 0, length, Number.POSITIVE_INFINITY);
+    if (done === length) return !this.#outbound.first;
+    this.#outbound.append(source, done, length, this.#context.clock.monotonicMs());
     this.#home.wantsToSend(this);
     return false;
   }
@@ -165,7 +160,7 @@ export class Stream implements Holder {
   end(reason: number = EndReason.DONE, refused?: AddressAnswer): void {
     if (this.ended || this.#ending) return;
     this.#ending = { by: 'us', reason, refused };
-    if (this.#outbound.length === 0) this.#sendEnd(this.#ending);
+    if (!this.#outbound.first) this.#sendEnd(this.#ending);
   }
 
   /** Sends END at once, and drops what is waiting in both directions. */
@@ -181,7 +176,7 @@ export class Stream implements Holder {
     const nowMs = this.#context.clock.monotonicMs();
     return Math.min(
       this.#inbound.oldestMs(nowMs),
-      this.#outbound.oldestMs(nowMs),
+      this.#outbound.first?.sinceMs ?? Number.POSITIVE_INFINITY,
       this.#sink?.busySinceMs ?? Number.POSITIVE_INFINITY,
     );
   }
@@ -192,14 +187,11 @@ export class Stream implements Holder {
 
   /** For the group: sends up to `cells` of the waiting data. True if it wants another turn. */
   sendWaiting(cells: number): boolean {
-    const { scratch } = this.#context;
-    if (this.#outbound.length === 0) return false;
-    for (let sent = 0; this.#outbound.length > 0; sent++) {
-      if (this.#isThrottled()) return false;
-      const room = sent < cells ? this.#home.route.dataRoom() : 0;
-      if (room === 0) return true;
-      this.#sendData(scratch, 0, this.#outbound.take(scratch, room));
-    }
+    const chunk = this.#outbound.first;
+    if (!chunk) return false;
+    chunk.from = this.#package(chunk.buffer, chunk.from, chunk.to, cells);
+    if (chunk.from === chunk.to) this.#outbound.dropFirst();
+    if (this.#outbound.first) return !this.#isThrottled();
     if (this.#ending) this.#sendEnd(this.#ending);
     else this.#sink?.writable();
     return false;
@@ -241,10 +233,6 @@ export class Stream implements Holder {
     this.#finish({ by: 'circuit', reason: EndReason.DESTROY });
   }
 
-  #room(): number {
-    return this.#flow.waitMs() > 0 ? 0 : this.#home.route.dataRoom();
-  }
-
   #isThrottled(): boolean {
     const waitMs = this.#flow.waitMs();
     if (waitMs > 0 && waitMs < Number.POSITIVE_INFINITY) {
@@ -256,10 +244,20 @@ export class Stream implements Holder {
     return waitMs > 0;
   }
 
-  #sendData(source: Buffer, from: number, length: number): void {
-    this.#home.route.sendData(this.id, source, from, length);
-    this.#flow.sent(length);
-    this.bytesSent += length;
+  /** Sends as many of these bytes as the windows allow, in at most `cells`. Returns where it stopped. */
+  #package(source: Buffer, from: number, to: number, cells: number): number {
+    const { route } = this.#home;
+    const nowMs = this.#context.clock.monotonicMs();
+    let at = from;
+    for (let sent = 0; at < to && sent < cells && this.#flow.waitMs() === 0; sent++) {
+      const length = Math.min(route.dataRoom(), to - at);
+      if (length === 0) break;
+      route.sendData(this.id, source, at, length, nowMs);
+      this.#flow.sent(length);
+      at += length;
+    }
+    this.bytesSent += at - from;
+    return at;
   }
 
   #send(command: number, body: Buffer): void {

@@ -7,8 +7,8 @@ interface Internals {
   [key: symbol]: unknown;
 }
 
-/** `bytes` is valid only during the call. */
-export type ReadHandler = (length: number, bytes: Buffer) => void;
+/** `bytes` is valid only during the call. False stops the socket, more cheaply than `pause`, until `resume`. */
+export type ReadHandler = (length: number, bytes: Buffer) => unknown;
 
 /** The socket's file descriptor, or -1 where Node does not show it. */
 export function descriptorOf(socket: Socket): number {
@@ -40,7 +40,7 @@ export function readInto(socket: Socket, buffer: Buffer, onRead: ReadHandler): b
     internals[handlerKey] = onRead;
     handle.useUserBuffer?.(buffer);
   } else {
-    socket.on('data', (chunk: Buffer) => onRead(chunk.length, chunk));
+    socket.on('data', (chunk: Buffer) => onRead(chunk.length, chunk) === false && socket.pause());
   }
   socket.resume();
   return Boolean(isDirect);

@@ -143,23 +143,28 @@ export class ChannelQueue implements Outbox, HeapItem {
     this.priority = isUrgent ? URGENT : (this.#lanes.first?.priority ?? URGENT);
   }
 
-  /** Moves one cell to `chosen`. DESTROYs and circuits take turns. Returns the lane, if this unblocked it. */
-  choose(weight: number, nowMs: number): Lane | undefined {
-    const lane = this.#lanes.first;
-    if (this.#control) {
-      this.chosen.push(this.#control.shift(), nowMs);
-      if (this.#control.length === 0) this.#control = undefined;
-    } else if (this.#destroys && !(lane && this.#destroyWentLast)) {
-      this.#chooseDestroy(this.#destroys, nowMs);
-    } else if (lane) {
-      this.#destroyWentLast = false;
-      this.chosen.push(lane.shift(), nowMs);
-      lane.priority += weight;
-      if (lane.length > 0) this.#lanes.place(lane);
-      else this.#lanes.remove(lane);
-      if (lane.checkUnblocked()) return lane;
+  /** Moves up to `limit` cells to `chosen`, and says how many. DESTROYs and circuits take turns. */
+  choose(limit: number, weight: number, unblocked: Lane[]): number {
+    let count = 0;
+    for (; count < limit; count++) {
+      const lane = this.#lanes.first;
+      if (this.#control) {
+        this.chosen.push(this.#control.shift(), 0);
+        if (this.#control.length === 0) this.#control = undefined;
+      } else if (this.#destroys && !(lane && this.#destroyWentLast)) {
+        this.#chooseDestroy(this.#destroys);
+      } else if (lane) {
+        this.#destroyWentLast = false;
+        this.chosen.push(lane.shift(), 0);
+        lane.priority += weight;
+        if (lane.length > 0) this.#lanes.place(lane);
+        else this.#lanes.remove(lane);
+        if (lane.checkUnblocked()) unblocked.push(lane);
+      } else {
+        break;
+      }
     }
-    return undefined;
+    return count;
   }
 
   /** Sends the chosen cells in one write. `slots` is scratch space. */
@@ -187,11 +192,11 @@ export class ChannelQueue implements Outbox, HeapItem {
     if (this.hasCells) this.#home.reconsider(this);
   };
 
-  #chooseDestroy(destroys: Map<number, number>, nowMs: number): void {
+  #chooseDestroy(destroys: Map<number, number>): void {
     this.#nextDestroy ??= destroys.entries();
     const [circuitId, reason] = this.#nextDestroy.next().value as [number, number];
     destroys.delete(circuitId);
-    this.chosen.push(this.#cell(circuitId, CellCommand.DESTROY, Buffer.of(reason)), nowMs);
+    this.chosen.push(this.#cell(circuitId, CellCommand.DESTROY, Buffer.of(reason)), 0);
     this.#home.account.release(DESTROY_ENTRY_BYTES);
     this.#destroyWentLast = true;
     if (destroys.size > 0) return;

@@ -9,7 +9,7 @@ import type { Clock, Timer } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
 import type { Account } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
-import type { WriteBuffers } from '../runtime/write-buffers.ts';
+import { MAX_WRITE_BYTES, type WriteBuffers } from '../runtime/write-buffers.ts';
 import { CellWeight } from './cell-weight.ts';
 import { ChannelQueue, FULL_WRITE_CELLS, type QueueHome } from './channel-queue.ts';
 import { choosePolicy, type Policy, type PolicyChoice, type SchedulerName } from './write-limits.ts';
@@ -164,9 +164,11 @@ export class Scheduler implements QueueHome {
         this.#pending.remove(queue);
         continue;
       }
-      const unblocked = queue.choose(weight, nowMs);
-      if (unblocked) this.#unblocked.push(unblocked);
-      const mayGoOn = queue.wire.allowance.spend(nowMs, queue.wire.cellBytes);
+      const { allowance, cellBytes } = queue.wire;
+      // With bandwidth for every pending channel's write, taking turns cell by cell would choose the very same cells.
+      const isAmple = allowance.available(nowMs) >= this.#pending.size * MAX_WRITE_BYTES;
+      const count = queue.choose(isAmple ? queue.quota - queue.chosen.length : 1, weight, this.#unblocked);
+      const mayGoOn = allowance.spend(nowMs, count * cellBytes);
       if (mayGoOn && queue.hasCells && queue.chosen.length < queue.quota) {
         queue.updatePriority();
         this.#pending.place(queue);

@@ -1,3 +1,4 @@
+import { read16, write16 } from '../bytes/unchecked.ts';
 import { PeerError } from '../errors.ts';
 import { CELL_BODY_BYTES, RelayCommand } from './constants.ts';
 
@@ -28,15 +29,16 @@ export function maxBodyBytes(format: RelayFormat, command: number): number {
 /** command[1] recognized[2] stream[2] digest[4] length[2] */
 export const FORMAT_V0: RelayFormat = {
   headerBytes: () => 11,
-  command: (bytes, at) => bytes.readUInt8(at),
-  streamId: (bytes, at) => bytes.readUInt16BE(at + 3),
-  length: (bytes, at) => checkedLength(bytes.readUInt16BE(at + 9), 11),
+  command: (bytes, at) => bytes[at] as number,
+  streamId: (bytes, at) => read16(bytes, at + 3),
+  length: (bytes, at) => checkedLength(read16(bytes, at + 9), 11),
   writeHeader(bytes, at, command, streamId, length) {
-    bytes.writeUInt8(command, at);
-    bytes.writeUInt16BE(0, at + 1);
-    bytes.writeUInt16BE(streamId, at + 3);
-    bytes.writeUInt32BE(0, at + 5);
-    bytes.writeUInt16BE(length, at + 9);
+    bytes[at] = command;
+    write16(bytes, at + 1, 0);
+    write16(bytes, at + 3, streamId);
+    write16(bytes, at + 5, 0);
+    write16(bytes, at + 7, 0);
+    write16(bytes, at + 9, length);
   },
 };
 
@@ -44,16 +46,16 @@ export const FORMAT_V0: RelayFormat = {
 export const FORMAT_V1: RelayFormat = {
   headerBytes: (command) => (isStreamCommand(command) ? 21 : 19),
   command(bytes, at) {
-    const command = bytes.readUInt8(at + 16);
+    const command = bytes[at + 16] as number;
     if (KNOWN_COMMANDS[command] !== 1) throw new PeerError(`unknown relay command ${command}`);
     return command;
   },
-  streamId: (bytes, at) => (isStreamCommand(bytes.readUInt8(at + 16)) ? bytes.readUInt16BE(at + 19) : 0),
-  length: (bytes, at) => checkedLength(bytes.readUInt16BE(at + 17), FORMAT_V1.headerBytes(bytes.readUInt8(at + 16))),
+  streamId: (bytes, at) => (isStreamCommand(bytes[at + 16] as number) ? read16(bytes, at + 19) : 0),
+  length: (bytes, at) => checkedLength(read16(bytes, at + 17), FORMAT_V1.headerBytes(bytes[at + 16] as number)),
   writeHeader(bytes, at, command, streamId, length) {
-    bytes.writeUInt8(command, at + 16);
-    bytes.writeUInt16BE(length, at + 17);
-    if (isStreamCommand(command)) bytes.writeUInt16BE(streamId, at + 19);
+    bytes[at + 16] = command;
+    write16(bytes, at + 17, length);
+    if (isStreamCommand(command)) write16(bytes, at + 19, streamId);
   },
 };
 

@@ -1,3 +1,4 @@
+import { read16, write16 } from '../bytes/unchecked.ts';
 import { CELL_BODY_BYTES } from '../cells/constants.ts';
 import { type CellPool, offsetOf } from './cell-pool.ts';
 import { CellQueue, type Chargeable } from './cell-queue.ts';
@@ -8,7 +9,7 @@ const START_AT = SLOT_CELL_AT;
 const END_AT = SLOT_CELL_AT + 2;
 const BODY_END = SLOT_BODY_AT + CELL_BODY_BYTES;
 
-/** A stream's waiting bytes, kept in pool slots so that they are counted exactly and leave no garbage. */
+/** The bytes that wait for a stream's reader, kept in pool slots so that they are counted exactly and leave no garbage. */
 export class ByteQueue {
   readonly #pool: CellPool;
   readonly #slots: CellQueue;
@@ -80,10 +81,10 @@ export class ByteQueue {
   }
 
   #field(slot: number, at: number): number {
-    return this.#pool.bytesOf(slot).readUInt16BE(offsetOf(slot) + at);
+    return read16(this.#pool.bytesOf(slot), offsetOf(slot) + at);
   }
 
   #setField(slot: number, at: number, value: number): void {
-    this.#pool.bytesOf(slot).writeUInt16BE(value, offsetOf(slot) + at);
+    write16(this.#pool.bytesOf(slot), offsetOf(slot) + at, value);
   }
 }

@@ -4,10 +4,6 @@ import { MAX_SLABS, SLAB_BITS, SLAB_BYTES, SLAB_SLOTS, SLOT_BYTES, SLOT_GUARD_AT
 export const NO_SLOT = -1;
 
 const PLACE_MASK = SLAB_SLOTS - 1;
-const SLOT_WORDS = SLOT_BYTES / 4;
-const NEXT_WORD = 0;
-const TIME_WORD = 1;
-const STATE_AT = 8;
 const GUARD = 0xa5;
 
 const FREE = 0;
@@ -18,7 +14,6 @@ const QUEUED = 2;
 class Slab {
   readonly memory = new SharedArrayBuffer(SLAB_BYTES);
   readonly bytes = Buffer.from(this.memory);
-  readonly words = new Int32Array(this.memory);
   firstFree = NO_SLOT;
   /** Places from here on have never been used, so their pages are not yet resident. */
   untouchedFrom = 0;
@@ -34,6 +29,10 @@ export class CellPool {
   readonly #slabs: (Slab | undefined)[] = [];
   /** Filling the lowest slab first lets the higher ones empty, so that they can be given back. */
   #lowestWithRoom = 0;
+  // By slot number. Kept apart from the slots, where following a queue would miss the cache at every step.
+  #states = new Uint8Array(0);
+  #next = new Int32Array(0);
+  #queuedAt = new Int32Array(0);
 
   constructor(kernel: Kernel) {
     this.kernel = kernel;
@@ -55,25 +54,24 @@ export class CellPool {
       slot = (this.#lowestWithRoom << SLAB_BITS) | slab.untouchedFrom++;
       slab.bytes[offsetOf(slot) + SLOT_GUARD_AT] = GUARD;
     } else {
-      slab.firstFree = slab.words[wordOf(slot) + NEXT_WORD] as number;
+      slab.firstFree = this.#next[slot] as number;
     }
-    slab.bytes[offsetOf(slot) + STATE_AT] = LOOSE;
+    this.#states[slot] = LOOSE;
     slab.inUse++;
     return slot;
   }
 
   /** Frees the slot unless a queue has taken it. */
   settle(slot: number): void {
-    if (this.#slabs[slot >> SLAB_BITS]?.bytes[offsetOf(slot) + STATE_AT] === LOOSE) this.release(slot);
+    if (this.#states[slot] === LOOSE) this.release(slot);
   }
 
   release(slot: number): void {
     const slab = this.#slabOf(slot);
-    const at = offsetOf(slot);
-    if (slab.bytes[at + STATE_AT] !== LOOSE) throw misuse(slot, 'released twice, or while queued');
-    if (slab.bytes[at + SLOT_GUARD_AT] !== GUARD) throw misuse(slot, 'was overrun');
-    slab.bytes[at + STATE_AT] = FREE;
-    slab.words[wordOf(slot) + NEXT_WORD] = slab.firstFree;
+    if (this.#states[slot] !== LOOSE) throw misuse(slot, 'released twice, or while queued');
+    if (slab.bytes[offsetOf(slot) + SLOT_GUARD_AT] !== GUARD) throw misuse(slot, 'was overrun');
+    this.#states[slot] = FREE;
+    this.#next[slot] = slab.firstFree;
     slab.firstFree = slot;
     slab.inUse--;
     if (slot >> SLAB_BITS < this.#lowestWithRoom) this.#lowestWithRoom = slot >> SLAB_BITS;
@@ -86,24 +84,23 @@ export class CellPool {
 
   /** For queues: takes a loose slot and links it after `tail`. */
   link(tail: number, slot: number, nowMs: number): void {
-    const slab = this.#slabOf(slot);
-    if (slab.bytes[offsetOf(slot) + STATE_AT] !== LOOSE) throw misuse(slot, 'is free or already queued');
-    slab.bytes[offsetOf(slot) + STATE_AT] = QUEUED;
-    slab.words[wordOf(slot) + NEXT_WORD] = NO_SLOT;
-    slab.words[wordOf(slot) + TIME_WORD] = nowMs;
-    if (tail !== NO_SLOT) this.#slabOf(tail).words[wordOf(tail) + NEXT_WORD] = slot;
+    if (this.#states[slot] !== LOOSE) throw misuse(slot, 'is free or already queued');
+    this.#states[slot] = QUEUED;
+    this.#next[slot] = NO_SLOT;
+    this.#queuedAt[slot] = nowMs;
+    if (tail !== NO_SLOT) this.#next[tail] = slot;
   }
 
   /** For queues: makes the head slot loose again, and returns the one after it. */
   unlink(head: number): number {
-    const slab = this.#slabOf(head);
-    slab.bytes[offsetOf(head) + STATE_AT] = LOOSE;
-    return slab.words[wordOf(head) + NEXT_WORD] as number;
+    if (this.#states[head] !== QUEUED) throw misuse(head, 'is not queued');
+    this.#states[head] = LOOSE;
+    return this.#next[head] as number;
   }
 
   /** Times are kept modulo 2^32 ms, which is right for anything queued for less than 24 days. */
   queuedAtMs(slot: number, nowMs: number): number {
-    return Math.floor(nowMs) - ((nowMs - (this.#slabOf(slot).words[wordOf(slot) + TIME_WORD] as number)) | 0);
+    return Math.floor(nowMs) - ((nowMs - (this.#queuedAt[slot] as number)) | 0);
   }
 
   /** Gives empty slabs back to the system, but for the first `keep`. */
@@ -113,6 +110,8 @@ export class CellPool {
       this.kernel.detachSlab(index);
       this.#slabs[index] = undefined;
     }
+    this.#slabs.length = this.#slabs.findLastIndex(Boolean) + 1;
+    if (4 * this.#slabs.length * SLAB_SLOTS <= this.#states.length) this.#resizeTables(this.#slabs.length);
   }
 
   #findRoom(): Slab {
@@ -121,11 +120,22 @@ export class CellPool {
     let slab = this.#slabs[index];
     if (slab === undefined) {
       if (index >= MAX_SLABS) throw new RangeError('the cell pool is full');
+      if (index * SLAB_SLOTS >= this.#states.length) this.#resizeTables(2 * index + 1);
       slab = new Slab();
       this.kernel.attachSlab(index, slab.memory);
       this.#slabs[index] = slab;
     }
     return slab;
+  }
+
+  #resizeTables(slabs: number): void {
+    const copied = <Table extends Uint8Array | Int32Array>(table: Table, old: Table): Table => {
+      table.set(old.subarray(0, table.length));
+      return table;
+    };
+    this.#states = copied(new Uint8Array(slabs * SLAB_SLOTS), this.#states);
+    this.#next = copied(new Int32Array(slabs * SLAB_SLOTS), this.#next);
+    this.#queuedAt = copied(new Int32Array(slabs * SLAB_SLOTS), this.#queuedAt);
   }
 
   #slabOf(slot: number): Slab {
@@ -137,10 +147,6 @@ export class CellPool {
 
 export function offsetOf(slot: number): number {
   return (slot & PLACE_MASK) * SLOT_BYTES;
-}
-
-function wordOf(slot: number): number {
-  return (slot & PLACE_MASK) * SLOT_WORDS;
 }
 
 /** Apart from its callers, where V8 would turn the number into text on every call and not only on failure. */

@@ -1,6 +1,6 @@
 // Where things lie in the cell pool. The C kernel has the same numbers.
 //
-//   0 next slot   4 time queued   8 in use   11 circuit id   15 command   16 body[509]   525 guard[3]
+//   0 padding that aligns the body   11 circuit id   15 command   16 body[509]   525 guard[3]
 
 export const SLOT_BYTES = 528;
 export const SLOT_CELL_AT = 11;
