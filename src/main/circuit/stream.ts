@@ -19,7 +19,7 @@ import type { Route } from './route.ts';
 import { type StreamFlow, StreamThrottle, StreamWindow } from './stream-flow.ts';
 
 /** What a stream costs while it holds no data, its socket included. */
-export const STREAM_BYTES = 6 * 1024;
+export const STREAM_BYTES = 10 * 1024;
 /** Far more than can be in flight when XOFF is sent. A peer that gets here is ignoring it. */
 const MAX_BUFFERED_BYTES = 64 << 20;
 /** How long data that arrived before END waits for someone to attach and read it. */
