@@ -18,7 +18,7 @@ const HANDSHAKES_IN_FLIGHT = 128;
 const BACKGROUND_MIB_PER_SECOND = 48;
 const BACKGROUND_HANDSHAKES_PER_SECOND = 4000;
 
-export async function bulkCircuits(generator: Generator, target: FullTarget): Promise<RawCircuit[]> {
+async function bulkCircuits(generator: Generator, target: FullTarget): Promise<RawCircuit[]> {
   const links = await many(BULK_LINKS, 1, () => generator.connect(target));
   const perLink = await Promise.all(
     links.map((link) => many(BULK_CIRCUITS / BULK_LINKS, 1, () => generator.extendThrough(link))),
