@@ -9,6 +9,8 @@ import { waitUntil } from '../../src/main/lab/wait.ts';
 import { startNode } from '../../src/main/node/node.ts';
 import { startOperatorPart } from '../../src/main/node/operator-part.ts';
 import { Authentication } from '../../src/main/operator/control/authentication.ts';
+import { describeStreamChange } from '../../src/main/operator/control/describe-client.ts';
+import { directoryInfo } from '../../src/main/operator/control/info/directory-info.ts';
 import { Configuration } from '../../src/main/operator/torrc/configuration.ts';
 import { hashPassword } from '../../src/main/operator/torrc/hashed-password.ts';
 import { SystemClock } from '../../src/main/runtime/clock.ts';
@@ -92,6 +94,14 @@ describe('before authentication', () => {
     expect(log.lines.join()).not.toMatch(/hunter2/);
   });
 
+  test('in a quoted password, a backslash starts no C escape', async () => {
+    const { say } = await start(() => [
+      'ControlPort auto',
+      `HashedControlPassword ${hashPassword(Buffer.from('n101'))}`,
+    ]);
+    expect(endings(await say('AUTHENTICATE "\\n\\101"\nQUIT\n'))).toBe('250 250');
+  });
+
   test('a port without a secret admits only when other hosts cannot reach it', () => {
     const deps = { options: new Variable(defaultOptions()), files: { cookie: Buffer.alloc(32) } };
     const attempt = (isLocal) => new Authentication(deps, isLocal).answer({ name: 'AUTHENTICATE', rest: '' });
@@ -118,6 +128,26 @@ describe('a controller', () => {
     const answers = await say(login() + lines, { isAll: true });
     expect(endings(answers)).toBe('250 250 510 250 552 552');
     expect(answers).toContain('250 SocksTimeout=77\r\n');
+  });
+
+  test('cannot set a value that would make the saved torrc unreadable', async () => {
+    const { say, login, path } = await start();
+    const lines = 'SETCONF ContactInfo="a\\0b"\nSETCONF ContactInfo=a\0b\nSAVECONF\nQUIT\n';
+    expect(endings(await say(login() + lines))).toBe('250 512 512 250 250');
+    expect(readFileSync(path('torrc'), 'utf8')).not.toContain('ContactInfo');
+  });
+
+  test('is told that a relay is unknown only once there is a consensus', () => {
+    const relays = { all: [], byRsaId() {} };
+    const ask = (consensus) => directoryInfo({ directory: { consensus, relays } })['ns/id/*']('A'.repeat(40));
+    expect([ask(undefined), ask({})]).toEqual(['', undefined]);
+  });
+
+  test('is shown the very bytes of SOCKS credentials', () => {
+    const request = { port: 80, protocol: 'socks5', credentials: { username: '\xc3\xa9', password: '\xff"' } };
+    expect(describeStreamChange({ id: 1, host: 'a', status: 'SUCCEEDED', request })).toContain(
+      'SOCKS_USERNAME="\\303\\251" SOCKS_PASSWORD="\\377\\""',
+    );
   });
 
   test('may send a megabyte in one command, and no more', async () => {

@@ -42,8 +42,9 @@ test('any arguments are parsed or refused', () => {
   fc.assert(property, propertyRuns());
 });
 
-test('quoted text comes back as it was, and a word stays one word', () => {
+test('quoted text without a NUL comes back as it was, and a word stays one word', () => {
   const property = fc.property(text, (value) => {
+    fc.pre(!value.includes('\0'));
     expect(parsePairs(`a=${quote(value)} ${asWord(value)}`)).toEqual([
       { key: 'a', value },
       { key: asWord(value), value: undefined },

@@ -38,7 +38,7 @@ export function runInspect(args: string[]): Promise<number> {
 async function inspect(path: string, flags: InspectFlags): Promise<number> {
   const trusted = await Promise.all((flags.trust ?? []).map(read));
   const reports = inspectDocuments(await read(path), { trusted, onionAddress: flags.onion });
-  if (reports.length === 0) throw new OperatorError(`${path} holds no document.`);
+  if (reports.length === 0) throw new OperatorError(`${path === '-' ? 'Standard input' : path} holds no document.`);
   const text = flags.json ? JSON.stringify(reports, undefined, 2) : formatReports(reports);
   // A document's text must not reach the terminal as control codes. In JSON the escape means the same.
   const spellOut = (char: string) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;

@@ -7,7 +7,7 @@ import type { Live } from '../../../shared/util/signal.ts';
 import { VERSION } from '../../../shared/version.ts';
 import { isPasswordOf } from '../torrc/hashed-password.ts';
 import { OK, type Reply } from './reply.ts';
-import { type Command, fields, parseNumber, quote, refuse, unquote, words } from './syntax.ts';
+import { type Command, fields, parseNumber, quote, refuse, words } from './syntax.ts';
 
 /** Controllers choose their features by the version, so it is that of the tor we stand in for. */
 export const CONTROL_VERSION = `${TOR_VERSION} (Ramson-${VERSION})`;
@@ -122,9 +122,11 @@ export class Authentication {
   }
 }
 
-/** One argument, in hex or in quotes. */
+/** One argument, in hex or in quotes. Here, unlike in other commands, a backslash only takes the next byte as it is. */
 function parseBytes(text: string): Buffer | undefined {
   if (!text.startsWith('"')) return fromHex(text.trim());
-  const { value, end } = unquote(text, 0);
-  return words(text.slice(end)).length === 0 ? Buffer.from(value, 'latin1') : refuse(512, 'Too many arguments');
+  const [whole, inside = ''] =
+    /^"([^"\\]*(?:\\.[^"\\]*)*)"/s.exec(text) ?? refuse(512, 'The closing quotation mark is missing');
+  if (words(text.slice(whole.length)).length > 0) refuse(512, 'Too many arguments');
+  return Buffer.from(inside.replace(/\\(.)/gs, '$1'), 'latin1');
 }

@@ -63,8 +63,7 @@ export function describeCircuit(circuit: ClientCircuit, status: string = circuit
     TIME_CREATED: preciseTime(circuit.createdWallMs),
     REASON: ending?.byPeer ? 'DESTROYED' : reason,
     REMOTE_REASON: ending?.byPeer ? reason : undefined,
-    SOCKS_USERNAME: credentials && quote(credentials.username),
-    SOCKS_PASSWORD: credentials && quote(credentials.password),
+    ...describeCredentials(credentials),
     CONFLUX_ID: confluxId && toHex(confluxId.subarray(0, CONFLUX_ID_BYTES)),
   });
 }
@@ -86,10 +85,15 @@ export function describeStreamChange(stream: ClientStream): string {
     SOURCE: status === 'REMAP' ? (stream.circuit ? 'EXIT' : 'CACHE') : undefined,
     SOURCE_ADDR: isNew && entrance.source ? formatEndpoint(entrance.source) : undefined,
     PURPOSE: isNew ? (request.protocol === 'dns' ? 'DNS_REQUEST' : 'USER') : undefined,
-    SOCKS_USERNAME: request.credentials && quote(request.credentials.username),
-    SOCKS_PASSWORD: request.credentials && quote(request.credentials.password),
+    ...describeCredentials(request.credentials),
     CLIENT_PROTOCOL: PROTOCOLS[request.protocol],
   });
+}
+
+function describeCredentials(credentials: Request['credentials']): Record<string, string> {
+  if (!credentials) return {};
+  const { username, password } = credentials;
+  return { SOCKS_USERNAME: quote(username, 'latin1'), SOCKS_PASSWORD: quote(password, 'latin1') };
 }
 
 export function describeBootstrap({ percent, tag, summary, problem }: BootstrapStatus): string {

@@ -25,14 +25,15 @@ export function words(text: string): string[] {
   return text.split(/[ \t]+/).filter((word) => word !== '');
 }
 
-/** The text that a command's bytes spell. */
+/** The text that a command's bytes spell. No path can hold a NUL, nor can the torrc that SAVECONF writes. */
 export function decode(bytes: string): string {
+  if (bytes.includes('\0')) refuse(512, 'The text holds a NUL');
   const buffer = Buffer.from(bytes, 'latin1');
   return isUtf8(buffer) ? buffer.toString() : refuse(512, 'The text is not UTF-8');
 }
 
 /** The C-style string whose opening quote is at `start`. `end` is just past its closing quote. */
-export function unquote(text: string, start: number): { value: string; end: number } {
+function unquote(text: string, start: number): { value: string; end: number } {
   const piece = /[^"\\]+|\\([0-3][0-7]{2}|[0-7]{1,2})|\\x([0-9a-fA-F]{2})|\\(.)/sy;
   let value = '';
   let at = start + 1;
@@ -98,9 +99,9 @@ export function parseNumber(text: string, max: number): number | undefined {
   return /^\d{1,15}$/.test(text) && Number(text) <= max ? Number(text) : undefined;
 }
 
-/** A QuotedString, in printable ASCII. */
-export function quote(text: string): string {
-  const escaped = Buffer.from(text)
+/** A QuotedString, in printable ASCII. `latin1` is for text that has one character for each byte. */
+export function quote(text: string, encoding: 'utf8' | 'latin1' = 'utf8'): string {
+  const escaped = Buffer.from(text, encoding)
     .toString('latin1')
     .replace(/["\\]/g, '\\$&')
     .replace(/[^ -~]/g, (char) => `\\${char.charCodeAt(0).toString(8).padStart(3, '0')}`);

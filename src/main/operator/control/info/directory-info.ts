@@ -27,6 +27,8 @@ export function directoryInfo(deps: Deps): InfoKeys {
     return fingerprint ? Buffer.from(fingerprint, 'hex') : named(name)?.rsaId;
   };
   const status = (name: string): string | undefined => {
+    // As in tor: until there is a consensus, no relay is said to be unknown.
+    if (!directory.consensus) return '';
     const relay = named(name);
     return relay && texts.status(relay);
   };
@@ -40,7 +42,7 @@ export function directoryInfo(deps: Deps): InfoKeys {
   return {
     ...consensusInfo(deps),
     'ns/all': async () => (await statusEntries(directory, clock)).join(''),
-    'ns/id/*': (id) => (parseFingerprint(id) ? (status(id) ?? '') : refuse(551, 'Data not decodeable as hex')),
+    'ns/id/*': (id) => (parseFingerprint(id) ? status(id) : refuse(551, 'Data not decodeable as hex')),
     'ns/name/*': status,
     'desc/id/*': (id) => serverDescriptor(idOf(id)),
     'desc/name/*': (name) => serverDescriptor(own && name === options.current.Nickname ? own.rsaId : idOf(name)),
