@@ -1,7 +1,7 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { chmodSync, existsSync, readFileSync, statSync } from 'node:fs';
-import { connect } from 'node:net';
+import { connect, Server } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Listeners } from '../../src/main/runtime/listeners.ts';
@@ -82,6 +82,26 @@ test('a Unix socket gets its mode, needs a private folder, and never replaces a 
   await bind(`ControlSocket ${path('d')} RelaxDirModeCheck`);
   listeners.serve('control', greet);
   expect([await text(connect(path('d'))), existsSync(path('a'))]).toEqual(['hello', false]);
+});
+
+test('a Unix socket is private from its first moment, whatever the umask, and may be named by a number', async () => {
+  const { bind } = setUp();
+  const [umask, cwd, { listen }] = [process.umask(0), process.cwd(), Server.prototype];
+  process.chdir(scratch()());
+  const modes = [];
+  const spy = vi.spyOn(Server.prototype, 'listen').mockImplementation(function (options) {
+    listen.call(this, options);
+    modes.push(statSync(options.path).mode & 0o077);
+  });
+  try {
+    await bind('ControlPort unix:9051');
+    await bind('');
+    expect([modes, process.umask(0)]).toEqual([[0], 0]);
+  } finally {
+    spy.mockRestore();
+    process.umask(umask);
+    process.chdir(cwd);
+  }
 });
 
 test('a DNSPort answers datagrams', async () => {

@@ -1,4 +1,4 @@
-import { readFileSync, renameSync } from 'node:fs';
+import { readFileSync, renameSync, statSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { formatLine } from '../../src/main/operator/logging/format.ts';
 import { Logging } from '../../src/main/operator/logging/logging.ts';
@@ -23,6 +23,12 @@ function setUp(files) {
       .split('\n');
   return { log, logging, path, read, datagrams, apply: (torrc) => logging.configure(parseOptions(torrc)) };
 }
+
+test('other users cannot read a new log file', async () => {
+  const { path, apply } = setUp();
+  await apply(`Log notice file ${path('log')}`);
+  expect(statSync(path('log')).mode & 0o027).toBe(0);
+});
 
 test.each([
   ['', 'Mar 07 04:05:06.000 [warn] hello\n'],

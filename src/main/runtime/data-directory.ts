@@ -10,7 +10,7 @@ import type { Log } from './log.ts';
 type PathOptions = Pick<Options, 'DataDirectory' | 'KeyDirectory' | 'CacheDirectory' | 'FamilyKeyDirectory'>;
 type ModeOptions = Pick<Options, `${'Data' | 'Key' | 'Cache'}DirectoryGroupReadable`>;
 
-export interface DataPaths {
+interface DataPaths {
   readonly data: string;
   readonly keys: string;
   readonly familyKeys: string;

@@ -57,7 +57,7 @@ export class Sensitive {
   }
 }
 
-export type LogPart = string | number | Sensitive;
+type LogPart = string | number | Sensitive;
 
 export interface LogEntry {
   readonly wallMs: number;

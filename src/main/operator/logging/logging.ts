@@ -29,7 +29,7 @@ interface Sink extends LogSink {
 const STDOUT = 1;
 const STDERR = 2;
 const SYSLOG_SOCKET = '/dev/log';
-const LOG_FILE_MODE = 0o644;
+const LOG_FILE_MODE = 0o640;
 const START_UP_FORMAT = { LogMessageDomains: false, LogTimeGranularity: 1, SyslogIdentityTag: undefined };
 
 /** Turns `Log` lines into the sinks of a Log. */
