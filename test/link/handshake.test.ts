@@ -91,6 +91,12 @@ describe('a link handshake', () => {
     ).toBe(5);
   });
 
+  test.each(['initiator', 'responder'])('ignores a second VERSIONS from the %s', (from) => {
+    const again = encodeLinkCell(4, VERSIONS, Buffer.of(0, 3));
+    const ends = shake({ own: null, ...replacing(from, VERSIONS, (cell) => [cell, again]) });
+    expect(ends.map(({ version }) => version)).toEqual([5, 5]);
+  });
+
   test.each([['rsaId'], ['ed25519Id']])('fails if the responder has another %s', (key) => {
     expect(() => shake({ expected: { ...BOB.identity, [key]: EVE.identity[key] } })).toThrow(WrongIdentity);
   });

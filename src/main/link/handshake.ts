@@ -82,7 +82,7 @@ export class LinkHandshake {
     // AUTHENTICATE signs what came before it.
     if (command !== AUTHENTICATE) this.#receivedLog.update(cell);
     if (command === VPADDING || command === AUTHORIZE) return;
-    if (command > AUTHORIZE && this.#version !== 0) return;
+    if ((command > AUTHORIZE || command === VERSIONS) && this.#version !== 0) return;
     if (!this.#allowed.includes(command))
       throw new PeerError(`unexpected ${nameOf(CellCommand, command)} in the link handshake`);
     if (cell.readUIntBE(0, this.idBytes) !== 0) throw new PeerError('a link handshake cell has a circuit id');
