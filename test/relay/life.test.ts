@@ -146,13 +146,13 @@ describe('publishing', () => {
     expect(logged(/^\[warn\] http status \d+ \("why"\)/)).toHaveLength(statuses.filter((code) => code > 200).length);
   });
 
-  const own = { rsaId: Buffer.alloc(20, 0xbb), dirPort: 80, wallMs: 0 };
+  const own = { rsaId: Buffer.alloc(20, 0xbb), wallMs: 0 };
   const family = `Nickname me\nMyFamily ${'c'.repeat(40)}, me,Other\nMyFamily $${'A'.repeat(40)}~x,no-good`;
 
   test('the family is sorted and includes us; a bridge declares none', () => {
     const members = ['A', 'B', 'C'].map((digit) => `$${digit.repeat(40)}`);
     expect(configuredFields(parseOptions(family), own).family).toEqual([...members, 'other']);
-    expect(configuredFields(parseOptions(`${family}\nBridgeRelay 1`), own)).toMatchObject({ family: [], dirPort: 0 });
+    expect(configuredFields(parseOptions(`${family}\nBridgeRelay 1`), own)).toMatchObject({ family: [] });
   });
 
   test.each([
@@ -162,6 +162,12 @@ describe('publishing', () => {
     ['AccountingMax 1 TB\nRelayBandwidthRate 100 KB', true],
   ])('with %j, directory service is advertised: %s', (torrc, expected) => {
     expect(configuredFields(parseOptions(torrc), own).isTunnelledDirServer).toBe(expected);
+  });
+
+  test('a DirPort is not published, and a cache of extra-info is', () => {
+    const fields = (torrc) => configuredFields(parseOptions(torrc), own);
+    expect(fields('DirPort 80')).not.toHaveProperty('dirPort');
+    expect(['', 'DownloadExtraInfo 1'].map((torrc) => fields(torrc).cachesExtraInfo)).toEqual([false, true]);
   });
 
   test('MaxAdvertisedBandwidth lowers only the rate', () => {

@@ -78,10 +78,8 @@ function assemble(deps: RelayPartDeps, own: Own) {
   const address = own(
     new OwnAddress({
       ...basics,
-      boundPort: (kind, spec) =>
-        listeners
-          .bound(kind === 'ORPort' ? 'or' : 'dir')
-          .find(({ host, flags }) => host === spec.host && !flags.has('NoAdvertise'))?.port,
+      boundPort: (spec) =>
+        listeners.bound('or').find(({ host, flags }) => host === spec.host && !flags.has('NoAdvertise'))?.port,
       allowsPrivate: () => {
         const { DirAuthority, AlternateDirAuthority, PublishServerDescriptor } = options.current;
         return DirAuthority.length + AlternateDirAuthority.length > 0 || PublishServerDescriptor.join() === '0';

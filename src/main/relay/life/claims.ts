@@ -17,6 +17,7 @@ export type ClaimOptions = Pick<
   | 'BridgeRelay'
   | 'BridgeDistribution'
   | 'DirCache'
+  | 'DownloadExtraInfo'
   | 'BandwidthRate'
   | 'BandwidthBurst'
   | 'RelayBandwidthRate'
@@ -35,10 +36,10 @@ export function advertisedRates(options: ClaimOptions): { rate: number; burst: n
   };
 }
 
-/** The parts of a descriptor that follow from the options. */
+/** The parts of a descriptor that follow from the options. Only authorities publish a DirPort. */
 export function configuredFields(
   options: ClaimOptions,
-  own: { readonly rsaId: Buffer; readonly dirPort: number; readonly wallMs: number },
+  own: { readonly rsaId: Buffer; readonly wallMs: number },
 ): Omit<Claims['fields'], 'orPorts' | 'exitPolicy'> {
   const { BridgeRelay } = options;
   const servesDirectory = BridgeRelay || (options.DirCache && canAffordDirectory(options, own.wallMs));
@@ -50,8 +51,8 @@ export function configuredFields(
     // A family line would link a bridge to its operator's public relays.
     family: BridgeRelay ? [] : declaredFamily(options, own.rsaId),
     bridgeDistribution: BridgeRelay ? (options.BridgeDistribution?.toLowerCase() ?? 'any') : undefined,
-    dirPort: servesDirectory && !BridgeRelay ? own.dirPort : 0,
     isTunnelledDirServer: servesDirectory,
+    cachesExtraInfo: options.DownloadExtraInfo,
     isHiddenServiceDir: true,
   };
 }

@@ -18,9 +18,9 @@ interface PublicPort extends Endpoint {
 interface OwnAddressDeps {
   readonly clock: Clock;
   readonly log: Log;
-  readonly options: Live<Pick<Options, 'Address' | 'AddressDisableIPv6' | 'ORPort' | 'DirPort'>>;
+  readonly options: Live<Pick<Options, 'Address' | 'AddressDisableIPv6' | 'ORPort'>>;
   /** The port that the system chose for an `auto` line. */
-  readonly boundPort: (kind: 'ORPort' | 'DirPort', spec: TcpPortSpec) => number | undefined;
+  readonly boundPort: (spec: TcpPortSpec) => number | undefined;
   /** Whether a private address that the operator wrote down may be used. */
   readonly allowsPrivate: () => boolean;
   readonly interfaceAddresses: () => readonly string[];
@@ -54,11 +54,6 @@ export class OwnAddress {
     return [...this.#ports.values()].map(({ host }) => host);
   }
 
-  /** Zero if none is advertised. */
-  get dirPort(): number {
-    return this.#advertised('DirPort', 4)?.port ?? 0;
-  }
-
   /** An authority's NETINFO said that we connect from `ip`. No one else's word is taken. */
   suggest(ip: string): void {
     if (isPrivateIp(ip)) return;
@@ -90,7 +85,7 @@ export class OwnAddress {
 
   /** If the lookup fails, the last answer stands. */
   async #resolve(names: readonly string[], family: Family): Promise<void> {
-    if (!this.#advertised('ORPort', family)) return;
+    if (!this.#advertised(family)) return;
     const found = await Promise.any(names.map((name) => this.#deps.lookUp(name, family))).catch(() => '');
     const ip = parseIp(found);
     if (ip !== undefined) this.#resolved.set(family, ip);
@@ -113,17 +108,17 @@ export class OwnAddress {
     if (JSON.stringify([...this.#ports]) !== before) this.changed.emit();
   }
 
-  #advertised(kind: 'ORPort' | 'DirPort', family: Family): (TcpPortSpec & { port: number }) | undefined {
+  #advertised(family: Family): (TcpPortSpec & { port: number }) | undefined {
     const { options, boundPort } = this.#deps;
-    const specs = options.current[kind].filter(({ host, flags }) => isOf(family, host) && !flags.has('NoAdvertise'));
+    const specs = options.current.ORPort.filter(({ host, flags }) => isOf(family, host) && !flags.has('NoAdvertise'));
     const spec = specs.find(({ explicitHost }) => explicitHost) ?? specs[0];
-    const port = spec?.port === 'auto' ? boundPort(kind, spec) : spec?.port;
+    const port = spec?.port === 'auto' ? boundPort(spec) : spec?.port;
     return spec && port ? { ...spec, port } : undefined;
   }
 
   #find(family: Family): PublicPort | undefined {
     const { options, interfaceAddresses, allowsPrivate } = this.#deps;
-    const spec = this.#advertised('ORPort', family);
+    const spec = this.#advertised(family);
     if (!spec || (family === 6 && options.current.AddressDisableIPv6)) return undefined;
     const at = (host: string | undefined, method: PublicPort['method']): PublicPort | undefined =>
       host === undefined ? undefined : { host, port: spec.port, method };

@@ -196,7 +196,7 @@ export class RelayLife {
     const { address, clock, exitPolicy, hibernation, keys, options, statistics, transportLines } = this.#deps;
     const ipv4 = address.orPort(4);
     if (!ipv4) return undefined;
-    const own = { rsaId: keys.identity.rsaId, dirPort: address.dirPort, wallMs: clock.wallMs() };
+    const own = { rsaId: keys.identity.rsaId, wallMs: clock.wallMs() };
     return {
       fields: {
         ...configuredFields(options.current, own),
