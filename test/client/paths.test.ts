@@ -150,6 +150,12 @@ describe('paths', () => {
     expect([exits(true), exits(false)]).toEqual([new Set(['relay0', 'relay3']), new Set(['relay1'])]);
   });
 
+  test('a listed relay needs neither Running nor Valid', () => {
+    const relays = fakeRelays(60);
+    for (const relay of relays) relay.flags = relay.flags.filter((flag) => flag !== 'Running' && flag !== 'Valid');
+    expect(draw(pathWorld({ relays }), EXIT)[0]).toHaveLength(3);
+  });
+
   test('long-lived streams get Stable relays', () => {
     const relays = fakeRelays(60, (index) => (index % 4 === 1 ? { flags: ['Fast', 'Running', 'Valid'] } : {}));
     const isStable = (relay) => relay.hasFlag('Stable');

@@ -14,7 +14,7 @@ import { formatGuardRecords, parseGuardRecords } from './guard-record.ts';
 import { type Guard, GuardSample, type GuardWorld } from './guard-sample.ts';
 import { type GuardOptions, guardSettings, retryDelayMs } from './guard-settings.ts';
 
-const GUARD_FLAGS = ['Guard', 'Stable', 'Fast', 'Valid', 'V2Dir'];
+const GUARD_FLAGS = ['Guard', 'Stable', 'Fast', 'V2Dir'];
 /** How far past the threshold the options must move us before we change samples again. */
 const HYSTERESIS = 0.05;
 

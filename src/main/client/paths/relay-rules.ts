@@ -84,10 +84,11 @@ export class RelayRules {
     return this.#isExcludedBy('ExcludeExitNodes', relay);
   }
 
-  /** Whether we may choose it for any hop. */
+  /** Whether we may choose it for any hop. Being listed implies the Running and Valid flags. */
   isUsable(relay: KnownRelay): boolean {
-    const isListed = relay.hasDescriptor && relay.hasFlag('Running') && relay.hasFlag('Valid');
-    return isListed && relay.protocols.supports('Relay', 2) && !this.isOurself(relay) && !this.isExcluded(relay);
+    return (
+      relay.hasDescriptor && relay.protocols.supports('Relay', 2) && !this.isOurself(relay) && !this.isExcluded(relay)
+    );
   }
 
   /** The ORPorts that we can connect to, best first. */
