@@ -292,7 +292,7 @@ describe('onion requests', () => {
 
   clientTest('share one rendezvous for each isolation key, and its failure', ON_DEMAND, async (world) => {
     const calls = [];
-    const connect = (address, signal) => new Promise((_, fail) => calls.push({ address, signal, fail }));
+    const connect = (address, _port, signal) => new Promise((_, fail) => calls.push({ address, signal, fail }));
     world.streams.serveOnions({ isValid: () => true, connect });
     const abort = new AbortController();
     const outcomes = [{ isolation: 'a' }, { isolation: 'a' }, { isolation: 'b', signal: abort.signal }].map((more) =>

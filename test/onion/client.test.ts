@@ -21,6 +21,16 @@ describe('the onion client', () => {
     expect([await w.visit(address), fetches(w)]).toEqual(['joined', 2]);
   });
 
+  test.each([
+    [80, false],
+    [22, true],
+  ])('for port %i, both ends ask for Stable relays: %s', async (port, isStable) => {
+    const w = onionWorld();
+    const { address } = await w.host({ ports: [{ virtualPort: port, target: () => {} }] });
+    expect(await w.visit(address, undefined, port)).toBe('joined');
+    expect([...w.open('client-rend'), ...w.open('service-rend')]).toMatchObject([{ isStable }, { isStable }]);
+  });
+
   test('it follows a service that has restarted with other introduction points, on one rendezvous circuit', async () => {
     const w = onionWorld();
     const service = await w.host();

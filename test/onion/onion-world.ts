@@ -54,8 +54,8 @@ export function onionWorld() {
       random,
       relays.filter((relay) => !avoid.some(({ rsaId }) => relay.rsaId.equals(rsaId))),
     );
-  const build = async ({ purpose, target = chooseIntroPoint() }) => {
-    const circuit = new ClientCircuit(directLine(clock, byRsaId(target.rsaId), faults), { purpose }, 0);
+  const build = async ({ purpose, isStable, target = chooseIntroPoint() }) => {
+    const circuit = new ClientCircuit(directLine(clock, byRsaId(target.rsaId), faults), { purpose, isStable }, 0);
     circuits.push(circuit);
     if (!faults.build(purpose)) return circuit;
     circuit.close();
@@ -113,8 +113,8 @@ export function onionWorld() {
     open: (purpose) =>
       circuits.filter((circuit) => !circuit.origin.ending && (!purpose || circuit.purpose === purpose)),
     /** 'joined', or the kind of failure. */
-    visit: (address, signal = new AbortController().signal) =>
-      settle(streams.connector.connect(address, signal)).then(
+    visit: (address, signal = new AbortController().signal, port = 80) =>
+      settle(streams.connector.connect(address, port, signal)).then(
         () => 'joined',
         (error) => error.kind ?? error,
       ),

@@ -20,7 +20,7 @@ const HSDIR_EXCHANGE_MS = 45 * SECOND_MS;
 interface Deps {
   readonly clock: Clock;
   readonly log: Log;
-  readonly options: Live<Pick<Options, 'ExtendAllowPrivateAddresses'>>;
+  readonly options: Live<Pick<Options, 'ExtendAllowPrivateAddresses' | 'LongLivedPorts'>>;
   readonly builder: Pick<CircuitBuilder, 'build' | 'chooseIntroPoint'>;
 }
 
@@ -42,6 +42,11 @@ export class OnionCircuits {
 
   chooseIntroPoint(avoid: readonly RelayIdentity[]): RelayTarget | undefined {
     return this.#deps.builder.chooseIntroPoint(avoid);
+  }
+
+  /** Whether a circuit for streams to this port needs Stable relays. */
+  isLongLived(port: number): boolean {
+    return this.#deps.options.current.LongLivedPorts.includes(String(port));
   }
 
   /** For a relay that a peer named. Our consensus has no say, or the peer could learn which one we hold. */

@@ -18,6 +18,8 @@ interface Deps {
 interface Rendezvous {
   readonly key: string;
   readonly address: string;
+  /** Of the first request. */
+  readonly port: number;
   readonly isolation: string;
   readonly demands: Set<OnionDemand>;
   readonly abort: AbortController;
@@ -37,7 +39,7 @@ export class OnionPool {
   /** Returns the function that withdraws the demand. */
   acquire(demand: OnionDemand): () => void {
     const { isolation } = demand;
-    const { address } = demand.route;
+    const { address, port } = demand.route;
     const ready = this.#deps.carriers.find(isolation, (carrier) => carrier.onionAddress === address);
     if (ready || !this.connector?.isValid(address)) {
       if (ready) demand.granted(ready);
@@ -48,6 +50,7 @@ export class OnionPool {
     const wanted = this.#wanted.get(key) ?? {
       key,
       address,
+      port,
       isolation,
       demands: new Set(),
       abort: new AbortController(),
@@ -74,10 +77,10 @@ export class OnionPool {
 
   async #connect(connector: OnionConnector, wanted: Rendezvous): Promise<void> {
     const { carriers, clock, log } = this.#deps;
-    const { key, address, isolation, demands, abort } = wanted;
+    const { key, address, port, isolation, demands, abort } = wanted;
     let outcome: Carrier | StreamFailure;
     try {
-      outcome = new Carrier([await connector.connect(address, abort.signal)], clock.monotonicMs());
+      outcome = new Carrier([await connector.connect(address, port, abort.signal)], clock.monotonicMs());
       outcome.onionAddress = address;
       carriers.use(outcome, isolation, true);
       carriers.add(outcome);

@@ -4,5 +4,5 @@ import type { ClientCircuit } from '../circuits/client-circuit.ts';
 export interface OnionConnector {
   isValid(address: string): boolean;
   /** A new circuit, joined to the service, which is the caller's from then on. Rejects with a StreamFailure. */
-  connect(address: string, signal: AbortSignal): Promise<ClientCircuit>;
+  connect(address: string, port: number, signal: AbortSignal): Promise<ClientCircuit>;
 }

@@ -41,8 +41,8 @@ export class Connector implements OnionConnector {
     return parseOnionAddress(address) !== undefined;
   }
 
-  async connect(address: string, signal: AbortSignal): Promise<ClientCircuit> {
-    const visit = new Visit({ ...this.#deps, retire: (circuit) => this.#retire(circuit) }, address);
+  async connect(address: string, port: number, signal: AbortSignal): Promise<ClientCircuit> {
+    const visit = new Visit({ ...this.#deps, retire: (circuit) => this.#retire(circuit) }, address, port);
     const end = (): void => visit.end();
     this.#visits.add(visit);
     signal.addEventListener('abort', end);

@@ -36,13 +36,15 @@ export interface VisitDeps {
 export class Visit {
   readonly #deps: VisitDeps;
   readonly #address: string;
+  readonly #isStable: boolean;
   readonly #ended = new AbortController();
   readonly #owned = new Set<ClientCircuit>();
   #meeting: Meeting | undefined;
 
-  constructor(deps: VisitDeps, address: string) {
+  constructor(deps: VisitDeps, address: string, port: number) {
     this.#deps = deps;
     this.#address = address;
+    this.#isStable = deps.circuits.isLongLived(port);
   }
 
   get hasEnded(): boolean {
@@ -124,7 +126,11 @@ export class Visit {
   }
 
   async #build(purpose: 'client-intro' | 'client-rend', point?: IntroPoint): Promise<ClientCircuit | undefined> {
-    const request = { purpose, signal: this.#ended.signal, ...(point && { target: point.relay, attempts: 1 }) };
+    const request = {
+      purpose,
+      signal: this.#ended.signal,
+      ...(point ? { target: point.relay, attempts: 1 } : { isStable: this.#isStable }),
+    };
     const circuit = await this.#deps.circuits.build(request);
     if (!circuit) return undefined;
     this.#owned.add(circuit);

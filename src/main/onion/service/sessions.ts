@@ -13,7 +13,7 @@ const IDLE_MS = HOUR_MS;
 
 interface Deps extends StreamDeps {
   readonly memory: Pick<Memory, 'admitsMore'>;
-  readonly circuits: Pick<OnionCircuits, 'build' | 'mayExtendTo'>;
+  readonly circuits: Pick<OnionCircuits, 'build' | 'mayExtendTo' | 'isLongLived'>;
   readonly address: string;
   readonly sendmeIncrement: () => number | undefined;
 }
@@ -32,15 +32,16 @@ export class Sessions {
   }
 
   async meet(invitation: AcceptedInvitation): Promise<void> {
-    const { circuits, address, sendmeIncrement } = this.#deps;
+    const { circuits, address, sendmeIncrement, settings } = this.#deps;
     const { rendezvousPoint: target, wantsCongestionControl } = invitation;
     const increment = wantsCongestionControl ? sendmeIncrement() : undefined;
     if (wantsCongestionControl && !increment) throw new PeerError('congestion control is switched off');
     if (!circuits.mayExtendTo(target)) throw new PeerError('the rendezvous point has no address that we may use');
     if (!this.#makeRoom()) return;
     const purges = this.#purges;
+    const isStable = settings().ports.some(({ virtualPort }) => circuits.isLongLived(virtualPort));
     // More tries would let a client draw more of our paths with each introduction.
-    const circuit = await circuits.build({ purpose: 'service-rend', target, attempts: 2 });
+    const circuit = await circuits.build({ purpose: 'service-rend', target, isStable, attempts: 2 });
     if (!circuit || circuit.origin.ending || this.#isClosed || purges !== this.#purges) return circuit?.close();
     circuit.origin.send(RelayCommand.RENDEZVOUS1, invitation.rendezvous1);
     circuit.origin.addOnionHop(invitation.keyStream, 'service', increment);
