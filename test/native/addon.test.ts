@@ -144,8 +144,11 @@ describeWithTools(['cc', '/proc/self'], 'system calls', () => {
     expect(inChild('ulimit -Sn 200; ulimit -Hn 300', 'system.raiseDescriptorLimit()')).toBe('300');
   });
 
-  test('disableDebuggerAttachment succeeds', () => {
-    expect(inChild('true', 'system.disableDebuggerAttachment()')).toBe('true');
+  test("allowDebuggers decides whether the process's own user may look inside it", () => {
+    const ownsProc = (isAllowed) =>
+      `system.allowDebuggers(${isAllowed}) && process.getBuiltinModule('fs').statSync('/proc/self/environ').uid === process.getuid()`;
+    const asUser = '(process.getuid() === 0 && process.setuid(65534))';
+    expect(inChild('true', `(${asUser}, [${ownsProc(true)}, ${ownsProc(false)}].join())`)).toBe('true,false');
   });
 
   test.skipIf(IS_SANITIZED)('trimHeap gives back memory that was freed beneath memory in use', () => {

@@ -90,7 +90,9 @@ async function prepareProcess(options: Options, listeners: Listeners, deps: Deps
   await listeners.bindNetworkPorts(options);
   if (options.User) becomeUser(options.User);
   if (process.getuid?.() === 0) log.notice('general', 'Running as root, which is not needed. Set User in the torrc.');
-  if (options.DisableDebuggerAttachment && !native.system?.disableDebuggerAttachment()) {
+  // Changing user forbids it, so allowing it takes a call too.
+  const isSet = native.system?.allowDebuggers(!options.DisableDebuggerAttachment);
+  if (options.DisableDebuggerAttachment && !isSet) {
     log.notice('config', 'DisableDebuggerAttachment has no effect here: it needs the C kernel, on Linux.');
   }
   // A log file may be inside the DataDirectory.

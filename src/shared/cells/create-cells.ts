@@ -8,7 +8,6 @@ import { readLinkSpecifiers, writeLinkSpecifiers } from './link-specifiers.ts';
 export const TAP_REQUEST_BYTES = 186;
 export const TAP_REPLY_BYTES = 148;
 export const FAST_REQUEST_BYTES = 20;
-export const FAST_REPLY_BYTES = 40;
 
 export interface OnionSkin {
   readonly type: number;

@@ -66,10 +66,6 @@ export class Item {
     return this.#args;
   }
 
-  get hasObject(): boolean {
-    return this.#object !== undefined;
-  }
-
   get object(): Buffer {
     return this.#object ?? this.fail('has no object');
   }

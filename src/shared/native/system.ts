@@ -1,6 +1,3 @@
-/** Where `socketFigures` puts each number. `cwnd` and `unacked` count packets; `mss` and `notSent` count bytes. */
-export const SOCKET_FIGURE = { cwnd: 0, unacked: 1, mss: 2, notSent: 3 } as const;
-
 /** The system calls that Node does not offer. They exist only with the C kernel. */
 export interface System {
   /** Fills `out` with cwnd, unacked, mss and notsent. False where the system or the socket cannot tell. */
@@ -17,8 +14,8 @@ export interface System {
   originalDestination(fd: number): { address: string; port: number } | undefined;
   /** Sets the size of both of a socket's buffers. False if the system refused. */
   setSocketBuffers(fd: number, bytes: number): boolean;
-  /** Stops other processes of the same user from reading this one's memory. False where that cannot be done. */
-  disableDebuggerAttachment(): boolean;
+  /** Sets whether other processes of the same user may look inside this one. False where that cannot be done. */
+  allowDebuggers(isAllowed: boolean): boolean;
   /** Sets the limit of this thread's V8 old generation, up or down. False if this Node does not allow it. */
   limitScriptHeap(bytes: number): boolean;
   /** Starts a collection that runs in small steps and gives pages back. False if this Node does not allow it. */

@@ -162,9 +162,13 @@ static napi_value set_socket_buffers(napi_env env, napi_callback_info info) {
                                 setsockopt(fd, SOL_SOCKET, SO_RCVBUF, &size, sizeof size) == 0);
 }
 
-static napi_value disable_debugger_attachment(napi_env env, napi_callback_info info) {
+static napi_value allow_debuggers(napi_env env, napi_callback_info info) {
+  call self;
+  bool is_allowed;
+  begin_call(&self, env, info, 1);
+  if (!boolean_argument(&self, 0, &is_allowed)) return NULL;
 #ifdef __linux__
-  return boolean_value(env, prctl(PR_SET_DUMPABLE, 0, 0, 0, 0) == 0);
+  return boolean_value(env, prctl(PR_SET_DUMPABLE, is_allowed, 0, 0, 0) == 0);
 #else
   return boolean_value(env, false);
 #endif
@@ -178,7 +182,7 @@ const named_function system_functions[] = {
     {"sendDatagram", send_datagram},
     {"originalDestination", original_destination},
     {"setSocketBuffers", set_socket_buffers},
-    {"disableDebuggerAttachment", disable_debugger_attachment},
+    {"allowDebuggers", allow_debuggers},
     {"limitScriptHeap", limit_script_heap},
     {"startCollecting", start_collecting},
     {NULL, NULL},
