@@ -1,3 +1,4 @@
+import { Piscina } from 'piscina';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { WorkerPool } from '../../src/main/runtime/worker-pool.ts';
 import { PeerError } from '../../src/shared/errors.ts';
@@ -57,6 +58,14 @@ test('jobs fail, and do not wait for ever, while no thread can start', async () 
   const results = await Promise.allSettled([pool.run('echo', 1), pool.run('echo', 2)]);
   expect(results.map(({ status }) => status)).toEqual(['rejected', 'rejected']);
   expect(log.lines).toEqual([expect.stringMatching(/A worker thread ended.*absent/)]);
+});
+
+test('a destroyed Piscina pool gets no more jobs', async () => {
+  const [run, destroy] = ['run', 'destroy'].map((method) => vi.spyOn(Piscina.prototype, method));
+  onTestFinished(() => vi.restoreAllMocks());
+  const pool = openPool({ entry: new URL('./absent.js', import.meta.url).href });
+  await Promise.allSettled([pool.run('echo', 1), pool.run('echo', 2)]);
+  expect(run.mock.contexts.map((piscina) => piscina === destroy.mock.contexts[0])).toEqual([true, false]);
 });
 
 test('closing rejects running and later jobs', async () => {

@@ -3,13 +3,16 @@ import type { JobRequest, JobResult } from '../../shared/jobs/envelope.ts';
 
 const YOUNG_GENERATION_MB = 3;
 
+type Pool = Piscina<JobRequest, JobResult>;
+
 /**
  * One Piscina pool and its queue. With no minimum of threads, Piscina starts one only when it is given a job, and
  * forgets its queue when the last thread dies. So jobs wait here, and it gets no more of them than it has threads.
  */
 export class WorkerLane {
-  readonly #piscina: Piscina<JobRequest, JobResult>;
+  readonly #open: () => Pool;
   readonly #waiting: (() => void)[] = [];
+  #piscina: Pool;
   #vacancies: number;
   #closed = false;
 
@@ -18,14 +21,18 @@ export class WorkerLane {
     onError: (error: unknown) => void,
   ) {
     this.#vacancies = options.maxThreads;
-    this.#piscina = new Piscina({
-      ...options,
-      minThreads: 0,
-      recordTiming: false,
-      resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
-    });
-    this.#piscina.on('error', onError);
-    this.#piscina.on('workerDestroy', () => queueMicrotask(() => this.#rejectStranded()));
+    this.#open = () => {
+      const piscina: Pool = new Piscina({
+        ...options,
+        minThreads: 0,
+        recordTiming: false,
+        resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
+      });
+      piscina.on('error', onError);
+      piscina.on('workerDestroy', () => queueMicrotask(() => this.#rejectStranded()));
+      return piscina;
+    };
+    this.#piscina = this.#open();
   }
 
   get threads(): number {
@@ -52,6 +59,9 @@ export class WorkerLane {
 
   /** A thread that dies while starting, such as for want of descriptors, has not yet taken the job it was meant for. */
   #rejectStranded(): void {
-    if (this.threads === 0 && this.#piscina.queueSize > 0) void this.#piscina.destroy();
+    if (this.#closed || this.threads > 0 || this.#piscina.queueSize === 0) return;
+    // Piscina does not promise that a destroyed pool takes more jobs.
+    void this.#piscina.destroy();
+    this.#piscina = this.#open();
   }
 }
