@@ -1,10 +1,10 @@
 import { createPublicKey } from 'node:crypto';
-import { describe, expect } from 'vitest';
+import { describe, expect, vi } from 'vitest';
 import { Hop } from '../../src/main/circuit/hop.ts';
 import { keyHop } from '../../src/main/circuit/hop-keys.ts';
 import { Writer } from '../../src/shared/bytes/writer.ts';
 import { CellCommand, DestroyReason, RelayCommand } from '../../src/shared/cells/constants.ts';
-import { encodeCreate2, encodeCreated2, encodeExtend2 } from '../../src/shared/cells/create-cells.ts';
+import { encodeCreate2, encodeCreated2, encodeExtend2, parseExtend2 } from '../../src/shared/cells/create-cells.ts';
 import { startTap } from '../../src/shared/crypto/handshakes/tap.ts';
 import { ipToBytes } from '../../src/shared/policy/address.ts';
 import { rawLane, simTest } from '../support/sim-world.ts';
@@ -34,6 +34,18 @@ describe('creating', () => {
       expect(circuit.binding.length).toBe(20);
     }
     expect(circuits.creator.fastCount).toBe(1);
+  });
+
+  simTest('our EXTEND2 names an IPv6 ORPort only if there is no other', async (world) => {
+    const { target } = world.exit;
+    const [ipv4, ipv6] = [target.orPorts[0], { host: '2001:db8::3', port: 9001 }];
+    const named = async (orPorts) => {
+      const circuit = await world.build({}, [world.relays[0]]);
+      const send = vi.spyOn(circuit, 'send').mockImplementation(() => {});
+      circuit.extend({ ...target, orPorts }).catch(() => {});
+      return parseExtend2(send.mock.calls[0][1]).target.orPorts;
+    };
+    expect([await named([ipv6, ipv4]), await named([ipv6])]).toEqual([[ipv4], [ipv6]]);
   });
 
   const refused = [

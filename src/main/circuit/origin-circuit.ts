@@ -4,6 +4,7 @@ import { CellCommand, DestroyReason, HandshakeType, nameOf, RelayCommand } from 
 import { encodeCreate2, encodeExtend2, parseCreated2 } from '../../shared/cells/create-cells.ts';
 import { encodeMachineRequest, PaddingMachine } from '../../shared/cells/padding-messages.ts';
 import { PeerError } from '../../shared/errors.ts';
+import { isIpv6 } from '../../shared/policy/address.ts';
 import type { RelayTarget } from '../../shared/relay-target.ts';
 import { Signal } from '../../shared/util/signal.ts';
 import { type Channel, Usage } from '../link/channel.ts';
@@ -107,7 +108,7 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder {
       const handshake = this.#home.startHandshake(target, wishes);
       this.#extension = { target, handshake, resolve, reject };
       const skin = { type: handshake.type, data: handshake.request };
-      if (this.hops.length > 0) this.send(RelayCommand.EXTEND2, encodeExtend2({ target, skin }));
+      if (this.hops.length > 0) this.send(RelayCommand.EXTEND2, encodeExtend2({ target: asExtendedTo(target), skin }));
       else this.#stopWaiting = this.#home.channels.request(target, (channel) => this.#create(channel, handshake));
     });
   }
@@ -249,4 +250,10 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder {
     for (const hop of this.hops) hop.cipher.destroy();
     this.closed.emit(ending);
   }
+}
+
+/** tor names an IPv6 ORPort in EXTEND2 only to test its own, so naming both would tell each hop that we are not tor. */
+function asExtendedTo(target: RelayTarget): RelayTarget {
+  const ipv4 = target.orPorts.find(({ host }) => !isIpv6(host));
+  return ipv4 ? { ...target, orPorts: [ipv4] } : target;
 }
