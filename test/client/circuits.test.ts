@@ -138,6 +138,12 @@ describe('when things fail', () => {
     await expect(world.open({ port: 22 })).rejects.toThrow('no exit allows it');
   });
 
+  clientTest('a destination that times out at the exit is not tried again', ON_DEMAND, async (world) => {
+    world.connectError = 'ETIMEDOUT';
+    await expect(world.open()).rejects.toMatchObject({ kind: 'timeout', isRemote: true });
+    expect(world.sockets).toHaveLength(1);
+  });
+
   clientTest('a request whose circuit closes is not sent again', '__DisablePredictedCircuits 1', async (world) => {
     world.streams.changed.on(
       ({ status, circuit }) => status === 'SENTCONNECT' && world.clock.soon(() => circuit.close()),

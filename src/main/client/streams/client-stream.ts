@@ -39,7 +39,6 @@ const REMEDIES: Partial<Record<FailureKind, 'exit' | 'circuit'>> = {
   hibernating: 'exit',
   'resource-limit': 'exit',
   'resolve-failed': 'circuit',
-  timeout: 'circuit',
   misc: 'circuit',
   'no-route': 'circuit',
 };
