@@ -8,7 +8,9 @@ import { DirectoryStats } from '../../src/main/relay/stats/directory-stats.ts';
 import { ExitStats } from '../../src/main/relay/stats/exit-stats.ts';
 import { OnionStats } from '../../src/main/relay/stats/onion-stats.ts';
 import { Overload } from '../../src/main/relay/stats/overload.ts';
+import { RelayStatistics } from '../../src/main/relay/stats/relay-statistics.ts';
 import { Distinct, obfuscate } from '../../src/main/relay/stats/tally.ts';
+import { Signal } from '../../src/shared/util/signal.ts';
 import { DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS } from '../../src/shared/util/time.ts';
 import { relayWorld, scratchDirectory, withState } from './relay-world.ts';
 
@@ -149,6 +151,17 @@ describe('daily reports', () => {
       '3=3,4=4,5=5,6=6,7=7,8=8,9=9,10=10,11=11,12=12,other=3',
       '3=4,4=4,5=4,6=4,7=4,8=4,9=4,10=4,11=4,12=4,other=4',
     ]);
+  });
+
+  test('a bridge gathers no exit statistics', async () => {
+    const world = withState(relayWorld('ExitPortStatistics 1'));
+    const side = { bytes: 0, ipv6Bytes: 0 };
+    const bandwidth = { read: side, write: side, exhausted: new Signal() };
+    const statistics = new RelayStatistics({ ...world, geoip, bandwidth, rendezvousCells: () => 0 });
+    expect(statistics.exits.isEnabled()).toBe(true);
+    world.reload({ BridgeRelay: true });
+    expect(statistics.exits.isEnabled()).toBe(false);
+    await statistics.close();
   });
 
   test('onion statistics cover whole time periods, noon to noon', async () => {

@@ -73,7 +73,7 @@ export class RelayStatistics {
     this.history = new BandwidthHistory({ ...deps, totals });
     this.overload = new Overload(deps);
     this.onions = new OnionStats({ ...deps, account, isEnabled: () => options.current.HiddenServiceStatistics });
-    this.exits = new ExitStats(() => options.current.ExitPortStatistics);
+    this.exits = new ExitStats(() => options.current.ExitPortStatistics && !options.current.BridgeRelay);
     this.#directory = new DirectoryStats(geoip, account, () => options.current.DirReqStatistics);
     const isCountedAsEntry = (): boolean => options.current.EntryStatistics && !options.current.BridgeRelay;
     const isCountedAsBridge = (): boolean => options.current.BridgeRecordUsageByCountry && options.current.BridgeRelay;
