@@ -88,7 +88,7 @@ function describeCommand(): Command {
     .argument('[scenarios...]', 'which to run (default: all)')
     .addOption(new Option('--relay <PROGRAM>', 'what to load').choices(['ramson', 'tor', 'both']).default('ramson'))
     .option('--limits <MB>', 'a comma list of values for MaxMemInQueues', readLimits, [64, 512])
-    .option('--seconds <N>', 'the longest that a load may take to build', numberFrom(0.1, 600), 25)
+    .option('--seconds <N>', 'the longest that a load may take to build', numberFrom(0.1, 600), 40)
     .option('--settle <SECONDS>', 'how long a new relay rests before its idle size is taken', numberFrom(0, 600), 20)
     .option('--overlap <N>', 'relays that run at once; only one is loaded at a time', numberFrom(1, 8), 5)
     .option('--out <FOLDER>', 'where the JSON and the plot go', 'results')

@@ -8,7 +8,7 @@ import type { Log } from '../../runtime/log.ts';
 import type { Memory } from '../../runtime/memory.ts';
 import { Exchange } from './exchange.ts';
 import { type Head, parseHttpDate } from './message.ts';
-import type { DirHandler, DirPeer, DirReply, ExchangeReport } from './routes.ts';
+import type { DirHandler, DirPeer, DirReply, ExchangeReport, Spool } from './routes.ts';
 import { SharedDocument } from './shared-document.ts';
 
 interface DirServerDeps {
@@ -35,6 +35,8 @@ const REPLACEABLE_AFTER_MS = 10 * SECOND_MS;
 const BUSY_MEMORY_FRACTION = 0.7;
 /** An address with more requests than this gives way to any other, so that one peer cannot keep everyone out. */
 const FAIR_SHARE_OF_EXCHANGES = 64;
+/** An onion service's usual descriptor is smaller than this. */
+const ALWAYS_SERVED_BYTES = 16 * 1024;
 const DEFAULT_MAX_BODY_BYTES = 128 * 1024;
 const DEFAULT_STALL_MS = 5 * MINUTE_MS;
 const TYPICAL_COMPRESSION_RATIO = 3;
@@ -83,7 +85,11 @@ export class DirServer {
       account: memory.accounts.directory,
       stallMs: this.#deps.stallMs?.() ?? DEFAULT_STALL_MS,
       pin: (shared) => this.#pin(shared),
-      onProgress: () => this.#exchanges.delete(exchange) && this.#exchanges.add(exchange),
+      onProgress: () => {
+        if (this.#exchanges.delete(exchange)) this.#exchanges.add(exchange);
+        // Thousands of answers can be queued before the event loop turns and the limit is next checked.
+        memory.enforce();
+      },
       onEnd: (report) => {
         this.#exchanges.delete(exchange);
         addTo(this.#countsByAddress, peer.address, -1);
@@ -135,9 +141,10 @@ export class DirServer {
 
   #unlessBusy(reply: DirReply, peer: DirPeer, isCompressed: boolean): DirReply {
     const { body } = reply;
-    if (body === undefined || typeof body === 'string' || Buffer.isBuffer(body)) return reply;
+    if (body === undefined || typeof body === 'string') return reply;
+    if (Buffer.isBuffer(body) && body.length <= ALWAYS_SERVED_BYTES) return reply;
     const { memory, isShortOfBandwidth } = this.#deps;
-    const plainBytes = body instanceof SharedDocument ? body.bytes.length : body.estimatedBytes;
+    const plainBytes = sizeOf(body);
     const isBusy =
       isShortOfBandwidth?.(peer, isCompressed ? plainBytes / TYPICAL_COMPRESSION_RATIO : plainBytes) ||
       !this.#makeRoom(peer, () => memory.total < memory.limit * BUSY_MEMORY_FRACTION);
@@ -168,6 +175,11 @@ export class DirServer {
     count(1);
     return () => count(-1);
   }
+}
+
+function sizeOf(body: Buffer | SharedDocument | Spool): number {
+  if (Buffer.isBuffer(body)) return body.length;
+  return body instanceof SharedDocument ? body.bytes.length : body.estimatedBytes;
 }
 
 function parseRequestLine(head: Head): { method: string; path: string; accepted: ReadonlySet<string> } {

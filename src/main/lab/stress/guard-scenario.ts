@@ -54,7 +54,7 @@ export const STALLED_GUARD: Scenario = {
         if (run) await new Promise<void>((resolve) => exitLink.transport.write(run, resolve));
         return run !== undefined;
       });
-      return `${mebibytes(sent * RUN_CELLS * CELL_BYTES)} sent, ${STALLED_CIRCUITS - runs.size} circuits closed`;
+      return `${mebibytes(sent * RUN_CELLS * CELL_BYTES)} sent, ${STALLED_CIRCUITS - runs.size} DESTROYs seen`;
     };
     return { download: stage.own(downloadOn(good.down, generator.failed)), press };
   },
