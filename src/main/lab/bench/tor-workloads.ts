@@ -1,4 +1,5 @@
 import type { LabNode } from '../lab-node.ts';
+import { many } from '../load/patterns.ts';
 import type { Network } from '../network.ts';
 import type { PinnedCircuit } from '../pinned-paths.ts';
 import { download, TrafficServer } from '../traffic.ts';
@@ -8,6 +9,7 @@ import { PAUSE, type Workload } from './workload.ts';
 // The workloads in which the other nodes are real C tor.
 
 const CIRCUITS = 16;
+const CLIENT_STREAMS = 4;
 const MIB = 2 ** 20;
 const GIB = 2 ** 30;
 const BYTES_PER_CIRCUIT = 16 * MIB;
@@ -69,10 +71,13 @@ export const CLIENT: Workload = {
     let count = 0;
     return async (contender) => {
       const [client, bootstrap] = await timeBootstrap(network, `client${++count}`, specOf(contender));
-      const streams = await Promise.all([1, 2, 3, 4].map(() => client.dial(server)));
-      const cost = await costOf(client, () => Promise.all(streams.map((stream) => download(stream, bytes))));
+      const fetchAll = (): Promise<unknown> =>
+        many(CLIENT_STREAMS, CLIENT_STREAMS, async () => download(await client.dial(server), bytes));
+      // Each sample is a new process, so it warms up here.
+      await fetchAll();
+      const cost = await costOf(client, fetchAll);
       await client.daemon.stop();
-      return { bootstrap, cpu: cost.cpuSeconds / ((streams.length * bytes) / GIB) };
+      return { bootstrap, cpu: cost.cpuSeconds / ((CLIENT_STREAMS * bytes) / GIB) };
     };
   },
 };
