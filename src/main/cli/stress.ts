@@ -72,7 +72,7 @@ async function runTrials(trials: readonly Trial[], flags: StressFlags): Promise<
       progress(misses(result).length === 0 ? 'met the targets' : `missed ${misses(result).join(', ')}`);
     } catch (error) {
       outcomes[index] = `${name} failed: ${messageOf(error)}`;
-      progress('failed');
+      progress(`failed: ${messageOf(error).split('\n')[0]}`);
     }
   });
   return outcomes;

@@ -35,8 +35,10 @@ export const STALLED_EXIT: Scenario = {
     const circuits = await fixedCircuits(stage, peer, (OVERFILL * stage.limitBytes) / HELD_PER_STREAM_BYTES);
     peer.stopReading();
     await repeat(stage, circuits.length, STREAMS_AT_ONCE, async (index) => {
-      circuits[index]?.streams.begin(source);
-      while (index - connections > STREAMS_AT_ONCE && !stage.timeUp.aborted) await delay(2);
+      const { streams } = circuits[index] as OriginCircuit;
+      if (!streams.canOpen) return false;
+      streams.begin(source);
+      while (index - connections > STREAMS_AT_ONCE && streams.canOpen && !stage.timeUp.aborted) await delay(2);
       return true;
     });
     return `${connections} streams`;
