@@ -15,6 +15,7 @@ const HELD_PER_STREAM_BYTES = 160 * 1024;
 /** Each costs this process a descriptor, and the system its socket buffers. */
 const MOST_STREAMS = 8000;
 const STREAMS_AT_ONCE = 32;
+const MOST_TURNS_WAITED = 50;
 /** Less than a relay lets one stream or one set hold, so that the limit is what stops them. */
 const BYTES_PER_SENDER = 30 * MIB;
 const LEAST_SENDERS = 8;
@@ -38,7 +39,8 @@ export const STALLED_EXIT: Scenario = {
       const { streams } = circuits[index] as OriginCircuit;
       if (!streams.canOpen) return false;
       streams.begin(source);
-      while (index - connections > STREAMS_AT_ONCE && streams.canOpen && !stage.timeUp.aborted) await delay(2);
+      // Streams that the relay has shed never connect, so we cannot wait for ever.
+      for (let turn = 0; turn < MOST_TURNS_WAITED && index - connections > STREAMS_AT_ONCE; turn++) await delay(2);
       return true;
     });
     return `${connections} streams`;
