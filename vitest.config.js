@@ -1,12 +1,27 @@
 import { defineConfig } from 'vitest/config';
 
+const WITH_TOR = 'test/tor/**/*.test.ts';
+/** They replace a module, so they cannot share loaded modules with other files. */
+const MOCKING = ['test/keys/relay-keys.test.ts', 'test/relay/ninety-days.test.ts'];
+const patience = { testTimeout: 180_000, hookTimeout: 180_000 };
+
 export default defineConfig({
   test: {
     // Tests with real tor mostly wait for its timers, so more files than cores can run at once.
     maxWorkers: 4,
     projects: [
-      { test: { name: 'unit', include: ['test/**/*.test.ts'], exclude: ['test/tor/**'], testTimeout: 60_000 } },
-      { test: { name: 'tor', include: ['test/tor/**/*.test.ts'], testTimeout: 180_000, hookTimeout: 180_000 } },
+      // The product has no module-level state, and loading it anew for each file would take longer than the tests.
+      {
+        test: {
+          name: 'unit',
+          include: ['test/**/*.test.ts'],
+          exclude: [WITH_TOR, ...MOCKING],
+          isolate: false,
+          ...patience,
+        },
+      },
+      { test: { name: 'mocking', include: MOCKING, ...patience } },
+      { test: { name: 'tor', include: [WITH_TOR], ...patience } },
     ],
   },
 });

@@ -57,7 +57,11 @@ const SHORTAGES = {
     execFileSync('prlimit', [`--pid=${daemon.pid}`, `--nofile=${most}`]);
     const sockets = await Promise.all(Array.from({ length: most }, () => connectLocally(relay.ports.or)));
     // Nothing has been dialled yet, so only the listener has met the shortage.
-    const logged = await daemon.waitForLog(/run out of file descriptors/);
+    const logged = await daemon.waitUntil('a warning', async () => {
+      // A worker that ends frees descriptors, so the pressure has to be kept up.
+      sockets.push(await connectLocally(relay.ports.or));
+      return daemon.log.find((line) => /run out of file descriptors/.test(line));
+    });
     const during = await firstRefusal();
     for (const socket of sockets) socket.destroy();
     return { logged, during, hasPassed: await connectsAgain() };

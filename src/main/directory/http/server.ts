@@ -145,8 +145,10 @@ export class DirServer {
     if (Buffer.isBuffer(body) && body.length <= ALWAYS_SERVED_BYTES) return reply;
     const { memory, isShortOfBandwidth } = this.#deps;
     const plainBytes = sizeOf(body);
+    const wireBytes = isCompressed ? plainBytes / TYPICAL_COMPRESSION_RATIO : plainBytes;
+    // As in tor, only directory documents are refused for want of bandwidth. Pages and onion descriptors wait for it.
     const isBusy =
-      isShortOfBandwidth?.(peer, isCompressed ? plainBytes / TYPICAL_COMPRESSION_RATIO : plainBytes) ||
+      (!Buffer.isBuffer(body) && isShortOfBandwidth?.(peer, wireBytes)) ||
       !this.#makeRoom(peer, () => memory.total < memory.limit * BUSY_MEMORY_FRACTION);
     if (!isBusy) return reply;
     const consensusOutcome = reply.consensusOutcome && 'busy';

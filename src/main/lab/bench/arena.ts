@@ -66,9 +66,8 @@ export async function costOfLoad(
     const cost = await costOf(relay, async () => {
       const before = load.done();
       await (typeof during === 'number' ? delay(during * 1000) : during());
-      count = load.done() - before;
+      count = await relay.daemon.waitUntil('it to move anything', () => load.done() > before && load.done() - before);
     });
-    if (count === 0) throw relay.daemon.failure('moved nothing');
     return { ...cost, count };
   } finally {
     load.stop();

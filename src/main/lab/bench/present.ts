@@ -44,7 +44,10 @@ export function benchPlot(results: readonly Result[]): string {
     text(PLOT.labelWidth + 130 * index + 17, 24, label),
   ]);
   const groups = headlines.flatMap((result, index) => plotGroup(result, PLOT.top + index * PLOT.groupHeight));
-  return svg(PLOT.width, PLOT.top + headlines.length * PLOT.groupHeight, [...legend, ...groups]);
+  return svg('Ramson beside C tor, by workload', PLOT.width, PLOT.top + headlines.length * PLOT.groupHeight, [
+    ...legend,
+    ...groups,
+  ]);
 }
 
 function plotGroup(result: Result, top: number): string[] {

@@ -13,7 +13,7 @@ export function text(x: number, y: number, words: string, attributes: Attributes
   return element('text', { x, y, ...attributes }, escaped(words));
 }
 
-export function svg(width: number, height: number, parts: readonly string[]): string {
+export function svg(title: string, width: number, height: number, parts: readonly string[]): string {
   const root = {
     xmlns: 'http://www.w3.org/2000/svg',
     width,
@@ -22,7 +22,7 @@ export function svg(width: number, height: number, parts: readonly string[]): st
     'font-size': 12,
     fill: COLOURS.ink,
   };
-  return `${element('svg', root, ['', element('rect', { width, height, fill: 'white' }), ...parts, ''].join('\n'))}\n`;
+  return `${element('svg', root, ['', element('title', {}, escaped(title)), element('rect', { width, height, fill: 'white' }), ...parts, ''].join('\n'))}\n`;
 }
 
 function escaped(words: string): string {

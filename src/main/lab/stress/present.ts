@@ -50,7 +50,7 @@ export function stressPlot(results: readonly Result[]): string {
     return element('g', { transform: `translate(${x} ${y})` }, plotPanel(title, members).join(''));
   });
   const height = LEGEND_HEIGHT + Math.ceil(panels.size / COLUMNS) * PANEL.height;
-  return svg(COLUMNS * PANEL.width, height, [...legend(), ...parts]);
+  return svg('Resident and accounted memory over time', COLUMNS * PANEL.width, height, [...legend(), ...parts]);
 }
 
 function legend(): string[] {
