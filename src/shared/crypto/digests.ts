@@ -1,4 +1,4 @@
-import { createCipheriv, createHash, createHmac, type Hash } from 'node:crypto';
+import { createCipheriv, createHash, createHmac, type Hash, hash } from 'node:crypto';
 
 /** A string stands for its UTF-8 bytes. */
 type Part = Uint8Array | string;
@@ -6,9 +6,9 @@ type Part = Uint8Array | string;
 export const SHA1_BYTES = 20;
 export const SHA256_BYTES = 32;
 
-function digestOf(hash: Hash, parts: readonly Part[]): Buffer {
-  for (const part of parts) hash.update(part);
-  return hash.digest();
+function digestOf(state: Hash, parts: readonly Part[]): Buffer {
+  for (const part of parts) state.update(part);
+  return state.digest();
 }
 
 export function sha1(...parts: Part[]): Buffer {
@@ -37,12 +37,16 @@ export function hmacSha256(key: Part, message: Part): Buffer {
 
 /** KDF-TOR, which only CREATE_FAST and TAP use. */
 export function kdfTor(length: number, ...secret: Uint8Array[]): Buffer {
-  const stream = Buffer.alloc(length);
+  const stream = Buffer.allocUnsafe(length);
+  const input = Buffer.concat([...secret, Uint8Array.of(0)]);
   for (let counter = 0; counter * SHA1_BYTES < length; counter++) {
-    const block = sha1(...secret, Uint8Array.of(counter));
+    input[input.length - 1] = counter;
+    // CREATE_FAST is answered on the main thread, and a Hash object costs several times the hashing.
+    const block = hash('sha1', input, 'buffer');
     block.copy(stream, counter * SHA1_BYTES);
     wipe(block);
   }
+  wipe(input);
   return stream;
 }
 
