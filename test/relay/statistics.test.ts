@@ -153,6 +153,19 @@ describe('daily reports', () => {
     ]);
   });
 
+  test('shedding for memory is reported as overload', async () => {
+    const world = withState(relayWorld());
+    const side = { bytes: 0, ipv6Bytes: 0 };
+    const bandwidth = { read: side, write: side, exhausted: new Signal() };
+    const statistics = new RelayStatistics({ ...world, geoip, bandwidth, rendezvousCells: () => 0 });
+    expect(statistics.overload.descriptorLines()).toEqual([]);
+    world.memory.limit = 1000;
+    world.memory.accounts.cells.charge(1000);
+    world.memory.enforce();
+    expect(statistics.overload.descriptorLines()).toEqual(['overload-general 1 2026-01-01 00:00:00']);
+    await statistics.close();
+  });
+
   test('a bridge gathers no exit statistics', async () => {
     const world = withState(relayWorld('ExitPortStatistics 1'));
     const side = { bytes: 0, ipv6Bytes: 0 };
