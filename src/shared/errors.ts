@@ -8,6 +8,11 @@ export class OperatorError extends Error {
   override readonly name: string = 'OperatorError';
 }
 
+/** A job was lost with its worker thread. Its caller gives up as it would on a bug, but it is not counted as one. */
+export class LostJob extends Error {
+  override readonly name: string = 'LostJob';
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }

@@ -19,13 +19,13 @@ async function findHandler(kind: string): Promise<Handler> {
 }
 
 export default async function runJob({ kind, input }: JobRequest): Promise<JobResult> {
-  const handler = await findHandler(kind);
   const startMs = performance.now();
   try {
+    const handler = await findHandler(kind);
     const output = await handler(restoreBuffers(input) as never);
     return { output, busyMs: performance.now() - startMs };
   } catch (error) {
-    if (!(error instanceof PeerError)) throw error;
-    return { peerFault: error.message, busyMs: performance.now() - startMs };
+    const busyMs = performance.now() - startMs;
+    return error instanceof PeerError ? { peerFault: error.message, busyMs } : { bug: error, busyMs };
   }
 }

@@ -68,6 +68,21 @@ test('a destroyed Piscina pool gets no more jobs', async () => {
   expect(run.mock.contexts.map((piscina) => piscina === destroy.mock.contexts[0])).toEqual([true, false]);
 });
 
+test("a job lost with its thread is a warning, and a job's own error is a bug", async () => {
+  const log = recordingLog();
+  await openPool()
+    .run('die')
+    .catch((error) => log.bug('testing', error));
+  expect([log.bugCount, log.lines[0]]).toEqual([
+    0,
+    expect.stringContaining('[warn] A worker thread ended while testing'),
+  ]);
+  await openPool({ entry: undefined })
+    .run('nothing')
+    .catch((error) => log.bug('testing', error));
+  expect(log.bugCount).toBe(1);
+});
+
 test('closing rejects running and later jobs', async () => {
   const pool = openPool();
   const running = expect(pool.run('block', new Int32Array(new SharedArrayBuffer(4)))).rejects.toThrow();

@@ -1,3 +1,4 @@
+import { LostJob } from '../../shared/errors.ts';
 import { SECOND_MS } from '../../shared/util/time.ts';
 
 export const SEVERITIES = ['debug', 'info', 'notice', 'warn', 'err'] as const;
@@ -138,6 +139,16 @@ export class Log {
 
   /** Our own fault, caught at a boundary. `where` is a fixed phrase such as "handling a cell". */
   bug(where: string, error: unknown): void {
+    if (error instanceof LostJob) {
+      this.limited(
+        'job lost',
+        BUG_INTERVAL_SECONDS,
+        'warn',
+        'general',
+        `A worker thread ended while ${where}: ${error.message}`,
+      );
+      return;
+    }
     this.#bugCount++;
     const detail = error instanceof Error ? (error.stack ?? error.message).replace(/\s*\n\s*/g, ' ') : String(error);
     this.limited(`bug ${where}`, BUG_INTERVAL_SECONDS, 'warn', 'bug', `Bug: while ${where}: ${detail}`);

@@ -1,5 +1,5 @@
 import { availableParallelism } from 'node:os';
-import { messageOf, PeerError } from '../../shared/errors.ts';
+import { LostJob, messageOf, PeerError } from '../../shared/errors.ts';
 import { type JobResult, restoreBuffers } from '../../shared/jobs/envelope.ts';
 import type { JobInput, JobKind, JobOutput } from '../../shared/jobs/jobs.ts';
 import { SECOND_MS } from '../../shared/util/time.ts';
@@ -82,9 +82,13 @@ export class WorkerPool {
       result = await lane.run({ kind, input });
     } catch (error) {
       this.#tally.failed++;
-      throw error;
+      throw new LostJob(messageOf(error), { cause: error });
     } finally {
       this.#tally.pending--;
+    }
+    if ('bug' in result) {
+      this.#tally.failed++;
+      throw result.bug;
     }
     this.#tally.completed++;
     this.#tally.busySeconds += result.busyMs / SECOND_MS;

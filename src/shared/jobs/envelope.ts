@@ -5,8 +5,12 @@ export interface JobRequest {
   readonly input: unknown;
 }
 
-/** A peer's fault travels as a value, since a cloned error loses its class. */
-export type JobResult = { readonly busyMs: number } & ({ readonly output: unknown } | { readonly peerFault: string });
+/** Failures travel as values: a cloned error loses its class, and a rejection then means only that the thread was lost. */
+export type JobResult = { readonly busyMs: number } & (
+  | { readonly output: unknown }
+  | { readonly peerFault: string }
+  | { readonly bug: unknown }
+);
 
 /** A structured clone turns Buffers into plain Uint8Arrays. This turns them back, in place and without copying. */
 export function restoreBuffers(value: unknown): unknown {
