@@ -33,9 +33,10 @@ export async function runBench(args: string[]): Promise<number> {
       failures.push(`${workload.name} failed: ${messageOf(error)}`);
       progress(`${workload.name}: failed`);
     }
+    // After each workload, so that an interruption loses only the one under way.
+    write('bench.json', `${JSON.stringify({ machine, repeats, effort, results, failures }, undefined, 2)}\n`);
+    write('bench.svg', benchPlot(results));
   }
-  write('bench.json', `${JSON.stringify({ machine, repeats, effort, results, failures }, undefined, 2)}\n`);
-  write('bench.svg', benchPlot(results));
   console.log(`${machine.cpu}, ${machine.cores} cores; Node ${machine.node}; tor ${machine.tor ?? 'absent'}.`);
   console.log(`Medians of ${repeats}, with the lowest and highest.\n\n${benchTable(results)}\n`);
   console.log(`The figures and a plot are in ${out}/bench.json and bench.svg.`);
@@ -47,7 +48,7 @@ function describeCommand(): Command {
   const list = WORKLOADS.map(({ name, about, isExtra }) => `  ${(name + (isExtra ? '*' : '')).padEnd(15)}${about}`);
   return new Command('ramson bench')
     .description('Measure Ramson beside the installed C tor, each as its own process on a loopback network.')
-    .argument('[workloads...]', 'which to run (default: all without a *, in about ten minutes)')
+    .argument('[workloads...]', 'which to run (default: all without a *, in about 15 minutes)')
     .option('--repeats <N>', 'samples of each relay, taken in turn', numberFrom(1, 100), 3)
     .option('--effort <FACTOR>', 'scales the length of each sample', numberFrom(0.01, 20), 1)
     .option('--only <NAMES>', `a comma list from ${CONTENDERS.map(({ name }) => name).join(', ')}`, (text) =>

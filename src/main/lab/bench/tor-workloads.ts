@@ -30,7 +30,10 @@ function bulkAs(position: 'middle' | 'exit'): Workload {
     },
     async setUp(setting) {
       const network = await startArena(setting, { isExit: position === 'exit' }, NEIGHBOURS);
-      const client = await network.addClient('client', { program: 'tor', torrc: ['UseMicrodescriptors 0'] });
+      const client = await network.addClient('client', {
+        program: 'tor',
+        torrc: ['UseMicrodescriptors 0', 'LearnCircuitBuildTimeout 0'],
+      });
       const server = setting.lab.own(await TrafficServer.start());
       const bytes = Math.round(BYTES_PER_CIRCUIT * setting.effort);
       return async ({ name }) => {
@@ -67,7 +70,7 @@ export const CLIENT: Workload = {
       { ...NEIGHBOURS, guard2: NEIGHBOURS.guard, middle2: NEIGHBOURS.middle },
     );
     const server = setting.lab.own(await TrafficServer.start());
-    const bytes = Math.round(2 * BYTES_PER_CIRCUIT * setting.effort);
+    const bytes = Math.round(BYTES_PER_CIRCUIT * setting.effort);
     let count = 0;
     return async (contender) => {
       const [client, bootstrap] = await timeBootstrap(network, `client${++count}`, specOf(contender));
