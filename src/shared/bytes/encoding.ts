@@ -7,7 +7,7 @@ export const NO_BYTES: Buffer = Buffer.alloc(0);
 const BASE32 = 'abcdefghijklmnopqrstuvwxyz234567';
 
 export function asBuffer(bytes: Uint8Array): Buffer {
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
 /** A copy with memory of its own. Keep this, not a slice, which would pin Node's whole 8 KiB pool. */
