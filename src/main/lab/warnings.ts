@@ -9,7 +9,7 @@ const EXPECTED = [
   /running Tor as root/,
   /You specified a relay .* by name/,
   /Cannot open fingerprint file .*approved-routers/,
-  /Bw Weight Failure/,
+  /Bw Weight Failure|Bw Weights error|bandwidth on the network to calculate balanced bandwidth-weights/,
   /sr-state"/,
   /status code 404 .* while fetching consensus directory/,
   /We just marked ourself as down/,
