@@ -14,10 +14,32 @@ const QUEUED = 2;
 class Slab {
   readonly memory = new SharedArrayBuffer(SLAB_BYTES);
   readonly bytes = Buffer.from(this.memory);
-  firstFree = NO_SLOT;
-  /** Places from here on have never been used, so their pages are not yet resident. */
-  untouchedFrom = 0;
   inUse = 0;
+  /** A bit for each free place. No word before `#firstWord` has one. */
+  readonly #free = new Int32Array(SLAB_SLOTS / 32).fill(-1);
+  #firstWord = 0;
+  /** Places from here on have never been used, so their pages are not yet resident. */
+  #untouchedFrom = 0;
+
+  /** The lowest free place. Cells that come together then lie together, and the CPU can fetch ahead. */
+  take(): number {
+    let word = this.#firstWord;
+    while (this.#free[word] === 0) word++;
+    const bits = this.#free[word] as number;
+    const place = 32 * word + 31 - Math.clz32(bits & -bits);
+    this.#free[word] = bits & (bits - 1);
+    this.#firstWord = word;
+    this.inUse++;
+    if (place === this.#untouchedFrom) this.bytes[this.#untouchedFrom++ * SLOT_BYTES + SLOT_GUARD_AT] = GUARD;
+    return place;
+  }
+
+  giveBack(place: number): void {
+    const word = place >> 5;
+    this.#free[word] = (this.#free[word] as number) | (1 << (place & 31));
+    if (word < this.#firstWord) this.#firstWord = word;
+    this.inUse--;
+  }
 }
 
 /**
@@ -49,15 +71,8 @@ export class CellPool {
   allocate(): number {
     let slab = this.#slabs[this.#lowestWithRoom];
     if (slab === undefined || slab.inUse === SLAB_SLOTS) slab = this.#findRoom();
-    let slot = slab.firstFree;
-    if (slot === NO_SLOT) {
-      slot = (this.#lowestWithRoom << SLAB_BITS) | slab.untouchedFrom++;
-      slab.bytes[offsetOf(slot) + SLOT_GUARD_AT] = GUARD;
-    } else {
-      slab.firstFree = this.#next[slot] as number;
-    }
+    const slot = (this.#lowestWithRoom << SLAB_BITS) | slab.take();
     this.#states[slot] = LOOSE;
-    slab.inUse++;
     return slot;
   }
 
@@ -71,9 +86,7 @@ export class CellPool {
     if (this.#states[slot] !== LOOSE) throw misuse(slot, 'released twice, or while queued');
     if (slab.bytes[offsetOf(slot) + SLOT_GUARD_AT] !== GUARD) throw misuse(slot, 'was overrun');
     this.#states[slot] = FREE;
-    this.#next[slot] = slab.firstFree;
-    slab.firstFree = slot;
-    slab.inUse--;
+    slab.giveBack(slot & PLACE_MASK);
     if (slot >> SLAB_BITS < this.#lowestWithRoom) this.#lowestWithRoom = slot >> SLAB_BITS;
   }
 
