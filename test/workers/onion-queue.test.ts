@@ -1,7 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { setImmediate } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
+import { readTuning } from '../../src/main/circuit/tuning.ts';
 import { OnionQueue } from '../../src/main/relay/onion-queue.ts';
+import { watchHandshakeOverload } from '../../src/main/relay/stats/handshake-overload.ts';
 import { Memory } from '../../src/main/runtime/memory.ts';
 import { NetworkParams } from '../../src/main/runtime/params.ts';
 import { WorkerPool } from '../../src/main/runtime/worker-pool.ts';
@@ -11,6 +13,7 @@ import { startNtorV3 } from '../../src/shared/crypto/handshakes/ntor-v3.ts';
 import { startTap } from '../../src/shared/crypto/handshakes/tap.ts';
 import { generateRsaKey } from '../../src/shared/crypto/rsa.ts';
 import { x25519KeyPair } from '../../src/shared/crypto/x25519.ts';
+import { LostJob } from '../../src/shared/errors.ts';
 import { HandshakeBatch } from '../../src/shared/jobs/handshakes.ts';
 import { loadPrimitives } from '../../src/shared/native/primitives.ts';
 import { Variable } from '../../src/shared/util/signal.ts';
@@ -40,6 +43,11 @@ function setUp({ workers = undefined, MaxOnionQueueDelay = 0 } = {}) {
   const queue = new OnionQueue({
     ...deps,
     options,
+    context: {
+      get tuning() {
+        return readTuning(deps.params);
+      },
+    },
     keys: { onionSecrets },
     workers: workers ?? { size: 1, runUrgent },
   });
@@ -141,15 +149,18 @@ test('a cancelled request is never reported, whether it was waiting or under way
   expect([outcomes, memory.total]).toEqual([['failed'], 0]);
 });
 
-test("a worker's death drops its batch, and the next one runs", async () => {
+test.each([
+  ["a worker's death", new LostJob('killed'), /^\[warn\] A worker thread ended.*killed/, 0],
+  ['a bug in a job', new TypeError('oops'), /^\[warn\] Bug: .*oops/, 1],
+])('%s drops its batch, and the next one runs', async (_name, error, warning, bugCount) => {
   const { clock, submit, finishJob, outcomes, jobs, log } = setUp();
   submit(65);
   clock.advance(0);
-  jobs.shift().reject(new Error('killed'));
+  jobs.shift().reject(error);
   await setImmediate();
   await finishJob();
   expect(outcomes).toEqual([...Array(64).fill('dropped'), 'failed']);
-  expect(log.lines[0]).toMatch(/^\[warn\] A worker thread failed.*killed/);
+  expect([log.lines[0], log.bugCount]).toEqual([expect.stringMatching(warning), bugCount]);
 });
 
 test('memory pressure empties the queue', () => {
@@ -161,15 +172,17 @@ test('memory pressure empties the queue', () => {
 });
 
 test('overload is reported for a period in which one request in a hundred was dropped', () => {
-  const { clock, submit, queue } = setUp({ MaxOnionQueueDelay: 1 });
+  const { clock, params, submit, queue } = setUp({ MaxOnionQueueDelay: 1 });
   let reports = 0;
-  queue.overload.on(() => reports++);
+  const stop = watchHandshakeOverload({ clock, params }, queue, () => reports++);
   submit(1000);
   clock.advance(6 * HOUR_MS);
   expect(reports).toBe(1);
   for (let count = 0; count < 1000; count++) submit(1)[0].cancel();
   clock.advance(6 * HOUR_MS);
   expect(reports).toBe(1);
+  stop();
+  expect(clock.pendingTimers).toBe(0);
 });
 
 test('closing drops everything and leaves no timer', async () => {

@@ -16,6 +16,7 @@ import type { LoopCircuit } from '../relay/life/bandwidth-test.ts';
 import { OwnAddress } from '../relay/life/own-address.ts';
 import { OwnExitPolicy } from '../relay/life/own-exit-policy.ts';
 import { RelayLife } from '../relay/life/relay-life.ts';
+import { watchHandshakeOverload } from '../relay/stats/handshake-overload.ts';
 import { RelayStatistics } from '../relay/stats/relay-statistics.ts';
 import type { GeoIp } from '../runtime/geoip.ts';
 import type { Listeners } from '../runtime/listeners.ts';
@@ -146,7 +147,7 @@ function connect(deps: RelayPartDeps, part: ReturnType<typeof assemble>): (() =>
     shortage.occurred.on((what) =>
       what === 'ports' ? statistics.overload.noteGeneral() : statistics.overload.noteDescriptorsExhausted(),
     ),
-    onionQueue.overload.on(() => {
+    watchHandshakeOverload(core, onionQueue, () => {
       log.notice('hist', 'General overload -> Ntor dropped: too large a share of circuit requests went unanswered.');
       statistics.overload.noteGeneral();
     }),

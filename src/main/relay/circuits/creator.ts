@@ -8,7 +8,8 @@ import type { Options } from '../../../shared/options/options.ts';
 import { type Live, Signal } from '../../../shared/util/signal.ts';
 import { keyHop } from '../../circuit/hop-keys.ts';
 import type { Channel } from '../../link/channel.ts';
-import type { HandshakeOutcome, OnionQueue, QueuedHandshakeType } from '../onion-queue.ts';
+import type { HandshakeOutcome, QueuedHandshakeType } from '../handshake-workers.ts';
+import type { OnionQueue } from '../onion-queue.ts';
 import type { RelayCircuit } from './relay-circuit.ts';
 
 const NTOR_REQUEST_BYTES = 84;

@@ -12,7 +12,7 @@ import type { Clock } from '../../runtime/clock.ts';
 import { expandHome } from '../../runtime/data-directory.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
-import type { OnionSecrets } from '../onion-queue.ts';
+import type { OnionSecrets } from '../handshake-workers.ts';
 import { readFamilyKeys } from './family-keys.ts';
 import { expiresSoon, obtainSigningKey, type SigningKey, SigningKeyFiles } from './signing-key.ts';
 import {
