@@ -60,6 +60,11 @@ test.each([
   ['vote-status consensus', 'vote-status vote', 'is not "consensus"'],
   ['Bandwidth=100', 'Bandwidth=-1', 'bad Bandwidth'],
   [/(bandwidth-weights.*\n)([\s\S]*)/, '$2$1', 'after the signatures'],
+  [/$/, 'unknown\n', 'after the signatures'],
+  [/directory-signature[\s\S]*/, '$&unknown\n$&', 'after the signatures'],
+  [/^/, ' ', 'is indented'],
+  [/directory-signature \w+([\s\S]*)/, `$&directory-signature ${'0'.repeat(40)}$1`, 'not that of any "dir-source"'],
+  [/(BEGIN SIGNATURE-----\n).*\n/, '$1', 'wrong size'],
 ])('a consensus is refused after changing %s', (from, to, message) => {
   expect(() => parse(sampleConsensus([a]).replace(from, to))).toThrow(message);
 });
@@ -75,6 +80,12 @@ describe('signatures', () => {
     const text = sampleConsensus([a, b]);
     expect(tally(text.replace('Wgg=5000', 'Wgg=5001')).bad).toEqual([a.identity, b.identity]);
     expect(tally(text, { nowMs: SAMPLE_MS + 2 * DAY_MS }).missing).toHaveLength(2);
+  });
+
+  test("only an authority's first counts, as it does for the tor clients that we pass it on to", () => {
+    const forged = { ...a, signingKey: b.signingKey };
+    expect(tally(sampleConsensus([forged, a])).good).toEqual([]);
+    expect(tally(sampleConsensus([a, forged])).good).toEqual([a.identity]);
   });
 
   test('tor#41267 one that names an unknown digest is disregarded', () => {

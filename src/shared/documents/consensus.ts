@@ -4,12 +4,14 @@ import { type Flavor, parseEntries } from './consensus-entries.ts';
 import { readProtocols } from './fields.ts';
 import { errorAt, type Item } from './item.ts';
 import type { PackedRelays } from './relay-table.ts';
-import { findLine, grammar, type Section, tokenize } from './tokenizer.ts';
+import { findLine, grammar, type Section, skipBlank, tokenize } from './tokenizer.ts';
 
 export const MAX_CONSENSUS_BYTES = 16 * 1024 * 1024;
 const MAX_SECTION_BYTES = 256 * 1024;
 /** Each one may cost an RSA operation and a certificate download. */
 const MAX_SIGNATURES = 128;
+const SIGNATURE_BYTES = { least: 128, most: 512 };
+const NEWLINE = 0x0a;
 const SIGNATURE_START = '\ndirectory-signature ';
 
 export interface ConsensusVoter {
@@ -51,7 +53,7 @@ export interface ConsensusClaims extends ConsensusHeader {
   readonly flavor: Flavor;
   /** For `new RelayTable`. */
   readonly relays: PackedRelays;
-  /** Those made with a digest that we do not know are left out. */
+  /** Each voter's first with each digest. Those made with a digest that we do not know are left out. */
   readonly signatures: readonly ConsensusSignature[];
   /** SHA3-256 of the signed part, by which diffs name it. */
   readonly signedDigest: Buffer;
@@ -101,15 +103,14 @@ export function parseNetworkStatus(source: Buffer, status: 'consensus' | 'vote')
   const fields = readHeader(header);
   const relays = parseEntries(source, { start: entriesStart, end: footerStart }, flavor);
   const footer = tokenize(source, FOOTER, { start: footerStart, end: source.length });
-  const weights = footer.optional('bandwidth-weights');
-  if (weights && weights.start > signaturesStart) weights.fail('comes after the signatures, which do not cover it');
+  checkUnsignedText(source, header, footer);
   const signed = signedPartOf(source).subarray(header.start);
   return {
     flavor,
     ...fields,
-    bandwidthWeights: readNumbers(weights),
+    bandwidthWeights: readNumbers(footer.optional('bandwidth-weights')),
     relays,
-    signatures: readSignatures(footer, signed),
+    signatures: readSignatures(footer, signed, fields.voters),
     signedDigest: sha3_256(signed),
   };
 }
@@ -175,15 +176,40 @@ function readNumbers(item: Item | undefined): Map<string, number> {
   return numbers;
 }
 
-function readSignatures(footer: Section, signed: Buffer): ConsensusSignature[] {
+/**
+ * Whoever hands us a consensus can change what its signatures do not cover, and a cache serves the text as it came.
+ * So this and `readSignatures` refuse what would make tor refuse it.
+ */
+function checkUnsignedText(source: Buffer, header: Section, footer: Section): void {
+  if (header.start > 0 && source[header.start - 1] !== NEWLINE)
+    header.one('network-status-version').fail('is indented');
+  const signatures = footer.all('directory-signature');
+  for (const [index, { end }] of signatures.entries()) {
+    const next = skipBlank(source, end, source.length);
+    if (next < (signatures[index + 1]?.start ?? source.length)) {
+      throw errorAt(source, next, 'the line comes after the signatures, which do not cover it');
+    }
+  }
+}
+
+function readSignatures(footer: Section, signed: Buffer, voters: readonly ConsensusVoter[]): ConsensusSignature[] {
   const items = footer.all('directory-signature');
   items[MAX_SIGNATURES]?.fail(`appears more than ${MAX_SIGNATURES} times`);
   const digests = new Map<string, Buffer>();
+  const seen = new Set<string>();
   return items.flatMap((item) => {
     const [algorithm, first] = item.args.length === 2 ? ['sha1', 0] : [item.arg(0), 1];
     if (algorithm !== 'sha1' && algorithm !== 'sha256') return [];
+    const [identity, signingKeyDigest, signature] = [item.hex(first, 20), item.hex(first + 1, 20), item.object];
+    if (!voters.some((voter) => voter.identity.equals(identity))) item.fail('is not that of any "dir-source"');
+    if (signature.length < SIGNATURE_BYTES.least || signature.length > SIGNATURE_BYTES.most) {
+      item.fail(`has a signature of the wrong size, ${signature.length} bytes`);
+    }
+    const key = `${algorithm} ${identity.toString('hex')}`;
+    if (seen.has(key)) return [];
+    seen.add(key);
     const digest = digests.get(algorithm) ?? (algorithm === 'sha1' ? sha1(signed) : sha256(signed));
     digests.set(algorithm, digest);
-    return { identity: item.hex(first, 20), signingKeyDigest: item.hex(first + 1, 20), digest, signature: item.object };
+    return { identity, signingKeyDigest, digest, signature };
   });
 }
