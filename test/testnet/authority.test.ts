@@ -49,6 +49,16 @@ test('lists what is uploaded in both flavours, and serves what they name', async
   expect(await read(`/tor/micro/d/${digest}`)).toMatchObject([{ fields: { digest, exitPorts: 'accept 1-65535' } }]);
 });
 
+test('lists the first IPv6 ORPort and no other extra one, and leaves out an overlong version', async () => {
+  const { authority, ask, upload } = await start({ assumeReachable: true });
+  const orPorts = ['127.0.0.1', '127.0.0.2', '::1', 'fc00::1'].map((host) => ({ host, port: 1 }));
+  await upload(relay.descriptor({ orPorts, platform: `Tor 0.4.9.11-${'x'.repeat(114)} on Linux` }).text);
+  await upload(other.descriptor({ platform: 'Tor 0.4.9.11 on Linux' }).text);
+  await authority.publish();
+  const { body } = await ask('/tor/status-vote/current/consensus');
+  expect(`${body}`.match(/^[av] .*/gm).sort()).toEqual(['a [::1]:1', 'v Tor 0.4.9.11']);
+});
+
 test('refuses an upload with the reason', async () => {
   const { authority, upload } = await start({});
   await upload(relay.descriptor().text);
@@ -60,6 +70,7 @@ test('refuses an upload with the reason', async () => {
     [other.descriptor({ publishedMs: startMs + DAY_MS }).text, 'too far ahead'],
     [other.descriptor({ publishedMs: startMs - 2 * DAY_MS }).text, 'too old'],
     [other.descriptor({}, { tapKey: undefined }).text, 'no onion-key'],
+    [other.descriptor({ protocols: '' }).text, 'no protocols'],
     [other.descriptor({ orPorts: [{ host: '192.0.2.1', port: 1 }] }).text, 'only loopback and private'],
   ];
   for (const [text, reason] of refusals) {

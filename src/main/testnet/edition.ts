@@ -5,6 +5,7 @@ import type { ConsensusVoter } from '../../shared/documents/consensus.ts';
 import type { Flavor } from '../../shared/documents/consensus-entries.ts';
 import type { ConsensusEntry } from '../../shared/documents/relay-table.ts';
 import type { DescriptorKind } from '../../shared/jobs/directory.ts';
+import { isIpv6 } from '../../shared/policy/address.ts';
 import { Policy } from '../../shared/policy/policy.ts';
 import { formatSummary, summarize } from '../../shared/policy/port-summary.ts';
 import { SECOND_MS } from '../../shared/util/time.ts';
@@ -20,6 +21,8 @@ const INTERVALS_PER_SHARED_RANDOM = 24;
 const VOTING_DELAY_SECONDS = 2;
 /** Nothing is measured, so all relays get the same weight. */
 const WEIGHT = 10_000;
+/** A "v" line may have 128 characters. */
+const TOR_VERSION = /^Tor \S{1,122}(?!\S)/;
 const KNOWN_FLAGS = ['Exit', 'Fast', 'Guard', 'HSDir', 'Running', 'Stable', 'V2Dir', 'Valid'];
 const PROTOCOLS = {
   client: 'Cons=2 Desc=2 FlowCtrl=1 Link=4 Microdesc=2 Relay=2',
@@ -106,7 +109,7 @@ function describe({ descriptor, summarizedPolicy }: Registration): ConsensusEntr
     rsaId: descriptor.rsaId,
     digest: descriptor.digest,
     publishedMs: descriptor.publishedMs,
-    orPorts: descriptor.orPorts.slice(0, 2),
+    orPorts: [...descriptor.orPorts.slice(0, 1), ...descriptor.orPorts.filter(({ host }) => isIpv6(host)).slice(0, 1)],
     dirPort: descriptor.dirPort,
     flags: [
       ...['Fast', 'Running', 'Stable', 'Valid'],
@@ -114,7 +117,7 @@ function describe({ descriptor, summarizedPolicy }: Registration): ConsensusEntr
       ...(isCache && descriptor.isHiddenServiceDir ? ['HSDir'] : []),
       ...(new Policy(summarizedPolicy).earnsExitFlag(true) ? ['Exit'] : []),
     ],
-    version: /^Tor \S+/.exec(descriptor.platform)?.[0] ?? '',
+    version: TOR_VERSION.exec(descriptor.platform)?.[0] ?? '',
     protocols: descriptor.protocols,
     bandwidth: WEIGHT,
     isUnmeasured: false,

@@ -54,6 +54,8 @@ export class Registry {
     if (publishedMs > nowMs + MAX_AHEAD_MS) return 'The descriptor is dated too far ahead: check your clock';
     if (publishedMs < nowMs - MAX_AGE_MS) return 'The descriptor is too old: check your clock';
     if (!descriptor.tapKey) return 'The descriptor has no onion-key';
+    // tor refuses a whole consensus in which one entry has no "pr" line.
+    if (!descriptor.protocols) return 'The descriptor lists no protocols';
     if (!descriptor.orPorts.every(({ host }) => isPrivateIp(host))) {
       return 'A test network lists only loopback and private addresses';
     }
