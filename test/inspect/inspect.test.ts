@@ -1,6 +1,6 @@
 import { spawnSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
-import { gzipSync } from 'node:zlib';
+import { deflateSync, gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { toHex } from '../../src/shared/bytes/encoding.ts';
 import { sha1 } from '../../src/shared/crypto/digests.ts';
@@ -94,6 +94,15 @@ describe('ramson inspect', () => {
   test('prints JSON, from compressed input too', () => {
     const { status, stdout } = run(gzipSync(descriptor), '-', '--json');
     expect([status, JSON.parse(stdout)[0].fields.fingerprint]).toEqual([0, toHex(relay.rsaId)]);
+  });
+
+  test('reads zlib of any window size and level, and every one of several joined streams', () => {
+    const streams = [{ windowBits: 13 }, { level: 3 }].map((options) => deflateSync(descriptor, options));
+    expect(run(Buffer.concat(streams), '-').stdout).toContain('2 documents: 2 verified');
+  });
+
+  test('stops reading at its limit', () => {
+    expect(run('', '/dev/zero').stderr).toContain('it is over 268435456 bytes long');
   });
 
   test("keeps a document's control codes from the terminal, and fails on a fault", () => {

@@ -1,12 +1,13 @@
-import { readFile } from 'node:fs/promises';
-import { buffer } from 'node:stream/consumers';
-import { unzipSync } from 'node:zlib';
+import { createReadStream } from 'node:fs';
+import { gunzipSync } from 'node:zlib';
 import { Command } from 'commander';
 import { messageOf, OperatorError } from '../../shared/errors.ts';
 import { inspectDocuments } from '../../shared/inspect/inspect.ts';
 import type { DocumentReport, RelayStatusFields } from '../../shared/inspect/report.ts';
+import { decompress } from '../directory/http/compression.ts';
 
 const MAX_FILE_BYTES = 256 * 1024 * 1024;
+const GZIP_HEADER = 0x1f8b;
 const LABEL_WIDTH = 26;
 
 interface InspectFlags {
@@ -49,13 +50,26 @@ async function inspect(path: string, flags: InspectFlags): Promise<number> {
 
 async function read(path: string): Promise<Buffer> {
   try {
-    const bytes = await (path === '-' ? buffer(process.stdin) : readFile(path));
-    if (bytes.length > MAX_FILE_BYTES) throw new Error(`it is over ${MAX_FILE_BYTES} bytes long`);
-    const isCompressed = /^(1f8b|78(01|9c|da))/.test(bytes.toString('hex', 0, 2));
-    return isCompressed ? unzipSync(bytes, { maxOutputLength: MAX_FILE_BYTES }) : bytes;
+    const chunks: Buffer[] = [];
+    let length = 0;
+    for await (const chunk of path === '-' ? process.stdin : createReadStream(path)) {
+      length += chunk.length;
+      if (length > MAX_FILE_BYTES) throw new Error(`it is over ${MAX_FILE_BYTES} bytes long`);
+      chunks.push(chunk);
+    }
+    const bytes = Buffer.concat(chunks);
+    const header = length < 2 ? 0 : bytes.readUInt16BE();
+    if (header === GZIP_HEADER) return gunzipSync(bytes, { maxOutputLength: MAX_FILE_BYTES });
+    // Node's own inflate would stop, without a word, after the first of several joined streams.
+    return isZlibHeader(header) ? await decompress(bytes, 'deflate', MAX_FILE_BYTES, Number.POSITIVE_INFINITY) : bytes;
   } catch (error) {
     throw new OperatorError(`Cannot read ${path}: ${messageOf(error)}`);
   }
+}
+
+/** RFC 1950: deflate with no dictionary. Caches use small windows to save memory, so the first byte varies. */
+function isZlibHeader(header: number): boolean {
+  return (header & 0x8f20) === 0x0800 && header % 31 === 0;
 }
 
 function formatReports(reports: readonly DocumentReport[]): string {

@@ -50,9 +50,14 @@ export function compressor(encoding: 'deflate' | 'gzip'): Transform {
 }
 
 /** Runs on Node's thread pool. The input may be several streams joined; the limits apply to their total. */
-export async function decompress(input: Buffer, encoding: Encoding, maxBytes: number): Promise<Buffer> {
+export async function decompress(
+  input: Buffer,
+  encoding: Encoding,
+  maxBytes: number,
+  bombRatio = BOMB_RATIO,
+): Promise<Buffer> {
   if (encoding === 'identity') return input;
-  const bombBytes = Math.max(BOMB_CHECKED_AFTER_BYTES, input.length * BOMB_RATIO);
+  const bombBytes = Math.max(BOMB_CHECKED_AFTER_BYTES, input.length * bombRatio);
   const tooLarge = (): PeerError =>
     new PeerError(bombBytes <= maxBytes ? 'possible compression bomb' : `body expands to over ${maxBytes} bytes`);
   let roomBytes = Math.min(bombBytes, maxBytes);
