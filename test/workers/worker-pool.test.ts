@@ -83,6 +83,10 @@ test("a job lost with its thread is a warning, and a job's own error is a bug", 
   expect(log.bugCount).toBe(1);
 });
 
+test('an input that cannot be cloned is a bug, not a lost thread', async () => {
+  await expect(openPool().run('echo', () => {})).rejects.toMatchObject({ name: 'DataCloneError' });
+});
+
 test('closing rejects running and later jobs', async () => {
   const pool = openPool();
   const running = expect(pool.run('block', new Int32Array(new SharedArrayBuffer(4)))).rejects.toThrow();

@@ -82,6 +82,7 @@ export class WorkerPool {
       result = await lane.run({ kind, input });
     } catch (error) {
       this.#tally.failed++;
+      if (error instanceof Error && error.name === 'DataCloneError') throw error;
       throw new LostJob(messageOf(error), { cause: error });
     } finally {
       this.#tally.pending--;
