@@ -2,11 +2,17 @@ import { randomBytes } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
 import { parseConsensus } from '../../src/shared/documents/consensus.ts';
 import { applyConsensusDiff, makeConsensusDiff } from '../../src/shared/documents/consensus-diff.ts';
-import { tallySignatures, verifyConsensus } from '../../src/shared/documents/consensus-signatures.ts';
+import { tallySignatures } from '../../src/shared/documents/consensus-signatures.ts';
 import { buildKeyCertificate, parseKeyCertificate } from '../../src/shared/documents/key-certificate.ts';
 import { RelayTable } from '../../src/shared/documents/relay-table.ts';
 import { DAY_MS } from '../../src/shared/util/time.ts';
-import { SAMPLE_MS, sampleAuthority, sampleConsensus, sampleEntry } from '../support/sample-documents.ts';
+import {
+  SAMPLE_MS,
+  sampleAuthority,
+  sampleConsensus,
+  sampleEntry,
+  verifyConsensus,
+} from '../support/sample-documents.ts';
 
 const authorities = await Promise.all([sampleAuthority(), sampleAuthority(), sampleAuthority()]);
 const [a, b, c] = authorities;

@@ -3,7 +3,6 @@ import { expect, test } from 'vitest';
 import { parseEach } from '../../src/shared/documents/batch.ts';
 import { parseConsensus } from '../../src/shared/documents/consensus.ts';
 import { applyConsensusDiff, makeConsensusDiff } from '../../src/shared/documents/consensus-diff.ts';
-import { verifyConsensus } from '../../src/shared/documents/consensus-signatures.ts';
 import { parseExtraInfo } from '../../src/shared/documents/extra-info.ts';
 import { parseKeyCertificate } from '../../src/shared/documents/key-certificate.ts';
 import { buildMicrodescriptor, parseMicrodescriptor } from '../../src/shared/documents/microdescriptor.ts';
@@ -11,7 +10,14 @@ import { RelayTable } from '../../src/shared/documents/relay-table.ts';
 import { parseServerDescriptor } from '../../src/shared/documents/server-descriptor.ts';
 import { PeerError } from '../../src/shared/errors.ts';
 import { inspectDocuments } from '../../src/shared/inspect/inspect.ts';
-import { SAMPLE_MS, sampleAuthority, sampleConsensus, sampleEntry, sampleRelay } from '../support/sample-documents.ts';
+import {
+  SAMPLE_MS,
+  sampleAuthority,
+  sampleConsensus,
+  sampleEntry,
+  sampleRelay,
+  verifyConsensus,
+} from '../support/sample-documents.ts';
 import { propertyRuns } from '../support/seeded.ts';
 
 const [relay, authority] = await Promise.all([sampleRelay(), sampleAuthority()]);

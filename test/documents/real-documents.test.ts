@@ -4,13 +4,14 @@ import { parseEach, splitDocuments } from '../../src/shared/documents/batch.ts';
 import { formatEntry } from '../../src/shared/documents/build-consensus.ts';
 import { parseConsensus } from '../../src/shared/documents/consensus.ts';
 import { applyConsensusDiff, makeConsensusDiff } from '../../src/shared/documents/consensus-diff.ts';
-import { tallySignatures, verifyConsensus } from '../../src/shared/documents/consensus-signatures.ts';
+import { tallySignatures } from '../../src/shared/documents/consensus-signatures.ts';
 import { parseExtraInfo } from '../../src/shared/documents/extra-info.ts';
 import { parseKeyCertificate } from '../../src/shared/documents/key-certificate.ts';
 import { buildMicrodescriptor, parseMicrodescriptor } from '../../src/shared/documents/microdescriptor.ts';
 import { RelayTable } from '../../src/shared/documents/relay-table.ts';
 import { parseArchivedDescriptor, parseServerDescriptor } from '../../src/shared/documents/server-descriptor.ts';
 import { describeWithOutsideData, readOutside } from '../support/outside-data.ts';
+import { verifyConsensus } from '../support/sample-documents.ts';
 
 const read = (name) => readOutside(`netdocs/${name}.txt`);
 

@@ -5,6 +5,7 @@ import { generateRsaKey, rsaFingerprint } from '../../src/shared/crypto/rsa.ts';
 import { x25519KeyPair } from '../../src/shared/crypto/x25519.ts';
 import { buildConsensus } from '../../src/shared/documents/build-consensus.ts';
 import { buildExtraInfo, buildServerDescriptor } from '../../src/shared/documents/build-descriptor.ts';
+import { requireMajority, tallySignatures } from '../../src/shared/documents/consensus-signatures.ts';
 import { buildKeyCertificate } from '../../src/shared/documents/key-certificate.ts';
 import { OUR_PROTOCOLS } from '../../src/shared/documents/protocols.ts';
 import { parsePolicy } from '../../src/shared/policy/rule.ts';
@@ -56,6 +57,12 @@ export async function sampleAuthority() {
   const keys = { identityKey: await generateRsaKey(), signingKey: await generateRsaKey() };
   const lifetime = { publishedMs: SAMPLE_MS - DAY_MS, expiresMs: SAMPLE_MS + DAY_MS, dirAddress: undefined };
   return { ...keys, identity: rsaFingerprint(keys.identityKey), certificate: buildKeyCertificate(lifetime, keys) };
+}
+
+/** The two steps that a node takes, one in a worker and one in its store. */
+export function verifyConsensus(claims, trust) {
+  requireMajority(tallySignatures(claims.signatures, trust));
+  return claims;
 }
 
 export function sampleEntry(fields = {}) {

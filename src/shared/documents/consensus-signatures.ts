@@ -1,11 +1,8 @@
 import { toHex } from '../bytes/encoding.ts';
 import { parseRsaPublicKey, verifyRsa } from '../crypto/rsa.ts';
 import { PeerError } from '../errors.ts';
-import type { ConsensusClaims, ConsensusSignature } from './consensus.ts';
+import type { ConsensusSignature } from './consensus.ts';
 import type { KeyCertificate } from './key-certificate.ts';
-import type { Verified } from './unverified.ts';
-
-export type Consensus = Verified<ConsensusClaims>;
 
 export interface ConsensusTrust {
   /** The `v3ident` of every authority that we believe. */
@@ -41,12 +38,11 @@ export function tallySignatures(signatures: readonly ConsensusSignature[], trust
   return { good, bad, missing, needed: Math.floor(authorities.size / 2) + 1 };
 }
 
-/** Throws a PeerError unless more than half of the trusted authorities signed. The caller judges its dates. */
-export function verifyConsensus(claims: ConsensusClaims, trust: ConsensusTrust): Consensus {
-  const { good, bad, missing, needed } = tallySignatures(claims.signatures, trust);
-  if (good.length >= needed) return { ...claims, isVerified: true };
+/** Throws a PeerError unless more than half of the trusted authorities signed. */
+export function requireMajority({ good, bad, missing, needed }: SignatureTally): void {
+  if (good.length >= needed) return;
   throw new PeerError(
-    `the consensus needs ${needed} good signatures from trusted authorities and has ${good.length} ` +
+    `it needs ${needed} good signatures from our authorities and has ${good.length} ` +
       `(${bad.length} bad, ${missing.length} without a current certificate)`,
   );
 }

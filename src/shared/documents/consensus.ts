@@ -48,7 +48,7 @@ export interface ConsensusSignature {
   readonly signature: Buffer;
 }
 
-/** Plain data, so that it can wait for certificates and then go to `verifyConsensus` on any thread. */
+/** Plain data, so that it can wait for certificates and then go to `tallySignatures` on any thread. */
 export interface ConsensusClaims extends ConsensusHeader {
   readonly flavor: Flavor;
   /** For `new RelayTable`. */

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { toHex } from '../../../shared/bytes/encoding.ts';
 import type { ConsensusClaims } from '../../../shared/documents/consensus.ts';
 import type { Flavor } from '../../../shared/documents/consensus-entries.ts';
-import type { SignatureTally } from '../../../shared/documents/consensus-signatures.ts';
+import { requireMajority, type SignatureTally } from '../../../shared/documents/consensus-signatures.ts';
 import { RelayTable } from '../../../shared/documents/relay-table.ts';
 import { PeerError } from '../../../shared/errors.ts';
 import type { ReadConsensus } from '../../../shared/jobs/directory.ts';
@@ -112,18 +112,13 @@ export class ConsensusStore {
     return this.#disk.close();
   }
 
-  #install(candidate: Candidate, { good, bad, missing, needed }: SignatureTally): void {
-    if (good.length < needed) {
-      throw new PeerError(
-        `it needs ${needed} good signatures from our authorities and has ${good.length} ` +
-          `(${bad.length} bad, ${missing.length} without a current certificate)`,
-      );
-    }
+  #install(candidate: Candidate, tally: SignatureTally): void {
+    requireMajority(tally);
     this.checkIsNewer(candidate);
     if (this.#isClosed) return;
     const { claims, text, wholeDigest } = candidate;
     const table = new RelayTable(claims.relays);
-    const signers = claims.signatures.filter(({ identity }) => !bad.some((other) => other.equals(identity)));
+    const signers = claims.signatures.filter(({ identity }) => !tally.bad.some((other) => other.equals(identity)));
     this.#current = {
       claims,
       table,
