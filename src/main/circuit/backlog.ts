@@ -1,6 +1,6 @@
 import { MAX_WRITE_BYTES, type WriteBuffers } from '../runtime/write-buffers.ts';
 
-export interface Chunk {
+interface Chunk {
   readonly buffer: Buffer;
   readonly sinceMs: number;
   from: number;

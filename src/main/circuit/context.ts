@@ -12,7 +12,7 @@ import { readTuning, type Tuning } from './tuning.ts';
 const STREAM_READ_BYTES = 128 * 488;
 const PADDING_BATCH_BYTES = 16_384;
 
-export interface ContextDeps {
+interface ContextDeps {
   readonly pool: CellPool;
   readonly clock: Clock;
   readonly log: Log;

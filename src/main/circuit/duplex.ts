@@ -8,7 +8,7 @@ const PIECE_BYTES = 32 * 488;
 const READ_BYTES = 65_536;
 
 /** The far end or the circuit ended a stream for a reason other than its being done. */
-export class StreamError extends PeerError {
+class StreamError extends PeerError {
   readonly reason: number;
 
   constructor(reason: number) {

@@ -8,7 +8,7 @@ import type { CircuitContext } from './context.ts';
 import { OriginCircuit, type OriginHome } from './origin-circuit.ts';
 import { type HopWishes, type StartedHandshake, startHandshake } from './origin-handshake.ts';
 
-export interface OriginDeps {
+interface OriginDeps {
   readonly context: CircuitContext;
   readonly channels: Pick<Channels, 'request'>;
   readonly primitives: Primitives;

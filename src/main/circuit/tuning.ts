@@ -1,3 +1,4 @@
+import type { Options } from '../../shared/options/options.ts';
 import type { NetworkParams } from '../runtime/params.ts';
 
 const OUTBUF_CELLS = 62;
@@ -50,6 +51,11 @@ export function readTuning(params: NetworkParams) {
     queueLimit,
     outboundQueueLimit: params.get('circ_max_cell_queue_size_out', queueLimit, 50),
   };
+}
+
+/** For the client and the exit alike, the torrc decides unless it says `auto`. */
+export function isConfluxEnabled({ ConfluxEnabled }: Pick<Options, 'ConfluxEnabled'>, params: NetworkParams): boolean {
+  return ConfluxEnabled === 'auto' ? params.flag('cfx_enabled', true) : ConfluxEnabled;
 }
 
 /** An N-count moving average, which starts at its first sample. */

@@ -1,11 +1,10 @@
+import { SHA1_BYTES } from '../../shared/crypto/digests.ts';
 import { formatEntry } from '../../shared/documents/build-consensus.ts';
 import type { DescriptorKind } from '../../shared/jobs/directory.ts';
 import { keyBytes } from './digests.ts';
 import type { DirectoryTexts } from './directory.ts';
 import type { HeldConsensus } from './store/consensus-store.ts';
 import type { DocumentCache } from './store/document-cache.ts';
-
-const SHA1_BYTES = 20;
 
 export function directoryTexts(cache: DocumentCache, usable: () => HeldConsensus | undefined): DirectoryTexts {
   const read = async (kind: DescriptorKind, rsaId: Uint8Array): Promise<Buffer | undefined> => {

@@ -21,7 +21,7 @@ import { trimSpareMemory } from '../runtime/spare-memory.ts';
 import { WriteBuffers } from '../runtime/write-buffers.ts';
 import { Scheduler } from '../scheduler/scheduler.ts';
 
-export interface CoreDeps {
+interface CoreDeps {
   readonly options: Live<Options>;
   readonly clock: Clock;
   readonly log: Log;

@@ -21,7 +21,7 @@ import { Heartbeat } from './heartbeat.ts';
 import { createOnionPart } from './onion-part.ts';
 import { createRelayPart } from './relay-part.ts';
 
-export interface NodeDeps {
+interface NodeDeps {
   readonly log: Log;
   readonly clock: Clock;
   /** Whether the operator passed `--public-network`. */

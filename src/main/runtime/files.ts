@@ -3,7 +3,7 @@ import { open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { codeOf } from '../../shared/errors.ts';
 
-const PRIVATE_FILE = 0o600;
+export const PRIVATE_FILE = 0o600;
 
 /** Leaves the old content or the new, whenever the process or the machine dies. For keys and other small files. */
 export function replaceFileSync(path: string, content: string | Uint8Array, mode = PRIVATE_FILE): void {

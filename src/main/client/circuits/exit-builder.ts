@@ -6,6 +6,7 @@ import type { RelayTarget } from '../../../shared/relay-target.ts';
 import type { Live } from '../../../shared/util/signal.ts';
 import type { CircuitContext } from '../../circuit/context.ts';
 import { OriginConflux } from '../../circuit/origin-conflux.ts';
+import { isConfluxEnabled } from '../../circuit/tuning.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import { type BuildTimes, TIMED_HOPS } from './build-times.ts';
 import { type CircuitBuilder, CircuitFailure } from './builder.ts';
@@ -37,9 +38,7 @@ export class ExitBuilder {
 
   canLink({ protocols }: RelayTarget): boolean {
     const { options, params } = this.#deps;
-    const { ConfluxEnabled } = options.current;
-    const isEnabled = ConfluxEnabled === 'auto' ? params.flag('cfx_enabled', true) : ConfluxEnabled;
-    return isEnabled && (protocols?.supports('Conflux', 1) ?? false);
+    return isConfluxEnabled(options.current, params) && (protocols?.supports('Conflux', 1) ?? false);
   }
 
   /** A set for which no second leg can be built comes back as a plain circuit. Rejects with a CircuitFailure. */

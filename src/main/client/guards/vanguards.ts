@@ -2,15 +2,13 @@ import { ownedCopy } from '../../../shared/bytes/encoding.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import { pick, type Random } from '../../../shared/util/random.ts';
 import type { Live } from '../../../shared/util/signal.ts';
-import { DAY_MS, SECOND_MS } from '../../../shared/util/time.ts';
+import { DAY_SECONDS, SECOND_MS } from '../../../shared/util/time.ts';
 import type { Directory } from '../../directory/directory.ts';
 import type { KnownRelay } from '../../directory/known-relay.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import type { RelayRules } from '../paths/relay-rules.ts';
 import type { RelayTest, WeightedRelays } from '../paths/weighted-relays.ts';
-
-const DAY_SECONDS = DAY_MS / SECOND_MS;
 
 interface Deps {
   readonly options: Live<Pick<Options, 'VanguardsLiteEnabled' | 'UseEntryGuards'>>;

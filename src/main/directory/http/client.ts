@@ -1,11 +1,11 @@
 import type { Duplex } from 'node:stream';
 import { PeerError } from '../../../shared/errors.ts';
-import { HOUR_MS, MINUTE_MS } from '../../../shared/util/time.ts';
+import { HOUR_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Account } from '../../runtime/memory.ts';
 import { decompress, ENCODINGS, PLAIN_ENCODINGS } from './compression.ts';
 import { formatHead, type Head, parseHttpDate, readMessage } from './message.ts';
-import { Watchdog } from './watchdog.ts';
+import { DEFAULT_STALL_MS, Watchdog } from './watchdog.ts';
 
 export interface DirRequest {
   readonly path: string;
@@ -36,7 +36,6 @@ export interface DirResponse {
 }
 
 const MAX_BODY_BYTES = 2 ** 24 - 1;
-const DEFAULT_STALL_MS = 5 * MINUTE_MS;
 
 /** Makes one request and destroys the stream. Any status resolves; what else goes wrong rejects with a PeerError. */
 export async function dirRequest(stream: Duplex, request: DirRequest, clock: Clock): Promise<DirResponse> {

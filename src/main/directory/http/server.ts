@@ -1,7 +1,7 @@
 import type { Duplex } from 'node:stream';
 import { PeerError } from '../../../shared/errors.ts';
 import { Signal } from '../../../shared/util/signal.ts';
-import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
+import { SECOND_MS } from '../../../shared/util/time.ts';
 import type { Allowance } from '../../runtime/bandwidth.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
@@ -10,6 +10,7 @@ import { Exchange } from './exchange.ts';
 import { type Head, parseHttpDate } from './message.ts';
 import type { DirHandler, DirPeer, DirReply, ExchangeReport, Spool } from './routes.ts';
 import { SharedDocument } from './shared-document.ts';
+import { DEFAULT_STALL_MS } from './watchdog.ts';
 
 interface DirServerDeps {
   readonly clock: Clock;
@@ -38,7 +39,6 @@ const FAIR_SHARE_OF_EXCHANGES = 64;
 /** An onion service's usual descriptor is smaller than this. */
 const ALWAYS_SERVED_BYTES = 16 * 1024;
 const DEFAULT_MAX_BODY_BYTES = 128 * 1024;
-const DEFAULT_STALL_MS = 5 * MINUTE_MS;
 const TYPICAL_COMPRESSION_RATIO = 3;
 
 /** The HTTP/1.0 server behind BEGIN_DIR and the DirPort: one request per stream. */

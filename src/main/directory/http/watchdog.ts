@@ -1,4 +1,7 @@
+import { MINUTE_MS } from '../../../shared/util/time.ts';
 import type { Clock, Timer } from '../../runtime/clock.ts';
+
+export const DEFAULT_STALL_MS = 5 * MINUTE_MS;
 
 /** Fires once when nothing has moved for `stallMs`, or `totalMs` after its start. Feeding it resets no timer. */
 export class Watchdog {

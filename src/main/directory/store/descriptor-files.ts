@@ -1,4 +1,5 @@
 import { constants, type FileHandle, open, rename, rm } from 'node:fs/promises';
+import { PRIVATE_FILE } from '../../runtime/files.ts';
 import { ignoreAbsence } from './disk-queue.ts';
 
 /** Where a document's bytes are. They stay in memory until they have been written, or if they cannot be. */
@@ -10,7 +11,6 @@ export interface Placed {
 
 const SLICE_BYTES = 256 * 1024;
 const DOCUMENTS_PER_WRITE = 128;
-const PRIVATE_FILE = 0o600;
 
 export async function readPlaced({ place, offset, length }: Placed): Promise<Buffer> {
   if (Buffer.isBuffer(place)) return place.subarray(offset, offset + length);

@@ -2,9 +2,9 @@ import { parseAccountingStart } from '../../../shared/options/accounting-start.t
 import { defaultOptions, isRelay, type Options } from '../../../shared/options/options.ts';
 import { buildExitPolicy } from '../../../shared/policy/exit-policy.ts';
 import { formatSummary, summarize } from '../../../shared/policy/port-summary.ts';
+import { DAY_SECONDS } from '../../../shared/util/time.ts';
 import { type Finding, finding, formatBytes } from './finding.ts';
 
-const DAY_SECONDS = 86_400;
 const PERIOD_DAYS = { day: 1, week: 7, month: 30 };
 /** What the Tor Project asks of a relay, and the least for the Guard flag. */
 const WANTED_RATE = 2_000_000;

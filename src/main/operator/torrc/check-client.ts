@@ -4,11 +4,11 @@ import { aboutSetting, badValue, splitCommas } from '../../../shared/options/set
 import type { ServiceOptions } from '../../../shared/options/table/services.ts';
 import { isLoopbackIp } from '../../../shared/policy/address.ts';
 import { parsePattern } from '../../../shared/policy/rule.ts';
+import { DAY_SECONDS } from '../../../shared/util/time.ts';
 import { expandHome } from '../../runtime/data-directory.ts';
 import type { Review } from './review.ts';
 
 const MAX_PENDING_CIRCUITS = 1024;
-const DAY_SECONDS = 86_400;
 const LEAST_DORMANT_SECONDS = 600;
 const INTRODUCTION_POINTS = { least: 3, most: 20 };
 const MAX_SERVICE_STREAMS = 65_535;

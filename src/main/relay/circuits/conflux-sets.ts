@@ -9,7 +9,7 @@ import { RelayCircuit } from './relay-circuit.ts';
 
 const SET_BYTES = 2048;
 
-export interface ConfluxSetsDeps {
+interface ConfluxSetsDeps {
   readonly context: CircuitContext;
   isEnabled(): boolean;
   stream(legs: readonly RelayCircuit[], stream: Stream, request: Buffer): void;

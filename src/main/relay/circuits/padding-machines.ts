@@ -33,7 +33,7 @@ interface Run {
   starts: number;
 }
 
-export interface PaddingDeps {
+interface PaddingDeps {
   readonly clock: Clock;
   readonly random: Random;
   isEnabled(): boolean;

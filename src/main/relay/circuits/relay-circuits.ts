@@ -5,6 +5,7 @@ import type { Random } from '../../../shared/util/random.ts';
 import type { Live } from '../../../shared/util/signal.ts';
 import type { CircuitContext } from '../../circuit/context.ts';
 import type { Stream } from '../../circuit/stream.ts';
+import { isConfluxEnabled } from '../../circuit/tuning.ts';
 import type { Channel } from '../../link/channel.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import { ConfluxSets } from './conflux-sets.ts';
@@ -14,9 +15,9 @@ import { PaddingMachines } from './padding-machines.ts';
 import { type CircuitHome, RelayCircuit } from './relay-circuit.ts';
 
 /** Handles one relay command. A PeerError closes the circuit. */
-export type MessageHandler = (circuit: RelayCircuit, body: Buffer) => void;
+type MessageHandler = (circuit: RelayCircuit, body: Buffer) => void;
 
-export interface RelayCircuitsDeps
+interface RelayCircuitsDeps
   extends Pick<CreatorDeps, 'onionQueue'>,
     Pick<ExtenderDeps, 'channels' | 'knownRelay' | 'hasIpv6'> {
   readonly context: CircuitContext;
@@ -60,8 +61,7 @@ export class RelayCircuits implements CircuitHome {
     this.#extender = new Extender({ ...deps, clock, log });
     this.conflux = new ConfluxSets({
       context,
-      isEnabled: () =>
-        options.current.ConfluxEnabled === 'auto' ? params.flag('cfx_enabled', true) : options.current.ConfluxEnabled,
+      isEnabled: () => isConfluxEnabled(options.current, params),
       stream: (legs, stream, request) => exit.serve(legs, stream, request),
     });
     this.padding = new PaddingMachines({

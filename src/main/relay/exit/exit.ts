@@ -15,7 +15,7 @@ interface StreamLimiter {
   admit(): 'accept' | 'refuse' | 'close';
 }
 
-export interface ExitDeps extends ConnectorDeps {
+interface ExitDeps extends ConnectorDeps {
   readonly params: NetworkParams;
   readonly options: Live<Pick<Options, 'IPv6Exit' | 'RefuseUnknownExits'>>;
   readonly defences: { newStreamLimiter(): StreamLimiter };

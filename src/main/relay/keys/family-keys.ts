@@ -6,13 +6,13 @@ import { wipe } from '../../../shared/crypto/digests.ts';
 import { ED25519_KEY_BYTES } from '../../../shared/crypto/ed25519.ts';
 import { ExpandedKey } from '../../../shared/crypto/expanded-key.ts';
 import { codeOf, messageOf, OperatorError } from '../../../shared/errors.ts';
+import { PRIVATE_FILE } from '../../runtime/files.ts';
 import type { Log } from '../../runtime/log.ts';
 import { encodeEd25519Secret, readEd25519Secret, writeKeyFile } from './key-files.ts';
 
 const TAG = 'fmly-id';
 const SECRET_SUFFIX = '.secret_family_key';
 const EVERY_KEY = '*';
-const PRIVATE_FILE = 0o600;
 
 /** The keys that the FamilyId lines select. A listed family without its key is an error. */
 export function readFamilyKeys(directory: string, familyIds: readonly string[], log: Log): ExpandedKey[] {

@@ -1,7 +1,6 @@
-import { DAY_MS, formatTime, parseTime, SECOND_MS } from '../../../shared/util/time.ts';
+import { DAY_MS, DAY_SECONDS, formatTime, parseTime, SECOND_MS } from '../../../shared/util/time.ts';
 
 const KEPT_DAYS = 5;
-const DAY_SECONDS = DAY_MS / SECOND_MS;
 const PEAK_WINDOW_MS = 10 * SECOND_MS;
 const GRANULE = 1024;
 
