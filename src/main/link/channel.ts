@@ -1,4 +1,5 @@
 import { NO_BYTES } from '../../shared/bytes/encoding.ts';
+import { read16, read32 } from '../../shared/bytes/unchecked.ts';
 import { CELL_BODY_BYTES, CellCommand, DestroyReason, nameOf } from '../../shared/cells/constants.ts';
 import { type Netinfo, parsePaddingNegotiate } from '../../shared/cells/link-cells.ts';
 import type { LinkIdentity } from '../../shared/crypto/link-certs.ts';
@@ -190,7 +191,7 @@ export class Channel implements CellReceiver, LaneHome, Holder {
     if (this.#handshake) {
       this.#continueHandshake(this.#handshake, bytes.subarray(at, at + length));
     } else {
-      const id = this.idBytes === 4 ? bytes.readInt32BE(at) : bytes.readUInt16BE(at);
+      const id = this.idBytes === 4 ? read32(bytes, at) : read16(bytes, at);
       const bodyAt = at + this.idBytes + 1;
       if (command === CellCommand.RELAY || command === CellCommand.RELAY_EARLY)
         this.#relayCell(id, command, bytes, bodyAt);

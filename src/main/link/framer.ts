@@ -74,7 +74,8 @@ export class Framer {
       this.#account.charge(grown.length - this.#partial.length);
       this.#partial = grown;
     }
-    bytes.copy(this.#partial, this.#held, at, at + count);
+    // Most TLS records end inside a cell, and Buffer's copy costs twice this.
+    this.#partial.set(new Uint8Array(bytes.buffer, bytes.byteOffset + at, count), this.#held);
     this.#held += count;
     return count;
   }

@@ -5,7 +5,7 @@ import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
 import { randomHostname } from '../../shared/crypto/x509.ts';
 import { PeerError } from '../../shared/errors.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
-import { descriptorOf, onTlsError, readInto } from '../runtime/socket-internals.ts';
+import { descriptorOf, onTlsError, type ReadHandler, readCounterOf, readInto } from '../runtime/socket-internals.ts';
 import type { Transport, TransportEvents, Transports } from './transport.ts';
 
 /** Forward-secret suites only. AES-128-GCM comes first because it costs least per byte. */
@@ -98,10 +98,7 @@ class TlsTransport implements Transport {
     tls.once(this.#isResponder ? 'secure' : 'secureConnect', () => {
       // OpenSSL would refuse each request to renegotiate and carry on, at a cost to us and none to the peer.
       if (tls.getProtocol() === 'TLSv1.2') tls.on('secure', () => fail(new PeerError('the peer asked to renegotiate')));
-      readInto(tls, this.#inbox, (length, bytes) => {
-        if (this.#largestRead < MOST_READ_BYTES) this.#measureRead();
-        events.received(length, bytes);
-      });
+      this.#startReading(events.received);
       this.#events?.secured();
     });
   }
@@ -141,8 +138,15 @@ class TlsTransport implements Transport {
     return this.#tls.exportKeyingMaterial(length, label, context);
   }
 
-  #measureRead(): void {
-    const total = this.#tcp.bytesRead;
+  #startReading(received: ReadHandler): void {
+    const counter = readCounterOf(this.#tcp);
+    readInto(this.#tls, this.#inbox, (length, bytes) => {
+      if (this.#largestRead < MOST_READ_BYTES) this.#measureRead(counter.bytesRead);
+      received(length, bytes);
+    });
+  }
+
+  #measureRead(total: number): void {
     const length = Math.min(total - this.#tcpBytesRead, MOST_READ_BYTES);
     this.#tcpBytesRead = total;
     if (length <= this.#largestRead) return;

@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 // Every use of a private field of Node's sockets is in this file. A test checks each on the Node that runs it.
 
 interface Internals {
-  _handle?: { fd?: number; useUserBuffer?(buffer: Buffer): void } | null;
+  _handle?: { fd?: number; bytesRead: number; useUserBuffer?(buffer: Buffer): void } | null;
   [key: symbol]: unknown;
 }
 
@@ -13,6 +13,12 @@ export type ReadHandler = (length: number, bytes: Buffer) => unknown;
 /** The socket's file descriptor, or -1 where Node does not show it. */
 export function descriptorOf(socket: Socket): number {
   return (socket as unknown as Internals)._handle?.fd ?? -1;
+}
+
+/** What counts the socket's bytes. Asking the socket itself would fetch three more objects from cold memory. */
+export function readCounterOf(socket: Socket): { readonly bytesRead: number } {
+  const handle = (socket as unknown as Internals)._handle;
+  return typeof handle?.bytesRead === 'number' ? handle : socket;
 }
 
 /**

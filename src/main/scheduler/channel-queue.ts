@@ -45,11 +45,13 @@ export class ChannelQueue implements Outbox, HeapItem {
   isGathering = false;
   /** Cells come fast enough to fill writes, so waiting out the interval would only add delay. */
   isSaturated = false;
-  /** The cells chosen in the current run, and how many it may take. */
-  readonly chosen: CellQueue;
+  /** How many cells have been chosen in the current run, and how many may be. */
+  chosenCount = 0;
   quota = 0;
   readonly #home: QueueHome;
   readonly #lanes = new Heap<Lane>();
+  /** Their slots, which are loose until the run's write. */
+  readonly #chosen: number[] = [];
   #control: CellQueue | undefined;
   #destroys: Map<number, number> | undefined;
   /** One for the life of the map: a new one would step over every entry deleted so far. */
@@ -63,7 +65,6 @@ export class ChannelQueue implements Outbox, HeapItem {
   constructor(home: QueueHome, wire: Wire) {
     this.#home = home;
     this.wire = wire;
-    this.chosen = new CellQueue(home.pool, home.account);
     this.lastWriteMs = home.clock.monotonicMs();
   }
 
@@ -143,37 +144,35 @@ export class ChannelQueue implements Outbox, HeapItem {
     this.priority = isUrgent ? URGENT : (this.#lanes.first?.priority ?? URGENT);
   }
 
-  /** Moves up to `limit` cells to `chosen`, and says how many. DESTROYs and circuits take turns. */
+  /** Chooses up to `limit` more cells, and says how many. DESTROYs and circuits take turns. */
   choose(limit: number, weight: number, unblocked: Lane[]): number {
-    let count = 0;
-    for (; count < limit; count++) {
+    const before = this.chosenCount;
+    const end = before + limit;
+    while (this.chosenCount < end) {
       const lane = this.#lanes.first;
       if (this.#control) {
-        this.chosen.push(this.#control.shift(), 0);
+        this.#chosen[this.chosenCount++] = this.#control.shift();
         if (this.#control.length === 0) this.#control = undefined;
       } else if (this.#destroys && !(lane && this.#destroyWentLast)) {
         this.#chooseDestroy(this.#destroys);
       } else if (lane) {
-        this.#destroyWentLast = false;
-        this.chosen.push(lane.shift(), 0);
-        lane.priority += weight;
-        if (lane.length > 0) this.#lanes.place(lane);
-        else this.#lanes.remove(lane);
+        this.#chooseFrom(lane, this.#destroys ? 1 : end - this.chosenCount, weight);
         if (lane.checkUnblocked()) unblocked.push(lane);
       } else {
         break;
       }
     }
-    return count;
+    return this.chosenCount - before;
   }
 
   /** Sends the chosen cells in one write. `slots` is scratch space. */
   write(slots: Int32Array, nowMs: number): void {
     const { pool, buffers } = this.#home;
-    const count = this.chosen.length;
+    const count = this.chosenCount;
     const bytes = count * this.wire.cellBytes;
     const buffer = buffers.take(bytes);
-    for (let index = 0; index < count; index++) slots[index] = this.chosen.shift();
+    this.chosenCount = 0;
+    for (let index = 0; index < count; index++) slots[index] = this.#chosen[index] as number;
     pool.kernel.gather(slots, count, this.wire.cellBytes, buffer);
     for (let index = 0; index < count; index++) pool.release(slots[index] as number);
     // The cells were paid for as they were chosen.
@@ -192,11 +191,24 @@ export class ChannelQueue implements Outbox, HeapItem {
     if (this.hasCells) this.#home.reconsider(this);
   };
 
+  /** Takes the first lane's cells for as long as it would stay first. */
+  #chooseFrom(lane: Lane, limit: number, weight: number): void {
+    const rival = this.#lanes.secondPriority;
+    const end = this.chosenCount + Math.min(limit, lane.length);
+    do {
+      this.#chosen[this.chosenCount++] = lane.shift();
+      lane.priority += weight;
+    } while (this.chosenCount < end && lane.priority <= rival);
+    this.#destroyWentLast = false;
+    if (lane.length > 0) this.#lanes.place(lane);
+    else this.#lanes.remove(lane);
+  }
+
   #chooseDestroy(destroys: Map<number, number>): void {
     this.#nextDestroy ??= destroys.entries();
     const [circuitId, reason] = this.#nextDestroy.next().value as [number, number];
     destroys.delete(circuitId);
-    this.chosen.push(this.#cell(circuitId, CellCommand.DESTROY, Buffer.of(reason)), 0);
+    this.#chosen[this.chosenCount++] = this.#cell(circuitId, CellCommand.DESTROY, Buffer.of(reason));
     this.#home.account.release(DESTROY_ENTRY_BYTES);
     this.#destroyWentLast = true;
     if (destroys.size > 0) return;

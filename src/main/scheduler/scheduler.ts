@@ -160,16 +160,16 @@ export class Scheduler implements QueueHome {
   #chooseCells(nowMs: number): void {
     const weight = this.#weight.at(nowMs);
     for (let queue = this.#pending.first; queue; queue = this.#pending.first) {
-      if (queue.chosen.length === 0 && !this.#admit(queue, nowMs)) {
+      if (queue.chosenCount === 0 && !this.#admit(queue, nowMs)) {
         this.#pending.remove(queue);
         continue;
       }
       const { allowance, cellBytes } = queue.wire;
       // With bandwidth for every pending channel's write, taking turns cell by cell would choose the very same cells.
       const isAmple = allowance.available(nowMs) >= this.#pending.size * MAX_WRITE_BYTES;
-      const count = queue.choose(isAmple ? queue.quota - queue.chosen.length : 1, weight, this.#unblocked);
+      const count = queue.choose(isAmple ? queue.quota - queue.chosenCount : 1, weight, this.#unblocked);
       const mayGoOn = allowance.spend(nowMs, count * cellBytes);
-      if (mayGoOn && queue.hasCells && queue.chosen.length < queue.quota) {
+      if (mayGoOn && queue.hasCells && queue.chosenCount < queue.quota) {
         queue.updatePriority();
         this.#pending.place(queue);
       } else {

@@ -18,6 +18,14 @@ export class Heap<T extends HeapItem> {
     return this.#items.length > 0 ? this.#items[0] : undefined;
   }
 
+  /** The first item stays first for as long as its priority is at most this. */
+  get secondPriority(): number {
+    const items = this.#items;
+    if (items.length < 2) return Number.POSITIVE_INFINITY;
+    const { priority } = items[1] as T;
+    return items.length > 2 ? Math.min(priority, (items[2] as T).priority) : priority;
+  }
+
   /** Adds the item, or moves it after its priority has changed. */
   place(item: T): void {
     this.#sift(item, item.heapIndex === NOT_IN_HEAP ? this.#items.push(item) - 1 : item.heapIndex);

@@ -5,7 +5,7 @@ import type { System } from '../../../shared/native/system.ts';
 /** Room for the program and a directory the size of the public network's, several times over. */
 const BASE_HEAP_BYTES = 256 << 20;
 const YOUNG_SHARE_OF_LIMIT = 1 / 16;
-const MOST_YOUNG_BYTES = 16 << 20;
+const MOST_YOUNG_BYTES = 4 << 20;
 
 export type Heap = Pick<ProcessHeap, keyof ProcessHeap>;
 

@@ -3,6 +3,8 @@
 
 #include "kernel.h"
 
+enum { CACHE_LINE_BYTES = 64 };
+
 void release_slab(napi_env env, held_slab *slab) {
   if (!slab->bytes) return;
   napi_delete_reference(env, slab->reference);
@@ -35,6 +37,12 @@ static napi_value detach_slab(napi_env env, napi_callback_info info) {
   return NULL;
 }
 
+// Slots are handed out in order. A write to one that has left the cache would stall all that follows it.
+static inline void fetch_ahead(const uint8_t *slot) {
+  uintptr_t ahead = (uintptr_t)slot + 2 * SLOT_BYTES;
+  for (size_t at = 0; at < SLOT_BYTES; at += CACHE_LINE_BYTES) __builtin_prefetch((const void *)(ahead + at), 1);
+}
+
 // The arguments are a slot, an offset in it, an offset in `other`, and a length.
 static inline napi_value copy(const call *self, span other, bool is_inward) {
   uint8_t *slot;
@@ -43,6 +51,7 @@ static inline napi_value copy(const call *self, span other, bool is_inward) {
       !whole_argument(self, 2, other.length, &other_at) || !whole_argument(self, 3, SLOT_GUARD_AT - at, &length)) {
     return NULL;
   }
+  if (is_inward) fetch_ahead(slot);
   if (length > other.length - other_at) refuse(self, "argument out of range");
   else if (length > 0 && is_inward) memmove(slot + at, other.bytes + other_at, length);
   else if (length > 0) memmove(other.bytes + other_at, slot + at, length);
