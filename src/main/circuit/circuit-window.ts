@@ -48,7 +48,8 @@ export class CircuitWindow {
   acknowledged(tag: Buffer | undefined, nowMs: number, isBlocked: boolean): void {
     const awaited = this.#awaited.shift();
     if (!awaited) throw new PeerError('SENDME for cells that were not sent');
-    if (tag && !secretsEqual(tag, awaited.tag)) throw new PeerError('SENDME with the wrong tag');
+    // A kept tag lies on V8's heap, and moving it off for the comparison would cost more than a pooled copy.
+    if (tag && !secretsEqual(tag, Buffer.from(awaited.tag))) throw new PeerError('SENDME with the wrong tag');
     this.vegas?.acknowledged(nowMs - awaited.sentMs, this.#inFlight, isBlocked);
     this.#inFlight -= this.increment;
   }

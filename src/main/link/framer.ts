@@ -74,8 +74,7 @@ export class Framer {
       this.#account.charge(grown.length - this.#partial.length);
       this.#partial = grown;
     }
-    // Most TLS records end inside a cell, and Buffer's copy costs twice this.
-    this.#partial.set(new Uint8Array(bytes.buffer, bytes.byteOffset + at, count), this.#held);
+    bytes.copy(this.#partial, this.#held, at, at + count);
     this.#held += count;
     return count;
   }

@@ -12,7 +12,6 @@ export const RUN_CELLS = 31;
 const BODIES = Array.from({ length: RUN_CELLS }, (_, index) =>
   createHash('shake128', { outputLength: CELL_BODY_BYTES }).update(`cell ${index}`).digest(),
 );
-const BODY_WORDS = BODIES.map((body) => new Int32Array(Uint8Array.from(body).buffer, 0, CELL_BODY_BYTES >> 2));
 
 /** The one slot in which the generator deciphers and checks cells. */
 export class Checker {
@@ -20,14 +19,14 @@ export class Checker {
   readonly bytes: Buffer;
   readonly bodyAt: number;
   readonly #pool: CellPool;
-  readonly #words: Int32Array;
+  readonly #body: Buffer;
 
   constructor(pool: CellPool) {
     this.#pool = pool;
     this.slot = pool.allocate();
     this.bytes = pool.bytesOf(this.slot);
     this.bodyAt = offsetOf(this.slot) + SLOT_BODY_AT;
-    this.#words = new Int32Array(this.bytes.buffer, this.bodyAt, CELL_BODY_BYTES >> 2);
+    this.#body = this.bytes.subarray(this.bodyAt, this.bodyAt + CELL_BODY_BYTES);
   }
 
   load(bytes: Buffer, bodyAt: number): number {
@@ -36,13 +35,8 @@ export class Checker {
   }
 
   expectCell(index: number): void {
-    const words = this.#words;
-    const expected = BODY_WORDS[index % RUN_CELLS] as Int32Array;
-    let difference =
-      (this.bytes[this.bodyAt + CELL_BODY_BYTES - 1] as number) ^
-      (BODIES[index % RUN_CELLS]?.[CELL_BODY_BYTES - 1] as number);
-    for (let at = 0; at < words.length; at++) difference |= (words[at] as number) ^ (expected[at] as number);
-    if (difference !== 0) throw new Error(`cell ${index} of a circuit came through the relay with wrong bytes`);
+    if (!this.#body.equals(BODIES[index % RUN_CELLS] as Buffer))
+      throw new Error(`cell ${index} of a circuit came through the relay with wrong bytes`);
   }
 }
 

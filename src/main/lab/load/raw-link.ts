@@ -1,3 +1,4 @@
+import { read32 } from '../../../shared/bytes/unchecked.ts';
 import { CELL_BYTES } from '../../../shared/cells/constants.ts';
 import { type CellReceiver, Framer } from '../../link/framer.ts';
 import { type HandshakeRole, LinkHandshake } from '../../link/handshake.ts';
@@ -30,8 +31,9 @@ export class RawLink implements CellReceiver {
   readonly #buffers: WriteBuffers;
   #handshake: LinkHandshake | undefined;
   #open: () => void = () => {};
-  #waiting: Buffer[] = [];
+  readonly #waiting: Buffer[] = [];
   #waitingBytes = 0;
+  #isWriting = false;
 
   constructor(transport: Transport, role: HandshakeRole, buffers: WriteBuffers) {
     this.transport = transport;
@@ -57,19 +59,34 @@ export class RawLink implements CellReceiver {
 
   /** Whole cells, which must stay unchanged. All that is sent in one turn of the event loop goes out together. */
   send(cells: Buffer): void {
-    if (this.#waitingBytes + cells.length > MAX_WRITE_BYTES) this.flush();
-    if (this.#waiting.push(cells) === 1) setImmediate(() => this.flush());
     this.#waitingBytes += cells.length;
+    if (this.#waiting.push(cells) === 1) setImmediate(() => this.flush());
+    if (this.#waitingBytes >= MAX_WRITE_BYTES) this.flush();
   }
 
+  /** One write at a time: Node would join those that wait, in a large buffer that it maps and unmaps. */
   flush(): void {
-    if (this.#waitingBytes === 0) return;
-    const buffer = this.#buffers.take(this.#waitingBytes);
+    if (this.#isWriting || this.#waitingBytes === 0) return;
+    const buffer = this.#buffers.take(Math.min(this.#waitingBytes, MAX_WRITE_BYTES));
     let length = 0;
-    for (const cells of this.#waiting) length += cells.copy(buffer, length);
-    this.#waiting = [];
-    this.#waitingBytes = 0;
-    this.transport.write(buffer.subarray(0, length), () => this.#buffers.giveBack(buffer));
+    let whole = 0;
+    for (const cells of this.#waiting) {
+      const copied = cells.copy(buffer, length);
+      length += copied;
+      if (copied < cells.length) {
+        this.#waiting[whole] = cells.subarray(copied);
+        break;
+      }
+      whole++;
+    }
+    this.#waiting.splice(0, whole);
+    this.#waitingBytes -= length;
+    this.#isWriting = true;
+    this.transport.write(buffer.subarray(0, length), () => {
+      this.#buffers.giveBack(buffer);
+      this.#isWriting = false;
+      this.flush();
+    });
   }
 
   close(): void {
@@ -79,7 +96,7 @@ export class RawLink implements CellReceiver {
   cell(bytes: Buffer, at: number, length: number): boolean {
     const handshake = this.#handshake;
     if (!handshake) {
-      this.onCell(bytes.readInt32BE(at), bytes.readUInt8(at + 4), bytes, at + BODY_AT);
+      this.onCell(read32(bytes, at), bytes[at + 4] as number, bytes, at + BODY_AT);
       return true;
     }
     handshake.receive(bytes.subarray(at, at + length), Date.now());
