@@ -2,6 +2,7 @@ import { deflateSync, gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { dirRequest } from '../../src/main/directory/http/client.ts';
+import { zstdFrameLength } from '../../src/main/directory/http/zstd-frame.ts';
 import { PeerError } from '../../src/shared/errors.ts';
 import { propertyRuns } from '../support/seeded.ts';
 import { VirtualClock } from '../support/virtual-clock.ts';
@@ -70,4 +71,22 @@ test.each(['micro', 'server', 'extra'])('a damaged %s download yields only what 
     for (const { digest } of descriptors) expect(digests).toContain(digest);
   });
   await fc.assert(property, propertyRuns(30));
+});
+
+test('a zstd frame ends inside its input, and is refused if any of it is missing', () => {
+  // One with a size and a checksum, one with a repeated byte and a raw block, and a skippable one.
+  const frames = ['28b52ffd24010900004100000000', '28b52ffd00001a00004109000042', '502a4d1801000000ff'];
+  const whole = frames.map((hex) => Buffer.from(hex, 'hex'));
+  for (const frame of whole) expect(zstdFrameLength(Buffer.concat([frame, frame]))).toBe(frame.length);
+  const property = fc.property(damaged(fc.constantFrom(...whole)), (bytes) => {
+    let length: number;
+    try {
+      length = zstdFrameLength(bytes);
+    } catch (error) {
+      return void expect(error).toBeInstanceOf(PeerError);
+    }
+    expect(length).toBeLessThanOrEqual(bytes.length);
+    expect(() => zstdFrameLength(bytes.subarray(0, length - 1))).toThrow(PeerError);
+  });
+  fc.assert(property, propertyRuns());
 });

@@ -51,6 +51,37 @@ describe('compression', () => {
     const joined = Buffer.concat(Array(1025).fill(deflateSync('')));
     await expect(decompress(joined, 'deflate', LIMIT)).rejects.toThrow('joined streams');
   });
+
+  test.each(ENCODINGS.filter((name) => name !== 'identity'))(
+    'bytes after a %s stream are an error',
+    async (encoding) => {
+      const packed = await compress(Buffer.from('text'), encoding);
+      await expect(decompress(Buffer.concat([packed, Buffer.from('junk')]), encoding, LIMIT)).rejects.toThrow(
+        PeerError,
+      );
+    },
+  );
+
+  describe.skipIf(!ENCODINGS.includes('x-zstd'))('zstd, from Node 22.15', () => {
+    const expand = (...parts) => decompress(Buffer.concat(parts), 'x-zstd', LIMIT);
+    const letterA = (windowLog) => Buffer.of(0x28, 0xb5, 0x2f, 0xfd, 0, (windowLog - 10) << 3, 9, 0, 0, 0x41);
+
+    test('a frame may ask for a window of 8 MiB, and no more', async () => {
+      expect(String(await expand(letterA(23)))).toBe('A');
+      await expect(expand(letterA(24))).rejects.toThrow(PeerError);
+      await expect(expand(letterA(23), letterA(24))).rejects.toThrow(PeerError);
+    });
+
+    test('a skippable frame is passed over', async () => {
+      expect(String(await expand(Buffer.from('5f2a4d1801000000ff', 'hex'), letterA(10)))).toBe('A');
+    });
+
+    test('the limits cover joined frames', async () => {
+      await expect(expand(...Array(1025).fill(letterA(10)))).rejects.toThrow('joined streams');
+      const packed = await compress(Buffer.alloc(MIB), 'x-zstd');
+      await expect(expand(...Array(6).fill(packed))).rejects.toThrow('compression bomb');
+    });
+  });
 });
 
 describe('the client', () => {

@@ -1,6 +1,7 @@
 import type { Transform } from 'node:stream';
 import zlib from 'node:zlib';
 import { codeOf, messageOf, PeerError } from '../../../shared/errors.ts';
+import { zstdFrameLength } from './zstd-frame.ts';
 
 export type Encoding = 'x-zstd' | 'deflate' | 'gzip' | 'identity';
 
@@ -35,6 +36,9 @@ const BOMB_RATIO = 25;
 const BOMB_CHECKED_AFTER_BYTES = 5 * 2 ** 20;
 const MAX_JOINED_STREAMS = 1024;
 const OUTPUT_CHUNK_BYTES = 64 * 1024;
+const ZSTD_D_WINDOW_LOG_MAX = 100;
+/** 8 MiB, as for HTTP (RFC 9659). Otherwise a frame of ten bytes could have 128 MiB set aside. */
+const ZSTD_LIMITS = { params: { [ZSTD_D_WINDOW_LOG_MAX]: 23 } };
 
 /** Runs on Node's thread pool. */
 export async function compress(input: Buffer, encoding: Encoding): Promise<Buffer> {
@@ -64,8 +68,7 @@ export async function decompress(
   const parts: Buffer[] = [];
   for (let rest = input; rest.length > 0; ) {
     if (parts.length === MAX_JOINED_STREAMS) throw new PeerError(`over ${MAX_JOINED_STREAMS} joined streams`);
-    const options = { info: true, maxOutputLength: roomBytes + 1, chunkSize: OUTPUT_CHUNK_BYTES };
-    const { buffer, engine } = await run(CODECS[encoding].expand, rest, options).catch((error: unknown) => {
+    const { buffer, engine } = await expandFirst(rest, encoding, roomBytes + 1).catch((error: unknown) => {
       if (codeOf(error) === 'ERR_BUFFER_TOO_LARGE') throw tooLarge();
       throw new PeerError(`corrupt ${encoding} data: ${messageOf(error)}`);
     });
@@ -76,6 +79,13 @@ export async function decompress(
     rest = rest.subarray(engine.bytesWritten);
   }
   return Buffer.concat(parts);
+}
+
+async function expandFirst(input: Buffer, encoding: keyof typeof CODECS, maxOutputLength: number): Promise<Expanded> {
+  const { expand } = CODECS[encoding];
+  const options = { info: true, maxOutputLength, chunkSize: OUTPUT_CHUNK_BYTES };
+  if (encoding !== 'x-zstd') return run(expand, input, options);
+  return run(expand, input.subarray(0, zstdFrameLength(input)), { ...options, ...ZSTD_LIMITS });
 }
 
 function run<T>(operation: Operation<T> | undefined, input: Buffer, options: object): Promise<T> {
