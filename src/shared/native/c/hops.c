@@ -1,4 +1,5 @@
 // The ciphers of live hops. JavaScript knows each by a handle: its index in the kernel's table.
+#include <openssl/err.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -13,6 +14,12 @@ typedef struct hop {
     cgo_layer cgo[2];
   };
 } hop;
+
+// An error left in the thread's queue would be blamed on the next TLS link that Node reads.
+static napi_value fail(napi_env env, const char *message) {
+  ERR_clear_error();
+  return throw_error(env, message);
+}
 
 static void free_hop(hop *cipher) {
   if (!cipher->is_cgo) {
@@ -68,7 +75,7 @@ static napi_value create_cipher(napi_env env, napi_callback_info info) {
   }
   kernel *state = self.data;
   hop *cipher = make_room(state) ? new_hop(keys, is_relay) : NULL;
-  if (!cipher) return throw_error(env, "no memory for a cipher");
+  if (!cipher) return fail(env, "no memory for a cipher");
   size_t handle = state->first_free_hop;
   state->first_free_hop = state->hops[handle].next_free;
   state->hops[handle].hop = cipher;
@@ -127,7 +134,7 @@ static inline napi_value run(napi_env env, napi_callback_info info, operation wh
   if (!crypto->has_failed) return is_ours ? boolean_value(env, true) : NULL;
   crypto->has_failed = false;
   memset(body, 0, BODY_BYTES);
-  return throw_error(env, "OpenSSL failed in a relay cipher");
+  return fail(env, "OpenSSL failed in a relay cipher");
 }
 
 static napi_value open_cell(napi_env env, napi_callback_info info) { return run(env, info, OPEN); }

@@ -168,7 +168,7 @@ static napi_value allow_debuggers(napi_env env, napi_callback_info info) {
   begin_call(&self, env, info, 1);
   if (!boolean_argument(&self, 0, &is_allowed)) return NULL;
 #ifdef __linux__
-  return boolean_value(env, prctl(PR_SET_DUMPABLE, is_allowed, 0, 0, 0) == 0);
+  return boolean_value(env, prctl(PR_SET_DUMPABLE, (unsigned long)is_allowed, 0UL, 0UL, 0UL) == 0);
 #else
   return boolean_value(env, false);
 #endif
