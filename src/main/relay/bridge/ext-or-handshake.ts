@@ -4,7 +4,7 @@ import { Reader } from '../../../shared/bytes/reader.ts';
 import { Writer } from '../../../shared/bytes/writer.ts';
 import { PeerError } from '../../../shared/errors.ts';
 import { isTransportName } from '../../../shared/options/transports.ts';
-import { parseEndpoint, unmapIp } from '../../../shared/policy/address.ts';
+import { parseEndpoint, parseIp, unmapIp } from '../../../shared/policy/address.ts';
 
 const SAFE_COOKIE = 1;
 const NONCE_BYTES = 32;
@@ -84,9 +84,10 @@ export class ExtOrHandshake {
   #obey(command: number, body: string): Buffer {
     this.#step = { is: command === Command.DONE ? 'done' : 'header' };
     if (command === Command.USERADDR) {
-      const endpoint = parseEndpoint(body);
-      if (!endpoint) throw new PeerError('malformed USERADDR');
-      this.client.address = unmapIp(endpoint.host);
+      // The specification asks for a port, but tor lets a transport leave it out.
+      const host = parseEndpoint(body)?.host ?? parseIp(body);
+      if (!host) throw new PeerError('malformed USERADDR');
+      this.client.address = unmapIp(host);
     } else if (command === Command.TRANSPORT) {
       if (!isTransportName(body)) throw new PeerError('malformed TRANSPORT');
       this.client.transport = body;
