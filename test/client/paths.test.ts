@@ -217,6 +217,23 @@ describe('onion circuits', () => {
     expect(paths.every((hops) => new Set(hops).size === 3)).toBe(true);
   });
 
+  test.each(['', 'VanguardsLiteEnabled 0', 'UseEntryGuards 0', 'HSLayer3Nodes relay1,relay2,relay3,relay4'])(
+    'among eight relays repeat only the guard, and never within three hops (%j)',
+    (torrc) => {
+      const world = pathWorld({ relays: fakeRelays(8), torrc });
+      const named = ['client-hsdir', 'client-intro', 'service-hsdir', 'service-intro', 'service-rend'];
+      const requests = [
+        ...['stem', 'client-rend'].map((purpose) => ({ purpose })),
+        ...named.flatMap((purpose) => world.relays.map((relay) => ({ purpose, target: { ...relay } }))),
+      ];
+      for (const hops of requests.flatMap((request) => draw(world, request, 30))) {
+        const [guard, ...others] = hops.map(({ nickname }) => nickname);
+        expect(new Set(others).size).toBe(others.length);
+        expect(others.slice(0, 2)).not.toContain(guard);
+      }
+    },
+  );
+
   test('end at an excluded relay unless StrictNodes is set', () => {
     const choose = (torrc) => pathWorld({ torrc }).selector.choose({ purpose: 'client-hsdir', target: fakeRelay(5) });
     expect(choose('ExcludeNodes relay5').hops).toHaveLength(4);
