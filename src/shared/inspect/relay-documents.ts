@@ -1,5 +1,5 @@
 import { toBase64, toHex } from '../bytes/encoding.ts';
-import { parseExtraInfo } from '../documents/extra-info.ts';
+import { type ExtraInfo, parseExtraInfo } from '../documents/extra-info.ts';
 import { parseMicrodescriptor } from '../documents/microdescriptor.ts';
 import { parseArchivedDescriptor } from '../documents/server-descriptor.ts';
 import { formatEndpoint } from '../policy/address.ts';
@@ -18,11 +18,7 @@ export function inspectServerDescriptor(text: Buffer): Finding<'server-descripto
       ? 'both signatures and all certificates hold'
       : "the RSA signature holds; with no Ed25519 identity it is too old for today's network",
     fields: {
-      nickname: claims.nickname,
-      fingerprint: toHex(claims.rsaId),
-      ed25519Id: claims.ed25519Id && toBase64(claims.ed25519Id),
-      digest: toHex(claims.digest),
-      published: isoTime(claims.publishedMs),
+      ...headingOf(claims),
       certificatesExpire: claims.certsExpireMs === undefined ? undefined : isoTime(claims.certsExpireMs),
       orPorts: claims.orPorts.map(formatEndpoint),
       dirPort: claims.dirPort,
@@ -50,11 +46,7 @@ export function inspectExtraInfo(text: Buffer, evidence: Evidence): Finding<'ext
     verdict: descriptor ? 'verified' : 'unverified',
     reason: descriptor ? 'its signatures hold, and its descriptor names it' : lacking,
     fields: {
-      nickname: claims.nickname,
-      fingerprint: toHex(claims.rsaId),
-      ed25519Id: claims.ed25519Id && toBase64(claims.ed25519Id),
-      digest: toHex(claims.digest),
-      published: isoTime(claims.publishedMs),
+      ...headingOf(claims),
       transports: claims.transports,
       statistics: Object.fromEntries(claims.statistics),
     },
@@ -76,5 +68,16 @@ export function inspectMicrodescriptor(text: Buffer): Finding<'microdescriptor'>
       exitPorts: formatSummary(microdescriptor.exitPorts),
       exitPortsIpv6: formatSummary(microdescriptor.exitPortsIpv6),
     },
+  };
+}
+
+/** What a descriptor and its extra-info both begin with. */
+function headingOf(claims: Pick<ExtraInfo, 'nickname' | 'rsaId' | 'ed25519Id' | 'digest' | 'publishedMs'>) {
+  return {
+    nickname: claims.nickname,
+    fingerprint: toHex(claims.rsaId),
+    ed25519Id: claims.ed25519Id && toBase64(claims.ed25519Id),
+    digest: toHex(claims.digest),
+    published: isoTime(claims.publishedMs),
   };
 }
