@@ -8,7 +8,12 @@
 static const struct {
   const char *name;
   bool (*use)(primitives *);
-} paths[] = {{"generic", use_generic_primitives}, {"aes-ni", use_aes_ni_primitives}, {"vaes", use_vaes_primitives}};
+} paths[] = {
+    {"generic", use_generic_primitives},
+    {"aes-ni", use_aes_ni_primitives},
+    {"vaes", use_vaes_primitives},
+    {"avx-512", use_avx512_primitives},
+};
 
 enum { PATH_COUNT = sizeof paths / sizeof *paths };
 
