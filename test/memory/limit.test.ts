@@ -116,11 +116,11 @@ describeUnlessMissing(!loadNative().system && 'the C kernel', "V8's heap", () =>
     expect(inProcess(script, '--max-old-space-size=1000')).toBe(0);
   });
 
-  test('keeps its young generation small under a small limit', () => {
+  test('keeps its young generation small, however high the limit', () => {
     const youngBytes = inProcess(`
       const kept = new Array(100_000);
       for (let index = 0; index < 2e6; index++) {
-        if (index % 1000 === 0) heap.fit(64 * 2 ** 20);
+        if (index % 1000 === 0) heap.fit(8192 * 2 ** 20);
         kept[index % kept.length] = { index };
       }
       console.log(young());`);

@@ -4,7 +4,7 @@ import type { System } from '../../../shared/native/system.ts';
 
 /** Room for the program and a directory the size of the public network's, several times over. */
 const BASE_HEAP_BYTES = 256 << 20;
-const YOUNG_SHARE_OF_LIMIT = 1 / 16;
+/** Relaying leaves little garbage, so a larger one would only fill the cache and the process. */
 const MOST_YOUNG_BYTES = 4 << 20;
 
 export type Heap = Pick<ProcessHeap, keyof ProcessHeap>;
@@ -46,7 +46,7 @@ export class ProcessHeap {
     if (limit !== this.#limit) this.#system?.limitScriptHeap(BASE_HEAP_BYTES + limit);
     this.#limit = limit;
     const youngBytes = getHeapSpaceStatistics().find(({ space_name }) => space_name === 'new_space')?.space_size ?? 0;
-    const mayGrow = 2 * youngBytes <= Math.min(limit * YOUNG_SHARE_OF_LIMIT, MOST_YOUNG_BYTES);
+    const mayGrow = 2 * youngBytes <= MOST_YOUNG_BYTES;
     // The sizes themselves are read only as V8 starts. This flag is read at each growth.
     if (mayGrow !== this.#youngMayGrow) setFlagsFromString(`--semi-space-growth-factor=${mayGrow ? 2 : 1}`);
     this.#youngMayGrow = mayGrow;
