@@ -33,6 +33,25 @@ test('the pool grows by slabs, refills the lowest, and gives the rest back', () 
   expect([pool.reservedBytes, pool.slotsInUse]).toEqual([2 * SLAB_BYTES, 2]);
 });
 
+test('the pool always gives the lowest free slot', () => {
+  fc.assert(
+    fc.property(fc.array(fc.tuple(fc.nat(SLAB_SLOTS + 99), fc.nat(3)), { maxLength: 60, size: 'max' }), (steps) => {
+      const pool = newPool();
+      const isHeld = Array.from({ length: SLAB_SLOTS + 100 }, (_, slot) => pool.allocate() === slot);
+      expect(isHeld).not.toContain(false);
+      for (const [slot, turn] of steps) {
+        if (isHeld[slot]) pool.release(slot);
+        isHeld[slot] = false;
+        if (turn > 0) continue;
+        const lowest = isHeld.indexOf(false);
+        expect(pool.allocate()).toBe(lowest);
+        isHeld[lowest] = true;
+      }
+    }),
+    propertyRuns(20),
+  );
+});
+
 test("a queue's age is right across the wrap of its 32-bit clock", () => {
   const pool = newPool();
   const queue = new CellQueue(pool, NO_ACCOUNT);
@@ -70,7 +89,7 @@ test('a byte queue gives back what it was given, in slots that are at least half
   );
 });
 
-test('the heap always offers its lowest item', () => {
+test('the heap always offers its lowest item, and knows the next priority', () => {
   fc.assert(
     fc.property(fc.array(fc.tuple(fc.nat(20), fc.option(fc.nat(50))), { maxLength: 100, size: 'max' }), (steps) => {
       const heap = new Heap();
@@ -79,7 +98,8 @@ test('the heap always offers its lowest item', () => {
         items[index].priority = priority ?? Number.POSITIVE_INFINITY;
         if (priority === null) heap.remove(items[index]);
         else heap.place(items[index]);
-        expect(heap.first?.priority ?? Number.POSITIVE_INFINITY).toBe(Math.min(...items.map((item) => item.priority)));
+        const lowest = items.map((item) => item.priority).sort((a, b) => Math.sign(a - b) || 0);
+        expect([heap.first?.priority ?? Number.POSITIVE_INFINITY, heap.secondPriority]).toEqual(lowest.slice(0, 2));
       }
     }),
     propertyRuns(50),

@@ -3,6 +3,7 @@ import { createServer } from 'node:net';
 import { connect } from 'node:tls';
 import { afterEach, expect, test } from 'vitest';
 import { tlsTransports } from '../../src/main/link/tls-transport.ts';
+import { readCounterOf } from '../../src/main/runtime/socket-internals.ts';
 import { freshLinkCredentials } from '../support/link-keys.ts';
 
 const CREDENTIALS = await freshLinkCredentials();
@@ -62,4 +63,11 @@ test("this Node's private fields still give reads without allocation, and the de
   peer.write('x');
   await once(peer, 'data');
   expect([reads[0].isInbox, reads[0].descriptor > 2]).toEqual([true, true]);
+});
+
+test("this Node's handles still count the bytes that a socket has read", async () => {
+  const peer = await (await listen()).dial();
+  const counter = readCounterOf(peer);
+  expect(counter).not.toBe(peer);
+  expect(counter.bytesRead).toBe('hello'.length);
 });

@@ -72,6 +72,25 @@ describe('priority', () => {
     ]);
   });
 
+  test('a circuit sends a run only until its count passes that of another', () => {
+    const { channel, clock, writes } = setUp();
+    const { queue } = channel();
+    queue(1, 9);
+    queue(2, 4);
+    clock.advance(10);
+    for (const id of [1, 2, 3]) queue(id, 8);
+    clock.advance(10);
+    const counts = { 1: 9, 2: 4, 3: 0 };
+    const left = { 1: 8, 2: 8, 3: 8 };
+    for (const id of writes[1]) {
+      expect(counts[id]++).toBeLessThanOrEqual(
+        Math.min(...[1, 2, 3].filter((n) => left[n] > 0 && n !== id).map((n) => counts[n])),
+      );
+      left[id]--;
+    }
+    expect(left).toEqual({ 1: 0, 2: 0, 3: 0 });
+  });
+
   test('a count halves with each half-life, also over many hours', () => {
     const { channel, clock, writes } = setUp({ torrc: 'CircuitPriorityHalflife 10' });
     const { queue } = channel();
