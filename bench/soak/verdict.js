@@ -15,7 +15,7 @@ const GAUGES = {
 };
 
 /** What the faults themselves make a node say. */
-const CAUSED = [/A worker thread (ended|failed)/];
+const CAUSED = [/A worker thread ended/];
 
 export async function readGauges(node) {
   const metrics = await node.metrics();

@@ -33,7 +33,7 @@ export interface HopWire {
 }
 
 /** A hop's membership of a conflux set. */
-export interface Leg {
+interface Leg {
   readonly streams: StreamGroup;
   receive(slot: number, nowMs: number): void;
   switched(delta: number): void;

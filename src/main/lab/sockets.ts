@@ -34,7 +34,7 @@ export interface SocksTarget {
   isolation?: string;
 }
 
-export class SocksRefusal extends Error {
+class SocksRefusal extends Error {
   override readonly name = 'SocksRefusal';
   readonly reply: number;
 

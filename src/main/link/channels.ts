@@ -23,7 +23,7 @@ import type { Outbox, Wire } from './outbox.ts';
 import type { Transport, Transports } from './transport.ts';
 import { UPKEEP_INTERVAL_MS, Upkeep, type UpkeepSettings } from './upkeep.ts';
 
-export interface ChannelsDeps {
+interface ChannelsDeps {
   readonly pool: CellPool;
   readonly clock: Clock;
   readonly log: Log;
@@ -38,7 +38,7 @@ export interface ChannelsDeps {
 }
 
 /** What a relay adds to the channels of a node. */
-export interface RelayRole {
+interface RelayRole {
   credentials(): LinkCredentials;
   /** A bridge dials as a client would, so that relays cannot list it. */
   readonly isBridge: boolean;
@@ -48,7 +48,7 @@ export interface RelayRole {
   readonly createCell: ChannelHome['createCell'];
 }
 
-export type ChannelCallback = (result: Channel | Error) => void;
+type ChannelCallback = (result: Channel | Error) => void;
 
 /** All of a node's channels: it dials and accepts them, finds the best one to a relay, and tends them. */
 export class Channels {

@@ -37,7 +37,7 @@ export type HandshakeRole =
   | { readonly is: 'initiator'; readonly own: LinkCredentials | undefined; readonly expected: RelayIdentity }
   | { readonly is: 'responder'; readonly own: LinkCredentials };
 
-export interface HandshakeSetting {
+interface HandshakeSetting {
   readonly role: HandshakeRole;
   readonly tls: Pick<Transport, 'certificate' | 'exportKeyingMaterial'>;
   readonly peerAddress: string;

@@ -20,8 +20,6 @@ const STUCK_KEEPALIVES = 10;
 
 export type UpkeepSettings = Pick<Options, 'KeepalivePeriod' | 'ConnectionPadding' | 'ReducedConnectionPadding'>;
 
-export class LinkTimeout extends PeerError {}
-
 /** What time does to a channel: time-outs, keep-alives and padding. One pass a second serves all of them. */
 export class Upkeep {
   readonly counts = { paddingSent: 0, keepalivesSent: 0 };
@@ -54,7 +52,7 @@ export class Upkeep {
 
   tend(channel: Channel, nowMs: number): void {
     if (channel.state !== 'open') {
-      if (nowMs - channel.createdMs > HANDSHAKE_TIMEOUT_MS) channel.close(new LinkTimeout('the handshake timed out'));
+      if (nowMs - channel.createdMs > HANDSHAKE_TIMEOUT_MS) channel.close(new PeerError('the handshake timed out'));
       return;
     }
     if (nowMs - channel.createdMs > TOO_OLD_MS) channel.isRetired = true;
@@ -66,7 +64,7 @@ export class Upkeep {
       for (const { owner } of channel.lanes.values()) owner.linkIdle?.();
     }
     if (!outbox.isEmpty) {
-      if (silentMs > STUCK_KEEPALIVES * keepaliveMs) channel.close(new LinkTimeout('the peer stopped reading'));
+      if (silentMs > STUCK_KEEPALIVES * keepaliveMs) channel.close(new PeerError('the peer stopped reading'));
     } else if (
       channel.lanes.size === 0 &&
       (channel.isRetired || nowMs - channel.lastHadCircuitsMs > channel.idleTimeoutMs)

@@ -27,7 +27,7 @@ export interface Holder {
   shed(): void;
 }
 
-export interface Shedding {
+interface Shedding {
   /** Bytes freed from each account. */
   readonly freed: Readonly<Record<AccountName, number>>;
   readonly closed: number;

@@ -10,7 +10,7 @@ import type { Account } from '../runtime/memory.ts';
 import { MAX_WRITE_BYTES, type WriteBuffers } from '../runtime/write-buffers.ts';
 
 /** Named as in tor: whether the channel has cells, and whether it can write. */
-export type QueueState = 'idle' | 'waiting for cells' | 'waiting to write' | 'pending';
+type QueueState = 'idle' | 'waiting for cells' | 'waiting to write' | 'pending';
 
 /** What a channel's queue uses of the scheduler. */
 export interface QueueHome {

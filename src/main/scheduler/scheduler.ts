@@ -14,7 +14,7 @@ import { CellWeight } from './cell-weight.ts';
 import { ChannelQueue, FULL_WRITE_CELLS, type QueueHome } from './channel-queue.ts';
 import { choosePolicy, type Policy, type PolicyChoice, type SchedulerName } from './write-limits.ts';
 
-export interface SchedulerDeps {
+interface SchedulerDeps {
   readonly pool: CellPool;
   readonly clock: Clock;
   readonly log: Log;

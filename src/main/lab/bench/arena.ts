@@ -12,7 +12,7 @@ const PROBE = new URL('../../../../dist/main/lab/bench/pause-probe.js', import.m
 const VOTING_INTERVAL_SECONDS = 1800;
 const LEAD_IN_MS = 500;
 
-export interface Cost {
+interface Cost {
   readonly cpuSeconds: number;
   readonly seconds: number;
   readonly pauseMs: number | undefined;

@@ -10,7 +10,7 @@ import { LOOPBACK } from '../ports.ts';
 const BODY_AT = 5;
 
 /** The body lies at `bodyAt`, for the length of the call. */
-export type CellHandler = (id: number, command: number, bytes: Buffer, bodyAt: number) => void;
+type CellHandler = (id: number, command: number, bytes: Buffer, bodyAt: number) => void;
 
 export function encodeCell(id: number, command: number, body: Buffer): Buffer {
   const cell = Buffer.allocUnsafe(CELL_BYTES).fill(0, BODY_AT + body.length);

@@ -38,7 +38,7 @@ export const SOCKET_BUFFERS_BYTES = 4 * MIB;
 export const DOWNLOAD_TICK_MS = 25;
 
 /** Settles as `work` does, or with undefined once the time is up. */
-export function untilTimeUp<T>({ timeUp }: Stage, work: Promise<T>): Promise<T | undefined> {
+function untilTimeUp<T>({ timeUp }: Stage, work: Promise<T>): Promise<T | undefined> {
   return new Promise((resolve, reject) => {
     const giveUp = (): void => resolve(undefined);
     timeUp.addEventListener('abort', giveUp);
