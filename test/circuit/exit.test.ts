@@ -27,6 +27,24 @@ describe('BEGIN', () => {
     expect(hosts).toEqual([BOTH.ipv4, BOTH.ipv4, BOTH.ipv6, BOTH.ipv6]);
   });
 
+  simTest(
+    'on an onion-service circuit is refused with its address, and nothing else is served there',
+    async (world) => {
+      world.dns.set('both.example', BOTH);
+      const circuit = await world.build();
+      for (const relayed of world.exit.circuits.all) relayed.role = 'rendezvous';
+      const directory = circuit.streams.beginDir();
+      const refusal = { reason: EndReason.EXITPOLICY, dialled: 0 };
+      expect(await outcome(world, BOTH.ipv4, 80, 0, circuit)).toMatchObject({
+        ...refusal,
+        refused: { address: BOTH.ipv4 },
+      });
+      expect(await outcome(world, 'both.example', 80, 0, circuit)).toMatchObject({ ...refusal, refused: undefined });
+      expect(await resolved(world, circuit, 'both.example')).toMatchObject([{ kind: 'transient' }]);
+      expect([directory.ended.reason, circuit.ending]).toEqual([EndReason.NOTDIRECTORY, undefined]);
+    },
+  );
+
   simTest('reports the address and its TTL in CONNECTED', async (world) => {
     world.dns.set('both.example', BOTH);
     const answers = [];

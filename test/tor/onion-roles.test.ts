@@ -1,4 +1,4 @@
-import { beforeAll, expect, test } from 'vitest';
+import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { describeWithTor, download, MIB, upload, useNetwork } from '../support/tor.ts';
 import { publish, serviceLines, votingIntervalSeconds } from './onion-support.ts';
 
@@ -55,6 +55,30 @@ describeWithTor('a tor client and a tor onion service, with our relays in every 
     for (const id of [intro, rendezvous])
       await daemon.waitForLog(new RegExp(`Got padding cell on origin circuit ${id}\\.`));
     await daemon.waitForLog(new RegExp(`Received STOP command on PADDING_NEGOTIATED for circuit ${intro}$`));
+  });
+
+  test('a rendezvous point answers the probe with which tor clears its guard of path bias', async () => {
+    const visitor = w.node('visitor');
+    const { daemon } = visitor;
+    const controller = await visitor.controller();
+    const findCircuit = (what, pattern) =>
+      daemon.waitUntil(what, async () => pattern.exec(await controller.getInfo('circuit-status'))?.[1]);
+    const signalRelays = (signal) => {
+      for (const name of RELAYS) w.node(name).daemon.signal(signal);
+    };
+    await findCircuit('a spare circuit', /^(\d+) BUILT .*PURPOSE=HS_VANGUARDS/m);
+    // tor probes a circuit that it gives up after ESTABLISH_RENDEZVOUS and before the answer.
+    signalRelays('SIGSTOP');
+    onTestFinished(() => signalRelays('SIGCONT'));
+    visitor.dial({ ...services.open, isolation: 'probe' }).then(
+      (stream) => stream.destroy(),
+      () => {},
+    );
+    const id = await findCircuit('it to ask for a rendezvous', /^(\d+) BUILT .*HSCR_CONNECTING/m);
+    await controller.command(`CLOSECIRCUIT ${id}`);
+    await daemon.waitForLog(new RegExp(`Sending pathbias testing cell .* for circ ${id}\\.`));
+    signalRelays('SIGCONT');
+    expect(await daemon.waitForLog(new RegExp(`path bias probe back for circ ${id},`))).toMatch(/Got valid/);
   });
 
   test('a service that brings no limit gets the consensus’s', async () => {

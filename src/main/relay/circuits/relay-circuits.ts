@@ -1,5 +1,4 @@
 import { DestroyReason, nameOf, RelayCommand } from '../../../shared/cells/constants.ts';
-import { PeerError } from '../../../shared/errors.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import type { Random } from '../../../shared/util/random.ts';
 import type { Live } from '../../../shared/util/signal.ts';
@@ -106,7 +105,6 @@ export class RelayCircuits implements CircuitHome {
   }
 
   stream(circuit: RelayCircuit, stream: Stream, request: Buffer): void {
-    if (circuit.role) throw new PeerError('a stream on an introduction or rendezvous circuit');
     this.#deps.exit.serve([circuit], stream, request);
   }
 

@@ -3,13 +3,14 @@ import { DestroyReason, EndReason, RelayCommand } from '../../../shared/cells/co
 import { type Begin, parseBegin, parseResolve } from '../../../shared/cells/stream-messages.ts';
 import { PeerError } from '../../../shared/errors.ts';
 import type { Options } from '../../../shared/options/options.ts';
+import { parseIp } from '../../../shared/policy/address.ts';
 import type { Live } from '../../../shared/util/signal.ts';
 import { toDuplex } from '../../circuit/duplex.ts';
 import type { Stream } from '../../circuit/stream.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import type { RelayCircuit } from '../circuits/relay-circuit.ts';
 import { Connector, type ConnectorDeps } from './connector.ts';
-import { lookUp } from './lookup.ts';
+import { ANSWER_TTL, lookUp } from './lookup.ts';
 
 interface StreamLimiter {
   admit(): 'accept' | 'refuse' | 'close';
@@ -58,7 +59,7 @@ export class Exit {
   #beginDir(circuit: RelayCircuit, stream: Stream): void {
     this.counts.BEGIN_DIR++;
     if (circuit.role === 'conflux') throw new PeerError('BEGIN_DIR on a conflux leg');
-    if (this.#deps.servesDirectory?.() === false) {
+    if (servesOnion(circuit) || this.#deps.servesDirectory?.() === false) {
       stream.abort(EndReason.NOTDIRECTORY);
       return;
     }
@@ -80,14 +81,15 @@ export class Exit {
       return;
     }
     const refusal = this.#refusal(circuit, legs);
-    if (refusal === undefined) this.#guard(stream, this.#connector.connect(stream, begin));
-    else stream.abort(refusal);
+    if (refusal !== undefined) stream.abort(refusal);
+    else if (servesOnion(circuit)) answerProbe(stream, begin);
+    else this.#guard(stream, this.#connector.connect(stream, begin));
   }
 
   #resolve(circuit: RelayCircuit, legs: readonly RelayCircuit[], stream: Stream, request: Buffer): void {
     this.counts.RESOLVE++;
     const { policy, resolver, options } = this.#deps;
-    if (policy().rejectsEverything() || this.#refusal(circuit, legs) !== undefined)
+    if (servesOnion(circuit) || policy().rejectsEverything() || this.#refusal(circuit, legs) !== undefined)
       stream.answer([{ kind: 'transient' }]);
     else
       this.#guard(
@@ -120,4 +122,15 @@ export class Exit {
       stream.abort(EndReason.INTERNAL);
     });
   }
+}
+
+function servesOnion({ role }: RelayCircuit): boolean {
+  return role === 'introduction' || role === 'rendezvous';
+}
+
+/** tor tests a circuit that it gives up with a BEGIN, and blames its guard unless the refusal names the address. */
+function answerProbe(stream: Stream, { host }: Begin): void {
+  const address = parseIp(host);
+  stream.end(EndReason.EXITPOLICY, address ? { address, ttl: ANSWER_TTL } : undefined);
+  stream.abort();
 }
