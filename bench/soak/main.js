@@ -37,10 +37,16 @@ async function soak(minutes) {
     mkdirSync('results', { recursive: true });
     writeFileSync('results/soak.json', JSON.stringify({ ...outcome, problems }));
     console.log(`${report}\n\n${problems.length > 0 ? `FAILED\n${problems.join('\n')}` : 'Passed.'}`);
+    if (problems.length > 0) saveLogs(lab);
     return problems.length > 0 ? 1 : 0;
   } finally {
     await lab.close();
   }
+}
+
+function saveLogs({ daemons }) {
+  for (const { name, log } of daemons) writeFileSync(`results/soak-${name}.log`, `${log.join('\n')}\n`);
+  console.log("Each node's log is in results/.");
 }
 
 const isInside = process.argv[2] === INSIDE;

@@ -15,7 +15,11 @@ const GAUGES = {
 };
 
 /** What the faults themselves make a node say. */
-const CAUSED = [/A worker thread ended/];
+const CAUSED = [
+  /A worker thread ended/,
+  // tor counts every circuit that a fault breaks against its guard, also where all the relays are C tor.
+  /Guard .* is failing (a very|an extremely) large amount of circuits/,
+];
 
 export async function readGauges(node) {
   const metrics = await node.metrics();
