@@ -1,6 +1,6 @@
 import { Piscina } from 'piscina';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { WorkerPool } from '../../src/main/runtime/worker-pool.ts';
+import { defaultThreads, WorkerPool } from '../../src/main/runtime/worker-pool.ts';
 import { PeerError } from '../../src/shared/errors.ts';
 import { recordingLog } from '../support/recording-log.ts';
 
@@ -19,6 +19,17 @@ test('Buffers come back as Buffers, and PeerErrors as PeerErrors', async () => {
   expect(await pool.run('echo', value)).toStrictEqual(value);
   await expect(pool.run('refuse', 'bad')).rejects.toStrictEqual(new PeerError('bad'));
   expect(pool.load).toEqual({ threads: 1, pending: 0, completed: 2, failed: 0, busySeconds: 1 });
+});
+
+test.each([
+  [32, 64, 2],
+  [32, 512, 8],
+  [32, 8192, 16],
+  [4, 8192, 4],
+  [1, 64, 1],
+])('%i cores and a limit of %i MiB give %i threads, unless NumCPUs is set', (cores, limitMiB, threads) => {
+  const memoryLimit = limitMiB * 2 ** 20;
+  expect([defaultThreads(cores, memoryLimit), openPool({ numCpus: 20, memoryLimit }).size]).toEqual([threads, 20]);
 });
 
 test('threads start with the first job, end when idle, and start again', async () => {

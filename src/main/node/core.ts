@@ -13,7 +13,7 @@ import { Bandwidth } from '../runtime/bandwidth.ts';
 import type { Clock } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
 import { Memory } from '../runtime/memory.ts';
-import { availableMemory, defaultMemoryLimit } from '../runtime/memory-limit.ts';
+import { memoryLimitOf } from '../runtime/memory-limit.ts';
 import { Outbound } from '../runtime/outbound.ts';
 import { NetworkParams } from '../runtime/params.ts';
 import { SocketShortage } from '../runtime/socket-shortage.ts';
@@ -42,7 +42,7 @@ export function createCore({ options, clock, log, native, isDormant, transports 
   const params = new NetworkParams();
   const memory = new Memory(clock, log);
   const setLimit = (): void => {
-    memory.limit = options.current.MaxMemInQueues || defaultMemoryLimit(availableMemory());
+    memory.limit = memoryLimitOf(options.current);
     clock.soon(() => memory.enforce());
   };
   setLimit();

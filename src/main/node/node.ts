@@ -11,6 +11,7 @@ import { watchDescriptors } from '../runtime/descriptor-watch.ts';
 import { GeoIp } from '../runtime/geoip.ts';
 import { Listeners } from '../runtime/listeners.ts';
 import type { Log } from '../runtime/log.ts';
+import { memoryLimitOf } from '../runtime/memory-limit.ts';
 import { type Own, startParts } from '../runtime/parts.ts';
 import { StateFile } from '../runtime/state-file.ts';
 import { WorkerPool } from '../runtime/worker-pool.ts';
@@ -47,7 +48,8 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
   const paths = own(openDataDirectory(options.current, { log, system: native.system }));
   const listeners = deps.listeners ?? own(new Listeners(log));
   await listeners.bind(options.current);
-  const workers = deps.workers ?? own(new WorkerPool({ log, numCpus: options.current.NumCPUs }));
+  const { NumCPUs: numCpus } = options.current;
+  const workers = deps.workers ?? own(new WorkerPool({ log, numCpus, memoryLimit: memoryLimitOf(options.current) }));
   const isDormant = new Variable(false);
   const core = own(createCore({ options, clock, log, native, isDormant }));
   if (deps.heap) own(new Reclaimer({ ...core, heap: deps.heap }));

@@ -8,6 +8,10 @@ const LARGE_HOST_BYTES = 8 * GIB;
 const LEAST_DEFAULT_BYTES = 256 * MIB;
 const MOST_DEFAULT_BYTES = (['arm', 'ia32'].includes(process.arch) ? 2 : 8) * GIB;
 
+export function memoryLimitOf(options: { readonly MaxMemInQueues: number }): number {
+  return options.MaxMemInQueues || defaultMemoryLimit(availableMemory());
+}
+
 /** What `MaxMemInQueues 0` stands for, as in tor. */
 export function defaultMemoryLimit(availableBytes: number): number {
   const share = availableBytes < LARGE_HOST_BYTES ? 0.75 : 0.4;

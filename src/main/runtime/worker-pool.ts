@@ -10,6 +10,8 @@ import { WorkerLane } from './worker-lane.ts';
 const ENTRY = new URL('../../../dist/workers/index.js', import.meta.url).href;
 /** As in tor, more cores than this are used only if NumCPUs says so. */
 const MAX_DETECTED_CPUS = 16;
+/** A thread takes about 10 MiB that no account counts. */
+const MEMORY_LIMIT_PER_THREAD = 64 << 20;
 const MAX_THREADS = 128;
 const MAX_BULK_THREADS = 2;
 const IDLE_MS = 10 * SECOND_MS;
@@ -17,8 +19,9 @@ const WARNING_INTERVAL_SECONDS = 60;
 
 interface WorkerPoolDeps {
   readonly log: Log;
-  /** NumCPUs. Zero, the default, counts the cores. */
+  /** NumCPUs. Zero, the default, follows the cores and the memory limit. */
   readonly numCpus?: number;
+  readonly memoryLimit?: number;
   /** The URL of the module that the threads run. */
   readonly entry?: string;
   readonly idleMs?: number;
@@ -34,6 +37,11 @@ interface WorkerLoad {
   readonly busySeconds: number;
 }
 
+/** A small limit on a large host would otherwise be passed by the threads alone. */
+export function defaultThreads(cores: number, memoryLimit = Number.POSITIVE_INFINITY): number {
+  return Math.min(cores, MAX_DETECTED_CPUS, Math.max(2, Math.floor(memoryLimit / MEMORY_LIMIT_PER_THREAD)));
+}
+
 /**
  * Runs jobs off the main thread. Threads start when there is work and end when there has been none for a while.
  * It knows nothing of any node, so the nodes of one process can share it. Callers bound how many jobs they submit.
@@ -45,8 +53,8 @@ export class WorkerPool {
   readonly #bulk: WorkerLane;
   readonly #tally = { pending: 0, completed: 0, failed: 0, busySeconds: 0 };
 
-  constructor({ log, numCpus = 0, entry = ENTRY, idleMs = IDLE_MS }: WorkerPoolDeps) {
-    this.size = Math.min(numCpus || Math.min(availableParallelism(), MAX_DETECTED_CPUS), MAX_THREADS);
+  constructor({ log, numCpus = 0, memoryLimit, entry = ENTRY, idleMs = IDLE_MS }: WorkerPoolDeps) {
+    this.size = Math.min(numCpus || defaultThreads(availableParallelism(), memoryLimit), MAX_THREADS);
     const onError = (error: unknown): void => {
       const text = `A worker thread ended, and will be replaced: ${messageOf(error)}`;
       log.limited('worker ended', WARNING_INTERVAL_SECONDS, 'warn', 'general', text);

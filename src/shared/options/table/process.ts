@@ -18,7 +18,9 @@ export const PROCESS_ROWS = {
   ShutdownWaitLength: row(interval, '30 seconds', 'How long a relay keeps its circuits after SIGINT.'),
   DisableDebuggerAttachment: row(bool, '1', 'Keep other processes of the same user out of our memory.', FIXED),
   NoExec: row(bool, '0', 'Never start another program, such as a pluggable transport.', FIXED),
-  NumCPUs: row(count, '0', 'How many worker threads to run; 0 follows the number of cores.', { atRestart: true }),
+  NumCPUs: row(count, '0', 'How many worker threads to run; 0 follows the cores and MaxMemInQueues.', {
+    atRestart: true,
+  }),
   __ReloadTorrcOnSIGHUP: row(bool, '1', 'Read the torrc again on SIGHUP.'),
   __DisableSignalHandlers: row(bool, '0', 'Leave signals to their default actions.', FIXED),
   __OwningControllerProcess: row(text, '', 'Exit when the process with this id has gone.'),
