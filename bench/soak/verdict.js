@@ -19,6 +19,8 @@ const CAUSED = [
   /A worker thread ended/,
   // tor counts every circuit that a fault breaks against its guard, also where all the relays are C tor.
   /Guard .* is failing (a very|an extremely) large amount of circuits/,
+  // An INTRODUCE_ACK that a silent link held up until tor had given up the circuit.
+  /Ignored cell \(40\) that arrived in padding circuit/,
 ];
 
 export async function readGauges(node) {

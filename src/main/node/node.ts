@@ -48,7 +48,7 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
   const paths = own(openDataDirectory(options.current, { log, system: native.system }));
   const listeners = deps.listeners ?? own(new Listeners(log));
   await listeners.bind(options.current);
-  const { NumCPUs: numCpus } = options.current;
+  const numCpus = options.current.NumCPUs;
   const workers = deps.workers ?? own(new WorkerPool({ log, numCpus, memoryLimit: memoryLimitOf(options.current) }));
   const isDormant = new Variable(false);
   const core = own(createCore({ options, clock, log, native, isDormant }));
