@@ -1,20 +1,18 @@
 import { NO_BYTES } from '../../shared/bytes/encoding.ts';
 import { read16, read32 } from '../../shared/bytes/unchecked.ts';
-import { CELL_BODY_BYTES, CellCommand, DestroyReason, nameOf } from '../../shared/cells/constants.ts';
+import { CELL_BODY_BYTES, CellCommand, nameOf } from '../../shared/cells/constants.ts';
 import { type Netinfo, parsePaddingNegotiate } from '../../shared/cells/link-cells.ts';
 import type { LinkIdentity } from '../../shared/crypto/link-certs.ts';
 import { PeerError } from '../../shared/errors.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
-import type { CellPool } from '../../shared/pool/cell-pool.ts';
-import { SLOT_BODY_AT } from '../../shared/pool/layout.ts';
 import type { Meter } from '../runtime/bandwidth.ts';
-import type { Clock } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
-import type { Holder, Memory } from '../runtime/memory.ts';
+import type { Holder } from '../runtime/memory.ts';
 import { CircuitIds } from './circuit-ids.ts';
 import { type CellReceiver, Framer } from './framer.ts';
 import { type HandshakeResult, type HandshakeRole, LinkHandshake } from './handshake.ts';
-import { Lane, type LaneHome, type LaneOwner } from './lane.ts';
+import type { Lane, LaneOwner } from './lane.ts';
+import { LaneTable, type LaneTableDeps } from './lane-table.ts';
 import type { Outbox, Wire } from './outbox.ts';
 import { LinkPadding } from './padding.ts';
 import { type Transport, wireBytes } from './transport.ts';
@@ -25,16 +23,10 @@ export const Usage = { NONE: 0, FULL_CIRCUITS: 1, USER_TRAFFIC: 2 } as const;
 
 /** What a link costs while it holds no data, most of it inside OpenSSL and Node. */
 export const LINK_BYTES = 56 * 1024;
-/** A peer that provokes this many DESTROYs without reading them loses the link. */
-const MAX_DESTROYS_WAITING = 200_000;
 
 /** What every channel of a node shares. */
-export interface ChannelHome {
-  readonly pool: CellPool;
-  readonly clock: Clock;
+export interface ChannelHome extends LaneTableDeps {
   readonly log: Log;
-  readonly memory: Memory;
-  readonly waterMarks: LaneHome['waterMarks'];
   readonly counts: { paddingReceived: number; destroysReceived: number };
   ownAddresses(): readonly string[];
   schedule(wire: Wire): Outbox;
@@ -43,8 +35,8 @@ export interface ChannelHome {
   stateChanged(channel: Channel): void;
 }
 
-/** One link to a relay or from a client, and the circuits on it. */
-export class Channel implements CellReceiver, LaneHome, Holder {
+/** One link to a relay or from a client, from its handshake to its end. */
+export class Channel implements CellReceiver, Holder {
   state: ChannelState;
   /** Why it closed, and in which state; undefined if we chose to close it. */
   failure: { readonly error: Error; readonly during: ChannelState } | undefined;
@@ -62,7 +54,6 @@ export class Channel implements CellReceiver, LaneHome, Holder {
   isRetired = false;
   usage: number = Usage.NONE;
   lastReadMs: number;
-  lastHadCircuitsMs: number;
   idleTimeoutMs = Number.POSITIVE_INFINITY;
   /** What the peer's circuits and streams cost us, besides their data. */
   heldBytes = 0;
@@ -75,8 +66,7 @@ export class Channel implements CellReceiver, LaneHome, Holder {
   readonly #transport: Transport;
   readonly #framer: Framer;
   #handshake: LinkHandshake | undefined;
-  #outbox: Outbox | undefined;
-  #ids: CircuitIds | undefined;
+  #table: LaneTable | undefined;
 
   constructor(home: ChannelHome, transport: Transport, remote: Endpoint, role: HandshakeRole, meter: Meter) {
     this.#home = home;
@@ -88,7 +78,6 @@ export class Channel implements CellReceiver, LaneHome, Holder {
     this.state = this.isInitiator ? 'connecting' : 'securing';
     this.createdMs = home.clock.monotonicMs();
     this.lastReadMs = this.createdMs;
-    this.lastHadCircuitsMs = this.createdMs;
     home.memory.accounts.links.charge(LINK_BYTES);
     transport.start({
       connected: () => this.#enter('securing'),
@@ -120,36 +109,21 @@ export class Channel implements CellReceiver, LaneHome, Holder {
     return this.heldBytes < 2 * this.#home.memory.roomForMore;
   }
 
-  get pool(): CellPool {
-    return this.#home.pool;
-  }
-
-  get waterMarks(): LaneHome['waterMarks'] {
-    return this.#home.waterMarks;
-  }
-
   get outbox(): Outbox {
-    if (!this.#outbox) throw new Error('the channel never opened');
-    return this.#outbox;
+    return this.#openTable.outbox;
+  }
+
+  get lastHadCircuitsMs(): number {
+    return this.#table?.emptiedMs ?? this.createdMs;
   }
 
   /** A lane with an id of our choosing; undefined if the channel has closed or has no id to spare. */
   openLane(owner: LaneOwner): Lane | undefined {
-    const id = this.state === 'open' ? this.#ids?.choose((other) => this.#isTaken(other)) : undefined;
-    return id === undefined ? undefined : this.acceptLane(id, owner);
+    return this.state === 'open' ? this.#openTable.open(owner) : undefined;
   }
 
   acceptLane(id: number, owner: LaneOwner): Lane {
-    const lane = new Lane(this, this.#home.memory.accounts.cells, id, owner);
-    this.lanes.set(id, lane);
-    return lane;
-  }
-
-  removeLane(lane: Lane, destroyReason: number | undefined): void {
-    this.lanes.delete(lane.id);
-    if (this.lanes.size === 0) this.lastHadCircuitsMs = this.#home.clock.monotonicMs();
-    this.outbox.laneGone(lane);
-    if (destroyReason !== undefined) this.outbox.sendDestroy(lane.id, destroyReason);
+    return this.#openTable.accept(id, owner);
   }
 
   noteUsage(usage: number): void {
@@ -177,12 +151,12 @@ export class Channel implements CellReceiver, LaneHome, Holder {
     this.failure = error && { error, during: this.state };
     this.state = 'closed';
     this.#transport.destroy();
-    this.#outbox?.close();
+    this.#table?.outbox.close();
     this.#handshake = undefined;
     this.#framer.clear();
     this.meter.read.cancelWait();
     this.#home.memory.accounts.links.release(LINK_BYTES + this.grownBytes);
-    for (const lane of this.lanes.values()) this.#loseLane(lane, DestroyReason.CHANNEL_CLOSED, false);
+    this.#table?.loseAll();
     this.#home.stateChanged(this);
   }
 
@@ -194,10 +168,15 @@ export class Channel implements CellReceiver, LaneHome, Holder {
       const id = this.idBytes === 4 ? read32(bytes, at) : read16(bytes, at);
       const bodyAt = at + this.idBytes + 1;
       if (command === CellCommand.RELAY || command === CellCommand.RELAY_EARLY)
-        this.#relayCell(id, command, bytes, bodyAt);
+        this.#openTable.relayCell(id, command, bytes, bodyAt, this.lastReadMs);
       else this.#otherCell(id, command, bytes.subarray(bodyAt, at + length));
     }
     return this.state !== 'closed';
+  }
+
+  get #openTable(): LaneTable {
+    if (!this.#table) throw new Error('the channel never opened');
+    return this.#table;
   }
 
   #read(length: number, bytes: Buffer): void {
@@ -217,36 +196,22 @@ export class Channel implements CellReceiver, LaneHome, Holder {
     }
   }
 
-  #relayCell(id: number, command: number, bytes: Buffer, bodyAt: number): void {
-    const lane = this.lanes.get(id);
-    if (lane === undefined) return;
-    const { pool } = this.#home;
-    const slot = pool.allocate();
-    try {
-      pool.kernel.copyIn(slot, SLOT_BODY_AT, bytes, bodyAt, CELL_BODY_BYTES);
-      lane.owner.relayCell(lane, command, slot, this.lastReadMs);
-    } catch (error) {
-      lane.owner.fail(error);
-    }
-    pool.settle(slot);
-  }
-
   #otherCell(id: number, command: number, body: Buffer): void {
-    const lane = this.lanes.get(id);
+    const table = this.#openTable;
     switch (command) {
       case CellCommand.CREATE:
       case CellCommand.CREATE_FAST:
       case CellCommand.CREATE2:
-        this.#createCell(id, command, body);
+        if (table.admitsCreate(id)) this.#home.createCell(this, id, command, body);
         break;
       case CellCommand.CREATED:
       case CellCommand.CREATED_FAST:
       case CellCommand.CREATED2:
-        if (lane) tellOwner(lane, () => lane.owner.createdCell(lane, command, body));
+        table.createdCell(id, command, body);
         break;
       case CellCommand.DESTROY:
         this.#home.counts.destroysReceived++;
-        if (lane) this.#loseLane(lane, body.readUInt8(0), true);
+        table.destroyCell(id, body.readUInt8(0));
         break;
       case CellCommand.PADDING:
         this.#home.counts.paddingReceived++;
@@ -261,23 +226,6 @@ export class Channel implements CellReceiver, LaneHome, Holder {
       case CellCommand.AUTHENTICATE:
         throw new PeerError(`${nameOf(CellCommand, command)} on an open link`);
     }
-  }
-
-  #createCell(id: number, command: number, body: Buffer): void {
-    if (this.outbox.destroysWaiting >= MAX_DESTROYS_WAITING)
-      throw new PeerError('it creates circuits and reads nothing');
-    if (id === 0 || this.#isTaken(id)) return;
-    if (this.#ids?.isPeers(id)) this.#home.createCell(this, id, command, body);
-    else this.outbox.sendDestroy(id, DestroyReason.TORPROTOCOL);
-  }
-
-  #isTaken(id: number): boolean {
-    return this.lanes.has(id) || this.outbox.isDestroying(id);
-  }
-
-  #loseLane(lane: Lane, reason: number, byPeer: boolean): void {
-    lane.close();
-    tellOwner(lane, () => lane.owner.laneLost(lane, reason, byPeer));
   }
 
   #beginHandshake(): void {
@@ -312,27 +260,20 @@ export class Channel implements CellReceiver, LaneHome, Holder {
     this.peer = peer;
     this.netinfo = netinfo;
     this.padding.isEnabled = version >= 5;
-    this.#ids = new CircuitIds(version, this.isInitiator, this.role.own?.identity, peer);
+    const ids = new CircuitIds(version, this.isInitiator, this.role.own?.identity, peer);
     const cellBytes = this.idBytes + 1 + CELL_BODY_BYTES;
-    this.#outbox = this.#home.schedule({
+    const outbox = this.#home.schedule({
       transport: this.#transport,
       cellBytes,
       allowance: this.meter.write,
       lanes: this.lanes,
     });
+    this.#table = new LaneTable(this.#home, this.lanes, ids, outbox);
     this.#enter('open');
   }
 
   #enter(state: ChannelState): void {
     this.state = state;
     this.#home.stateChanged(this);
-  }
-}
-
-function tellOwner(lane: Lane, action: () => void): void {
-  try {
-    action();
-  } catch (error) {
-    lane.owner.fail(error);
   }
 }

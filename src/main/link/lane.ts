@@ -21,7 +21,7 @@ export interface LaneOwner {
   fail(error: unknown): void;
 }
 
-/** What a lane uses of its channel. */
+/** What a lane uses of its channel's table. */
 export interface LaneHome {
   readonly pool: CellPool;
   readonly outbox: Outbox;
