@@ -7,6 +7,7 @@ export const STEADY = ['ramsonRelay', 'ramsonExit', 'ramsonClient', 'ramsonServi
 export const EXPENDABLE = ['ramsonVictim', 'ramsonVictimExit', 'torVictim'];
 export const RELAYS = ['ramsonRelay', 'ramsonExit', 'torRelay', 'torExit', ...EXPENDABLE];
 export const CLIENTS = ['torClient', 'ramsonClient'];
+export const VOTING_INTERVAL_SECONDS = 60;
 
 const SERVICES = ['torService', 'ramsonService'];
 const WORKER_KILLER = new URL('worker-killer.js', import.meta.url).href;
@@ -26,7 +27,7 @@ export async function startMixedNetwork(lab) {
     `HiddenServicePort ${ONION_PORT} ${server.port}`,
   ];
   const network = await Network.start(lab, {
-    votingIntervalSeconds: 60,
+    votingIntervalSeconds: VOTING_INTERVAL_SECONDS,
     relays: specs(RELAYS),
     clients: { ...specs(CLIENTS, () => ['MaxCircuitDirtiness 30']), ...specs(SERVICES, serviceLines) },
   });

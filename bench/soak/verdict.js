@@ -1,7 +1,7 @@
 import { formatNumber, percentile } from '../../dist/main/lab/report/statistics.js';
 import { formatTable } from '../../dist/main/lab/report/table.js';
 import { unexpectedWarnings } from '../../dist/main/lab/warnings.js';
-import { STEADY } from './network.js';
+import { STEADY, VOTING_INTERVAL_SECONDS } from './network.js';
 
 const MIB = 2 ** 20;
 const LONGEST_GAP_SECONDS = 300;
@@ -23,6 +23,19 @@ const CAUSED = [
   /Ignored cell \(40\) that arrived in padding circuit/,
 ];
 
+/**
+ * tor decrypts a descriptor with the keys of the time period in which it arrives. So one that is on its way when tor gets
+ * a period's first consensus cannot be read. On a test network a period is 24 votes, and starts 12 votes late.
+ */
+function isPeriodRace(warning) {
+  const race = /\(tor\): (\w+ \d+ [\d:]+).*(superencrypted desc|descriptor decryption|HSDesc parsing) failed/.exec(
+    warning,
+  );
+  if (!race) return false;
+  const votes = Date.parse(`${new Date().getFullYear()} ${race[1]}`) / (1000 * VOTING_INTERVAL_SECONDS);
+  return (votes - 12) % 24 < 2;
+}
+
 export async function readGauges(node) {
   const metrics = await node.metrics();
   return Object.fromEntries(Object.entries(GAUGES).map(([name, { read }]) => [name, read(metrics)]));
@@ -32,7 +45,7 @@ export function judge(lab, { minutes, faults, routes, samples }) {
   const problems = [];
   for (const daemon of lab.daemons) {
     if (!daemon.isRunning) problems.push(daemon.failure('crashed').message);
-    const warnings = unexpectedWarnings(daemon, CAUSED);
+    const warnings = unexpectedWarnings(daemon, CAUSED).filter((line) => !isPeriodRace(line));
     problems.push(
       ...warnings.slice(0, 10),
       ...(warnings.length > 10 ? [`${daemon.name}: ${warnings.length - 10} more`] : []),
