@@ -132,11 +132,11 @@ export class Stream implements Holder {
   }
 
   /** The sink has gone. What it wrote is still sent, then END. */
-  detach(reason: number): void {
+  detach(reason: number, refused?: AddressAnswer): void {
     this.#sink = undefined;
     this.#hasNoReader = true;
     this.#inbound.clear();
-    this.end(reason);
+    this.end(reason, refused);
     this.#disposeIfDone();
   }
 
@@ -164,11 +164,11 @@ export class Stream implements Holder {
   }
 
   /** Sends END at once, and drops what is waiting in both directions. */
-  abort(reason: number = EndReason.DONE): void {
+  abort(reason: number = EndReason.DONE, refused?: AddressAnswer): void {
     const sink = this.#sink;
     this.#outbound.clear();
     this.#ending = undefined;
-    this.detach(reason);
+    this.detach(reason, refused);
     sink?.aborted();
   }
 

@@ -46,8 +46,7 @@ export class Connector {
     if (typeof answer === 'number' || stream.ended) {
       stream.abort(typeof answer === 'number' ? answer : EndReason.DONE);
     } else if (!policy().allows(answer.address, port)) {
-      stream.end(EndReason.EXITPOLICY, answer);
-      stream.abort();
+      stream.abort(EndReason.EXITPOLICY, answer);
     } else if (isInsideNetwork({ host: answer.address, port }) && !params.flag('allow-network-reentry', false)) {
       stream.abort(EndReason.CONNECTREFUSED);
     } else {

@@ -131,6 +131,5 @@ function servesOnion({ role }: RelayCircuit): boolean {
 /** tor tests a circuit that it gives up with a BEGIN, and blames its guard unless the refusal names the address. */
 function answerProbe(stream: Stream, { host }: Begin): void {
   const address = parseIp(host);
-  stream.end(EndReason.EXITPOLICY, address ? { address, ttl: ANSWER_TTL } : undefined);
-  stream.abort();
+  stream.abort(EndReason.EXITPOLICY, address ? { address, ttl: ANSWER_TTL } : undefined);
 }
