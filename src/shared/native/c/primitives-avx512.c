@@ -68,8 +68,7 @@ QUAD_INLINE __m512i dot_each(__m512i quad, __m128i factor) {
 }
 
 QUAD_INLINE __m128i add_lanes(__m512i quad) {
-  __m256i pair = _mm512_castsi512_si256(quad) ^ _mm512_extracti64x4_epi64(quad, 1);
-  return _mm256_castsi256_si128(pair) ^ _mm256_extracti128_si256(pair, 1);
+  return add_halves(_mm512_castsi512_si256(quad) ^ _mm512_extracti64x4_epi64(quad, 1));
 }
 
 QUAD static void polyval(const uint8_t key[BLOCK_BYTES], const uint8_t *in, size_t blocks, uint8_t out[BLOCK_BYTES]) {

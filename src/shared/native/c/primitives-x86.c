@@ -103,10 +103,6 @@ WIDE static void wide_key_stream(primitives *self, const uint8_t *key, size_t ke
   }
 }
 
-WIDE static inline __m128i add_halves(__m256i pair) {
-  return _mm256_castsi256_si128(pair) ^ _mm256_extracti128_si256(pair, 1);
-}
-
 WIDE static void wide_polyval(const uint8_t key[BLOCK_BYTES], const uint8_t *in, size_t blocks,
                               uint8_t out[BLOCK_BYTES]) {
   enum { BATCH_BLOCKS = 2 * WIDE_POLYVAL_BATCH };

@@ -1,4 +1,4 @@
-// The steps of AES and POLYVAL on one block, which every x86 implementation uses.
+// The steps of AES and POLYVAL that the x86 implementations share.
 #pragma once
 
 #include <immintrin.h>
@@ -67,3 +67,7 @@ VECTOR_INLINE __m128i fold(__m128i value) {
 
 VECTOR_INLINE __m128i reduce(products sum) { return fold(fold(sum.low) ^ sum.middle) ^ sum.high; }
 VECTOR_INLINE __m128i dot(__m128i a, __m128i b) { return reduce(add_product((products){0}, a, b)); }
+
+__attribute__((target("avx2"))) static inline __m128i add_halves(__m256i pair) {
+  return _mm256_castsi256_si128(pair) ^ _mm256_extracti128_si256(pair, 1);
+}
