@@ -1,4 +1,6 @@
 // The system calls that Node does not offer. system.ts says what each one promises.
+// musl declares `struct tcp_info` only with this.
+#define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <errno.h>
 #include <netinet/in.h>
