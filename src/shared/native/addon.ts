@@ -5,7 +5,7 @@ import type { CipherKind, HopCipher, Kernel } from './kernel.ts';
 import { CGO_TAG_BYTES, KEY_STREAM_BYTES, TOR1_TAG_BYTES } from './sizes.ts';
 import type { System } from './system.ts';
 
-type CpuPath = 'generic' | 'aes-ni' | 'vaes' | 'avx-512';
+type CpuPath = 'generic' | 'aes-ni' | 'vaes' | 'avx-512' | 'armv8';
 
 /** What c/addon.c exports. */
 export interface Addon {

@@ -13,6 +13,7 @@ static const struct {
     {"aes-ni", use_aes_ni_primitives},
     {"vaes", use_vaes_primitives},
     {"avx-512", use_avx512_primitives},
+    {"armv8", use_armv8_primitives},
 };
 
 enum { PATH_COUNT = sizeof paths / sizeof *paths };

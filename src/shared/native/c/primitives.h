@@ -33,6 +33,7 @@ bool use_generic_primitives(primitives *);
 bool use_aes_ni_primitives(primitives *);
 bool use_vaes_primitives(primitives *);
 bool use_avx512_primitives(primitives *);
+bool use_armv8_primitives(primitives *);
 void release_primitives(primitives *);
 
 static inline void xor_into(uint8_t *restrict bytes, const uint8_t *restrict mask, size_t length) {
