@@ -141,7 +141,11 @@ export class SimWorld {
 
   #addNode(host, torrc) {
     const { clock } = this;
-    const transports = { dial: (to) => this.#dial(host, to), accept: (link, own) => link.accept(own.tlsCertDer) };
+    const transports = {
+      linkBytes: 56 * 1024,
+      dial: (to) => this.#dial(host, to),
+      accept: (link, own) => link.accept(own.tlsCertDer),
+    };
     const options = new Variable(parseOptions(torrc));
     const node = {
       host,

@@ -13,6 +13,7 @@ import { type CellReceiver, Framer } from './framer.ts';
 import { type HandshakeResult, type HandshakeRole, LinkHandshake } from './handshake.ts';
 import type { Lane, LaneOwner } from './lane.ts';
 import { LaneTable, type LaneTableDeps } from './lane-table.ts';
+import type { LinkShare } from './link-share.ts';
 import type { Outbox, Wire } from './outbox.ts';
 import { LinkPadding } from './padding.ts';
 import { type Transport, wireBytes } from './transport.ts';
@@ -21,14 +22,12 @@ export type ChannelState = 'connecting' | 'securing' | 'handshaking' | 'open' | 
 
 export const Usage = { NONE: 0, FULL_CIRCUITS: 1, USER_TRAFFIC: 2 } as const;
 
-/** What a link costs while it holds no data, most of it inside OpenSSL and Node. */
-export const LINK_BYTES = 56 * 1024;
-
 /** What every channel of a node shares. */
 export interface ChannelHome extends LaneTableDeps {
   readonly log: Log;
   readonly counts: { paddingReceived: number; destroysReceived: number };
   ownAddresses(): readonly string[];
+  shareFor(channel: Channel): LinkShare;
   schedule(wire: Wire): Outbox;
   /** `body` is valid only during the call. */
   createCell(channel: Channel, circuitId: number, command: number, body: Buffer): void;
@@ -44,6 +43,7 @@ export class Channel implements CellReceiver, Holder {
   readonly role: HandshakeRole;
   readonly meter: Meter;
   readonly createdMs: number;
+  readonly share: LinkShare;
   readonly lanes = new Map<number, Lane>();
   readonly padding = new LinkPadding();
   version = 0;
@@ -55,12 +55,8 @@ export class Channel implements CellReceiver, Holder {
   usage: number = Usage.NONE;
   lastReadMs: number;
   idleTimeoutMs = Number.POSITIVE_INFINITY;
-  /** What the peer's circuits and streams cost us, besides their data. */
-  heldBytes = 0;
   /** The `lastWriteMs` of the latest long silence that its circuits have been told of. */
   idleNotedMs = 0;
-  /** What its transport's buffers have come to cost, on top of LINK_BYTES. */
-  grownBytes = 0;
   idBytes = 2;
   readonly #home: ChannelHome;
   readonly #transport: Transport;
@@ -71,22 +67,19 @@ export class Channel implements CellReceiver, Holder {
   constructor(home: ChannelHome, transport: Transport, remote: Endpoint, role: HandshakeRole, meter: Meter) {
     this.#home = home;
     this.#transport = transport;
-    this.#framer = new Framer(this, home.memory.accounts.links);
     this.remote = remote;
     this.role = role;
     this.meter = meter;
     this.state = this.isInitiator ? 'connecting' : 'securing';
     this.createdMs = home.clock.monotonicMs();
     this.lastReadMs = this.createdMs;
-    home.memory.accounts.links.charge(LINK_BYTES);
+    this.share = home.shareFor(this);
+    this.#framer = new Framer(this, this.share);
     transport.start({
       connected: () => this.#enter('securing'),
       secured: () => this.#beginHandshake(),
       received: (length, bytes) => this.#read(length, bytes),
-      grew: (bytes) => {
-        this.grownBytes += bytes;
-        home.memory.accounts.links.charge(bytes);
-      },
+      grew: (bytes) => this.share.charge(bytes),
       failed: (error) => this.close(error),
     });
   }
@@ -102,11 +95,6 @@ export class Channel implements CellReceiver, Holder {
   /** The peer says that the address at which we see it is its own. Such a link is safe to reuse for any extend. */
   get isCanonical(): boolean {
     return this.peer !== undefined && this.netinfo?.myAddresses.includes(this.remote.host) === true;
-  }
-
-  /** A link may hold twice the room that is left, so that no few links can take all of it. */
-  get mayHoldMore(): boolean {
-    return this.heldBytes < 2 * this.#home.memory.roomForMore;
   }
 
   get outbox(): Outbox {
@@ -135,11 +123,7 @@ export class Channel implements CellReceiver, Holder {
   }
 
   oldestDataMs(): number {
-    if (this.state !== 'open') return this.createdMs;
-    return Math.min(
-      this.outbox.oldestDataMs(),
-      this.#framer.holdsLongCell ? this.lastReadMs : Number.POSITIVE_INFINITY,
-    );
+    return this.state === 'open' ? this.outbox.oldestDataMs() : Number.POSITIVE_INFINITY;
   }
 
   shed(): void {
@@ -155,7 +139,7 @@ export class Channel implements CellReceiver, Holder {
     this.#handshake = undefined;
     this.#framer.clear();
     this.meter.read.cancelWait();
-    this.#home.memory.accounts.links.release(LINK_BYTES + this.grownBytes);
+    this.share.close();
     this.#table?.loseAll();
     this.#home.stateChanged(this);
   }

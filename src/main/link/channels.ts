@@ -15,10 +15,11 @@ import { type Log, Sensitive } from '../runtime/log.ts';
 import type { Memory } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
 import { isSocketShortage } from '../runtime/socket-shortage.ts';
-import { Channel, type ChannelHome, LINK_BYTES } from './channel.ts';
+import { Channel, type ChannelHome } from './channel.ts';
 import { bestChannel, pendingChannel, retireDuplicates } from './channel-choice.ts';
 import { FailedConnects } from './failed-connects.ts';
 import type { HandshakeRole } from './handshake.ts';
+import { LinkShare } from './link-share.ts';
 import type { Outbox, Wire } from './outbox.ts';
 import type { Transport, Transports } from './transport.ts';
 import { UPKEEP_INTERVAL_MS, Upkeep, type UpkeepSettings } from './upkeep.ts';
@@ -87,6 +88,7 @@ export class Channels {
       waterMarks,
       counts: this.counts,
       ownAddresses: () => this.#relay?.addresses() ?? [],
+      shareFor: () => new LinkShare(memory, deps.transports.linkBytes),
       schedule: (wire) => deps.scheduler.attach(wire),
       createCell: (channel, id, command, body) => {
         if (this.#relay) this.#relay.createCell(channel, id, command, body);
@@ -95,7 +97,7 @@ export class Channels {
       stateChanged: (channel) => this.#stateChanged(channel),
     };
     memory.addHolders(() => this.all);
-    memory.addGrown(() => [...this.all].filter(({ grownBytes }) => grownBytes > 0));
+    memory.addGrown(() => [...this.all].filter(({ share }) => share.grownBytes > 0));
     options.changed.on(() => options.current.DisableNetwork && this.closeAll());
     this.#timer = clock.every(UPKEEP_INTERVAL_MS, () => {
       const nowMs = clock.monotonicMs();
@@ -160,7 +162,7 @@ export class Channels {
   #makeRoom(): boolean {
     const { memory, log } = this.#deps;
     for (const oldest of this.#halfOpen) {
-      if (this.#halfOpen.size * LINK_BYTES < memory.roomForMore) break;
+      if (this.#halfOpen.size * this.#deps.transports.linkBytes < memory.roomForMore) break;
       oldest.shed();
     }
     // The last of the room is kept for the circuits of the links that are open.

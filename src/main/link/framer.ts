@@ -1,7 +1,7 @@
 import { NO_BYTES } from '../../shared/bytes/encoding.ts';
 import { CELL_BODY_BYTES, CELL_BYTES } from '../../shared/cells/constants.ts';
 import { isVariableLength } from '../../shared/cells/link-cells.ts';
-import type { Account } from '../runtime/memory.ts';
+import type { Chargeable } from '../../shared/pool/cell-queue.ts';
 
 export interface CellReceiver {
   /** The width of the next cell's circuit id. It changes after VERSIONS. */
@@ -13,11 +13,11 @@ export interface CellReceiver {
 /** Cuts a link's bytes into cells where they lie. Only a cell that straddles two reads is copied. */
 export class Framer {
   readonly #receiver: CellReceiver;
-  readonly #account: Account;
+  readonly #account: Chargeable;
   #partial = NO_BYTES;
   #held = 0;
 
-  constructor(receiver: CellReceiver, account: Account) {
+  constructor(receiver: CellReceiver, account: Chargeable) {
     this.#receiver = receiver;
     this.#account = account;
   }

@@ -18,6 +18,8 @@ const CIPHERS = [
   'ECDHE+AES',
 ].join(':');
 
+/** What a link costs while it holds no data, most of it inside OpenSSL and Node. */
+const LINK_BYTES = 56 * 1024;
 /** Node keeps TLS buffers as large as the largest write and, by measurement, a quarter more than the largest read. */
 const KEPT_PER_BYTE_READ = 1.25;
 const MOST_READ_BYTES = 65_536;
@@ -30,6 +32,7 @@ export function tlsTransports(inbox: Buffer, connect: (to: Endpoint) => Socket):
   const initiatorContext = createLinkContext();
   const responderContexts = new WeakMap<LinkCredentials, SecureContext>();
   return {
+    linkBytes: LINK_BYTES,
     dial: (to) => TlsTransport.dial(connect(to), initiatorContext, inbox),
     accept(socket, credentials) {
       const context =

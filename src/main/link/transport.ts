@@ -39,6 +39,8 @@ export interface Transport {
 
 /** Makes the transports under a node's channels. */
 export interface Transports {
+  /** What one link costs, its channel included, before its transport reports any growth. */
+  readonly linkBytes: number;
   dial(to: Endpoint): Transport;
   accept(socket: Socket, credentials: LinkCredentials): Transport;
 }

@@ -57,7 +57,7 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
     this.#home = home;
     this.previous = previous;
     this.#back = previous.acceptLane(id, this);
-    previous.heldBytes += CIRCUIT_BYTES;
+    previous.share.heldBytes += CIRCUIT_BYTES;
     home.context.memory.accounts.circuits.charge(CIRCUIT_BYTES);
   }
 
@@ -120,7 +120,7 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
     this.#back.close(reason);
     this.truncate(reason);
     this.#home.forget(this);
-    this.previous.heldBytes -= CIRCUIT_BYTES;
+    this.previous.share.heldBytes -= CIRCUIT_BYTES;
     this.#home.context.memory.accounts.circuits.release(CIRCUIT_BYTES);
     this.hop?.close(reason);
     this.hop?.cipher.destroy();

@@ -132,7 +132,7 @@ export class RelayCircuits implements CircuitHome {
     // Answering on a link that it dialled would show a bridge to be more than a client.
     if (options.current.BridgeRelay && channel.isInitiator) return DestroyReason.TORPROTOCOL;
     if (channel.isClient && !defences.admitCreate(channel.remote.host)) return DestroyReason.RESOURCELIMIT;
-    if (channel.mayHoldMore) return undefined;
+    if (channel.share.mayHoldMore) return undefined;
     this.counts.refusedForMemory++;
     this.context.log.limited(
       'circuits refused',
