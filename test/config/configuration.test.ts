@@ -105,3 +105,17 @@ test('a hash admits only its password, and has a fresh salt', () => {
     false,
   ]);
 });
+
+test('the lines of a list of relays add up, and a controller replaces them all', async () => {
+  const configuration = configure('ExcludeExitNodes a,b\nStrictNodes 1\nExcludeExitNodes c');
+  const excluded = () =>
+    ['a', 'b', 'c', 'd'].filter((nickname) =>
+      configuration.options.current.ExcludeExitNodes.has({ rsaId: Buffer.alloc(20), nickname, orPorts: [] }),
+    );
+  expect(excluded()).toEqual(['a', 'b', 'c']);
+  await configuration.set(
+    ['b', 'd'].map((value) => ({ name: 'ExcludeExitNodes', value })),
+    'clear',
+  );
+  expect(excluded()).toEqual(['b', 'd']);
+});

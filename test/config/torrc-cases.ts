@@ -66,6 +66,11 @@ export const TORRC_CASES = [
   ...each('PathsNeededToBuildCircuits ', ['0.1', '.5', '1', '5e-1', '0,5', '-2']),
   ...each('LongLivedPorts ', ['1, 2,,3', '0', '65536']),
   ...each('ExcludeNodes ', [`{us}, $${ID},${ID},nick,10.0.0.0/8`, '{usa}', 'bad!', '[::1]:80']),
+  ...each('ExcludeExitNodes a,b\n', [
+    'ExcludeExitNodes c,a',
+    'ExcludeExitNodes',
+    '/ExcludeExitNodes\nExcludeExitNodes c',
+  ]),
   // Ports
   ...each('SocksPort ', [
     '0\nSocksPort 9050',

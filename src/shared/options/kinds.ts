@@ -7,6 +7,8 @@ export interface Kind<T> {
   readonly type: string;
   /** Whether each line adds to a list, rather than replacing the value. */
   readonly repeats: boolean;
+  /** Its lines add up to one list, which tor writes back as a single line. */
+  readonly joins?: true;
   /** With no settings, gives what a cleared option holds. */
   read(settings: readonly Setting[], warn: Warn): T;
   /** The text as tor writes it back, or undefined if tor writes no line. No text stands for a cleared option. */

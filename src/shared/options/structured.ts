@@ -1,7 +1,7 @@
 import { RouterSet } from '../policy/router-set.ts';
 import { parsePolicy } from '../policy/rule.ts';
 import { parseAuthority, parseFallback } from './directory-servers.ts';
-import { repeated, single } from './kinds.ts';
+import { type Kind, repeated } from './kinds.ts';
 import { splitCommas } from './setting.ts';
 
 export const policy = repeated(parsePolicy);
@@ -9,12 +9,13 @@ export const policy = repeated(parsePolicy);
 export const addressList = repeated((line, warn) =>
   splitCommas(line).flatMap((rule) => parsePolicy(/^(?:accept|reject)/i.test(rule) ? rule : `accept ${rule}`, warn)),
 );
-export const routerSet = single(
-  'RouterList',
-  new RouterSet(),
-  (list) => new RouterSet(list),
-  ({ entries }) => entries.join(','),
-);
 export const routerSets = repeated((list) => [new RouterSet(list)]);
+export const routerSet: Kind<RouterSet> = {
+  type: 'RouterList',
+  repeats: true,
+  joins: true,
+  read: (settings, warn) => new RouterSet(routerSets.read(settings, warn).join()),
+  show: (list) => String(new RouterSet(list)),
+};
 export const authorities = repeated((line, warn) => [parseAuthority(line, warn)]);
 export const fallbacks = repeated((line) => [parseFallback(line)]);

@@ -16,8 +16,8 @@ const DUMP_ORDER = [...OPTION_NAMES].sort((a, b) => (sortKey(a) < sortKey(b) ? -
 export function showOption(settings: Settings, name: OptionName, isTesting = isTestingNetwork(settings)): ShownLine[] {
   const { kind } = OPTION_ROWS[name];
   const lines = settings.get(name) ?? defaultSettings(name, isTesting);
-  if (kind.repeats) return lines.map((line) => ({ name: line.name, value: line.value }));
-  const value = kind.show(lines[0]?.value);
+  if (kind.repeats && !kind.joins) return lines.map((line) => ({ name: line.name, value: line.value }));
+  const value = kind.show(kind.joins ? lines.map((line) => line.value).join() : lines[0]?.value);
   return value === undefined ? [] : [{ name, value }];
 }
 
