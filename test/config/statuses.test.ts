@@ -5,7 +5,7 @@ import { projectPath } from './helpers.ts';
 
 /** These name options without putting them into effect. */
 const NOT_READERS =
-  /^(shared\/options\/(table\/|names)|main\/(operator\/(torrc\/check|doctor\/)|lab\/|testnet\/|cli\/(stress|bench)))/;
+  /^(shared\/options\/(table\/|names|reference)|main\/(operator\/(torrc\/check|doctor\/)|lab\/|testnet\/|cli\/(stress|bench)))/;
 /** All that there is to do for it is to check it. */
 const ONLY_CHECKED = ['HiddenServiceVersion'];
 /** It is filled in from FascistFirewall, so that a dump is tor's. */

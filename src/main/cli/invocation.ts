@@ -40,7 +40,7 @@ export const FLAGS = {
   '--list-deprecated-options': { isCommand: true, about: 'print the names that tor is retiring' },
   '--list-modules': { isCommand: true, about: "print which of tor's modules Ramson has" },
   '--library-versions': { isCommand: true, about: 'print the versions of Node and its libraries' },
-  '--version': { isCommand: true, about: 'print the version' },
+  '--version': { isCommand: true, about: 'print the version (also -V)' },
   '--help': { isCommand: true, about: 'print this (also -h)' },
 } as const satisfies Record<string, Flag>;
 
@@ -58,6 +58,7 @@ export interface Invocation {
 const SHORT_FLAGS = new Map([
   ['-f', '--torrc-file'],
   ['-h', '--help'],
+  ['-V', '--version'],
 ]);
 /** On the command line, a password is for this run, and is never saved. */
 const COMMAND_LINE_NAMES = new Map([
@@ -76,12 +77,9 @@ export function parseInvocation(args: readonly string[], otherWords: readonly st
   const flags = new Map<FlagName, string | undefined>();
   const settings: Setting[] = [];
   for (let word = rest.shift(); word !== undefined; word = rest.shift()) {
-    const long = SHORT_FLAGS.get(word) ?? word;
-    const [name, flag] = FLAG_ENTRIES.find(([known]) => known === long) ?? [];
-    if (name && flag) {
-      const isOmitted = !flag.value || (flag.value.startsWith('[') && (rest[0] ?? '-').startsWith('-'));
-      flags.set(name, isOmitted ? undefined : takeValue(word, rest));
-    } else settings.push(takeSetting(word, rest, otherWords));
+    const [name, flag] = findFlag(word) ?? [];
+    if (name && flag) flags.set(name, takesNext(flag, rest[0]) ? takeValue(word, rest) : undefined);
+    else settings.push(takeSetting(word, rest, otherWords));
   }
   const given = FLAG_ENTRIES.filter(([name]) => flags.has(name));
   const [command, other] = given.filter(([, flag]) => flag.isCommand).map(([name]) => name);
@@ -91,6 +89,26 @@ export function parseInvocation(args: readonly string[], otherWords: readonly st
     if (needs && needs !== command) throw new OperatorError(`${name} can be used only with ${needs}.`);
   }
   return { command, flags, settings };
+}
+
+/** Where one of `names` stands in place of an option, as `doctor` does in `-f torrc doctor`. Otherwise -1. */
+export function indexOfWord(args: readonly string[], names: readonly string[]): number {
+  for (let at = 0; at < args.length; at++) {
+    const word = args[at] ?? '';
+    if (names.includes(word)) return at;
+    const flag = findFlag(word)?.[1];
+    if (flag ? takesNext(flag, args[at + 1]) : !word.startsWith('/')) at++;
+  }
+  return -1;
+}
+
+export function findFlag(word: string): readonly [FlagName, Flag] | undefined {
+  const long = SHORT_FLAGS.get(word) ?? word;
+  return FLAG_ENTRIES.find(([known]) => known === long);
+}
+
+function takesNext({ value }: Flag, next = '-'): boolean {
+  return value !== undefined && !(value.startsWith('[') && next.startsWith('-'));
 }
 
 /** It reads standard input for `-f -`. */

@@ -1,4 +1,5 @@
 import { OperatorError } from '../../shared/errors.ts';
+import { indexOfWord } from './invocation.ts';
 import { SUBCOMMANDS } from './subcommands.ts';
 
 /** Returns the exit status. */
@@ -6,8 +7,12 @@ export async function main(args: string[]): Promise<number> {
   // Such as `ramson --help | head -1`.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
   try {
-    const subcommand = SUBCOMMANDS.find(({ name }) => name === args[0]);
-    if (subcommand) return await (await subcommand.load())(args.slice(1));
+    const at = indexOfWord(
+      args,
+      SUBCOMMANDS.map(({ name }) => name),
+    );
+    const subcommand = SUBCOMMANDS.find(({ name }) => name === args[at]);
+    if (subcommand) return await (await subcommand.load())(args.toSpliced(at, 1));
     return await (await import('./tor-command.ts')).runAsTor(args);
   } catch (error) {
     if (!(error instanceof OperatorError)) throw error;

@@ -1,9 +1,4 @@
-interface Subcommand {
-  readonly name: string;
-  readonly about: string;
-  /** Each is loaded only when asked for, so that a relay holds none of them in memory. */
-  load(): Promise<(args: string[]) => Promise<number>>;
-}
+import type { Subcommand } from './help.ts';
 
 export const SUBCOMMANDS: readonly Subcommand[] = [
   {
@@ -23,4 +18,10 @@ export const SUBCOMMANDS: readonly Subcommand[] = [
     load: async () => (await import('./doctor.ts')).runDoctor,
   },
   { name: 'inspect', about: 'verify directory documents', load: async () => (await import('./inspect.ts')).runInspect },
+  {
+    name: 'help',
+    about: 'explain a subcommand, a flag or a torrc option',
+    load: async () => (await import('./help.ts')).runHelp.bind(undefined, SUBCOMMANDS),
+  },
+  { name: 'version', about: 'print the version', load: async () => (await import('./help.ts')).runVersion },
 ];

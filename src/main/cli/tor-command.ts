@@ -24,6 +24,7 @@ export async function runAsTor(args: readonly string[]): Promise<number> {
     SUBCOMMANDS.map(({ name }) => name),
   );
   const { command, flags } = invocation;
+  if (command === '--help') return (await import('./help.ts')).runHelp(SUBCOMMANDS, []);
   const answer = command && ANSWERS[command];
   if (command && answer) {
     process.stdout.write(`${answer(flags.get(command) ?? '').join('\n')}\n`);
