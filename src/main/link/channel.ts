@@ -166,9 +166,11 @@ export class Channel implements CellReceiver, Holder {
   #read(length: number, bytes: Buffer): void {
     if (this.state === 'closed') return;
     this.lastReadMs = this.#home.clock.monotonicMs();
-    if (!this.meter.read.spend(this.lastReadMs, wireBytes(length))) {
+    const allowance = this.meter.read;
+    allowance.spend(this.lastReadMs, wireBytes(length));
+    if (allowance.turn(this.lastReadMs) === 0) {
       this.#transport.pause();
-      this.meter.read.wait(() => this.#transport.resume());
+      allowance.wait(() => this.#transport.resume());
     }
     try {
       this.#framer.feed(bytes, length);

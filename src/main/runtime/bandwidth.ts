@@ -2,9 +2,13 @@ import type { Options } from '../../shared/options/options.ts';
 import { isIpv6, isPrivateIp } from '../../shared/policy/address.ts';
 import type { Live } from '../../shared/util/signal.ts';
 import { Signal } from '../../shared/util/signal.ts';
-import type { Clock, Timer } from './clock.ts';
+import { Allowance } from './allowance.ts';
+import type { Clock } from './clock.ts';
+import { Direction, UNLIMITED } from './direction.ts';
 import type { NetworkParams } from './params.ts';
 import { TokenBucket } from './token-bucket.ts';
+
+export { Allowance };
 
 type Settings = Pick<
   Options,
@@ -18,109 +22,6 @@ type Settings = Pick<
 >;
 
 type Side = 'read' | 'write';
-
-const UNLIMITED = 2 ** 40;
-const WAKE_INTERVAL_MS = 10;
-/** What a connection is expected to move once woken. Waking all at once would run the bucket deep into debt. */
-const TURN_BYTES = 16_384;
-
-/** One direction of the node's traffic: its buckets, its totals and the connections that wait for tokens. */
-class Direction {
-  readonly all: TokenBucket;
-  readonly relayed: TokenBucket;
-  bytes = 0;
-  ipv6Bytes = 0;
-  /** How often the node's own limit has been reached. */
-  exhaustions = 0;
-  readonly #waiting = new Map<Allowance, { wake: () => void; turnBytes: number }>();
-  readonly #clock: Clock;
-  readonly #onExhausted: () => void;
-  #timer: Timer | undefined;
-
-  constructor(clock: Clock, onExhausted: () => void) {
-    this.all = new TokenBucket(UNLIMITED, UNLIMITED, clock.monotonicMs());
-    this.relayed = new TokenBucket(UNLIMITED, UNLIMITED, clock.monotonicMs());
-    this.#clock = clock;
-    this.#onExhausted = onExhausted;
-  }
-
-  available(nowMs: number): number {
-    return Math.min(this.all.available(nowMs), this.relayed.available(nowMs));
-  }
-
-  wait(allowance: Allowance, wake: () => void, turnBytes: number): void {
-    if (this.#waiting.size === 0 && this.available(this.#clock.monotonicMs()) < TURN_BYTES) {
-      this.exhaustions++;
-      this.#onExhausted();
-    }
-    this.#waiting.set(allowance, { wake, turnBytes });
-    this.#timer ??= this.#clock.every(WAKE_INTERVAL_MS, () => this.#wakeSome());
-  }
-
-  forget(allowance: Allowance): void {
-    this.#waiting.delete(allowance);
-    if (this.#waiting.size > 0) return;
-    this.#timer?.cancel();
-    this.#timer = undefined;
-  }
-
-  #wakeSome(): void {
-    const nowMs = this.#clock.monotonicMs();
-    let promised = 0;
-    for (const [allowance, { wake, turnBytes }] of [...this.#waiting]) {
-      if (allowance.available(nowMs) <= 0 || (turnBytes > 0 && allowance.availableToAll(nowMs) <= promised)) continue;
-      promised += turnBytes;
-      this.forget(allowance);
-      wake();
-    }
-  }
-}
-
-/** What one connection may move in one direction. */
-export class Allowance {
-  /** Whether RelayBandwidthRate applies as well as BandwidthRate. */
-  isRelayed = false;
-  own: TokenBucket | undefined;
-  readonly #direction: Direction | undefined;
-  readonly #isIpv6: boolean;
-
-  /** Without a direction, the connection is neither limited nor counted. */
-  constructor(direction: Direction | undefined, isIpv6: boolean) {
-    this.#direction = direction;
-    this.#isIpv6 = isIpv6;
-  }
-
-  available(nowMs: number): number {
-    const shared = this.availableToAll(nowMs);
-    return this.own ? Math.min(shared, this.own.available(nowMs)) : shared;
-  }
-
-  availableToAll(nowMs: number): number {
-    if (!this.#direction) return UNLIMITED;
-    return this.isRelayed ? this.#direction.available(nowMs) : this.#direction.all.available(nowMs);
-  }
-
-  /** Takes tokens for bytes that have moved. Returns false if the connection must now wait. */
-  spend(nowMs: number, bytes: number): boolean {
-    const direction = this.#direction;
-    if (!direction) return true;
-    direction.bytes += bytes;
-    if (this.#isIpv6) direction.ipv6Bytes += bytes;
-    direction.all.spend(nowMs, bytes);
-    if (this.isRelayed) direction.relayed.spend(nowMs, bytes);
-    this.own?.spend(nowMs, bytes);
-    return this.available(nowMs) > 0;
-  }
-
-  /** Calls `wake` once, when it is this connection's turn. */
-  wait(wake: () => void, turnBytes = TURN_BYTES): void {
-    this.#direction?.wait(this, wake, turnBytes);
-  }
-
-  cancelWait(): void {
-    this.#direction?.forget(this);
-  }
-}
 
 export type Meter = Readonly<Record<Side, Allowance>>;
 
@@ -143,11 +44,14 @@ export class Bandwidth {
     deps.options.changed.on(() => this.#configure());
   }
 
-  /** For a connection to or from `address`; a Unix socket has none. */
-  meter(address: string | undefined, isRelayed: boolean): Meter {
+  /**
+   * For a connection to or from `address`; a Unix socket has none. A link has no `owner`. Sockets with the same owner,
+   * such as one circuit's streams, take their turns as one.
+   */
+  meter(address: string | undefined, isRelayed: boolean, owner?: object): Meter {
     const counts = address !== undefined && (this.#options.current.CountPrivateBandwidth || !isPrivateIp(address));
     const allowance = (direction: Direction): Allowance =>
-      Object.assign(new Allowance(counts ? direction : undefined, counts && isIpv6(address)), { isRelayed });
+      new Allowance(counts ? direction.user(isRelayed, owner) : undefined, counts && isIpv6(address));
     return { read: allowance(this.read), write: allowance(this.write) };
   }
 

@@ -12,6 +12,10 @@ export class TokenBucket {
     this.#filledAtMs = nowMs;
   }
 
+  get burst(): number {
+    return this.#burst;
+  }
+
   configure(perSecond: number, burst: number): void {
     this.#perMs = perSecond / 1000;
     this.#burst = burst;
@@ -36,6 +40,11 @@ export class TokenBucket {
   /** Takes tokens for what has already happened, into debt if need be. */
   spend(nowMs: number, count: number): void {
     this.#tokens = this.available(nowMs) - count;
+  }
+
+  /** Returns tokens that were taken and not used. */
+  refund(count: number): void {
+    this.#tokens = Math.min(this.#burst, this.#tokens + count);
   }
 
   msUntil(nowMs: number, count: number): number {

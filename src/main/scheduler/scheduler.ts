@@ -181,10 +181,11 @@ export class Scheduler implements QueueHome {
   /** Sets the channel's quota for this run, or holds the channel until it may write again. */
   #admit(queue: ChannelQueue, nowMs: number): boolean {
     const { transport, allowance, cellBytes } = queue.wire;
-    if (allowance.available(nowMs) <= 0) {
+    // Spending nothing pays off what the channel owes, which it might never do if it only looked.
+    if (!allowance.spend(nowMs, 0)) {
       queue.isHeld = true;
       // We pay cell by cell, so all channels can be woken together and priority can choose among them.
-      allowance.wait(() => this.#release(queue), 0);
+      allowance.waitTogether(() => this.#release(queue));
       return false;
     }
     // What is left of an earlier limit is still safe: since then the socket can only have drained.
