@@ -1,7 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { verdict } from '../../src/main/lab/bench/present.ts';
+import { projection, verdict } from '../../src/main/lab/bench/present.ts';
+import { bursts } from '../../src/main/lab/load/patterns.ts';
 import { Checker, Flow, RawCircuit } from '../../src/main/lab/load/raw-circuit.ts';
 import { percentile } from '../../src/main/lab/report/statistics.ts';
 import { loadNative } from '../../src/shared/native/load.ts';
@@ -11,21 +12,26 @@ import { ramson, scratch } from '../config/helpers.ts';
 test('ramson bench moves checked load, and gives a table, JSON and a plot', { timeout: 180_000 }, () => {
   const out = scratch()();
   const flags = ['--only', 'ramson', '--repeats', '1', '--effort', '0.05', '--out', out];
-  const { status, stdout } = ramson(['bench', 'saturated', 'ntor-v3', 'sparse', ...flags]);
+  const { status, stdout } = ramson(['bench', 'saturated', 'ntor-v3', 'mixed', ...flags]);
   const { results, failures } = JSON.parse(readFileSync(join(out, 'bench.json'), 'utf8'));
   expect([status, failures]).toEqual([0, []]);
   const rates = results.filter(({ measure }) => measure === 'rate');
   expect(rates.map(({ workload, contenders }) => [workload, contenders.ramson.median > 0])).toEqual([
     ['saturated', true],
     ['ntor-v3', true],
+    ['mixed', true],
   ]);
-  expect(stdout).toMatch(/\| sparse +\| CPU per cell, µs +\| \d/);
+  expect(stdout).toMatch(/\| mixed +\| CPU per cell, µs +\| \d/);
+  expect(stdout).toMatch(/\| saturated +\| main thread's CPU per GiB, s +\| \d/);
   expect(readFileSync(join(out, 'bench.svg'), 'utf8')).toContain('saturated: throughput, MiB/s');
 });
 
 test('an unknown workload is refused, with the list', () => {
   const { status, stdout, stderr } = ramson(['bench', 'fastest']);
-  expect([status, stdout + stderr]).toEqual([1, expect.stringContaining('"fastest" is not one of: middle, exit')]);
+  expect([status, stdout + stderr]).toEqual([
+    1,
+    expect.stringContaining('"fastest" is not one of: mixed, middle, exit'),
+  ]);
 });
 
 test.each([
@@ -50,6 +56,48 @@ test.each([
   expect(
     verdict({ better, target: { must: 0.5, aim: 0.4 }, contenders: { ramson: { median: ours }, tor: { median: 10 } } }),
   ).toBe(expected);
+});
+
+test("a main thread is judged against C tor's whole CPU, by its contender's target", () => {
+  const result = {
+    better: 'lower',
+    threadsTarget: { must: 0.4, aim: 0.2 },
+    contenders: { ramson: { median: 9 }, ramsonThreads: { median: 3 }, tor: { median: 5 } },
+    whole: { tor: { median: 10 } },
+  };
+  expect([verdict(result), verdict(result, 'ramsonThreads')]).toEqual(['', 'met (0.4), aim 0.2']);
+});
+
+test('the projected ceiling is set by the main thread once the others have enough cores', () => {
+  const cost = (measure, median) => ({ workload: 'mixed', measure, contenders: { ramsonThreads: { median } } });
+  expect(projection([cost('cpu', 7), cost('cpuMain', 1)])).toMatch(
+    /\| 4 +\| 257 +\| the link threads .*\n\| 8 +\| 514 +\| the main thread/,
+  );
+});
+
+test('mixed bursts have their stated sizes, circuits and directions, and repeat', () => {
+  const draw = () => {
+    const sent = [];
+    const flow = (circuit, isUp) => ({ sent: 0, arrived: 0, sendCells: (size) => sent.push({ circuit, isUp, size }) });
+    const next = bursts(
+      Array.from({ length: 1000 }, (_, index) => ({ up: flow(index, true), down: flow(index, false) })),
+      1,
+    );
+    while (sent.length < 20_000) next();
+    return sent;
+  };
+  const sent = draw();
+  const shares = [
+    [({ size }) => size === 1, 0.55],
+    [({ size }) => size >= 2 && size <= 8, 0.3],
+    [({ size }) => size === 31, 0.13],
+    [({ size }) => size === 100, 0.02],
+    [({ circuit }) => circuit < 125, 0.5],
+    [({ circuit }) => circuit === 0, 0.1],
+    [({ isUp }) => isUp, 0.5],
+  ];
+  for (const [is, share] of shares) expect(Math.abs(sent.filter(is).length / sent.length - share)).toBeLessThan(0.01);
+  expect(draw().slice(-50)).toEqual(sent.slice(-50));
 });
 
 test('percentiles interpolate', () => {

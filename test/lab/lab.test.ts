@@ -1,11 +1,13 @@
+import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { Duplex, PassThrough, Transform } from 'node:stream';
+import { Worker } from 'node:worker_threads';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { mergeTorrc } from '../../src/main/lab/daemon.ts';
 import { Lab } from '../../src/main/lab/lab.ts';
 import { Metrics } from '../../src/main/lab/metrics.ts';
 import { connectLocally } from '../../src/main/lab/sockets.ts';
-import { cpuSeconds, residentBytes } from '../../src/main/lab/usage.ts';
+import { cpuSeconds, residentBytes, startCpuClock } from '../../src/main/lab/usage.ts';
 import { unexpectedWarnings } from '../../src/main/lab/warnings.ts';
 import { describeWithTools } from '../support/tools.ts';
 import { describeWithTor, download, MIB, startEcho, upload, useLab, waitUntil } from '../support/tor.ts';
@@ -125,6 +127,14 @@ describeWithTools(['/proc/self'], "a process's usage", () => {
     const { now, peak } = residentBytes(process.pid);
     expect(Math.abs(now - process.memoryUsage.rss())).toBeLessThan(8 * MIB);
     expect(peak).toBeGreaterThanOrEqual(now);
+  });
+
+  test('counts a thread that has ended, and not as the main one', async () => {
+    const cpuUsed = startCpuClock(process.pid);
+    const spin = 'const start = process.cpuUsage(); while (process.cpuUsage(start).user < 120_000);';
+    await once(new Worker(spin, { eval: true }), 'exit');
+    const { all, main, links } = cpuUsed();
+    expect([all > 0.09, main > 0 && main < all / 2, links]).toEqual([true, true, undefined]);
   });
 });
 

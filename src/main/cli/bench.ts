@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import { messageOf } from '../../shared/errors.ts';
-import { benchPlot, benchTable } from '../lab/bench/present.ts';
+import { benchPlot, benchTable, projection } from '../lab/bench/present.ts';
 import { type Result, runWorkload, WORKLOADS } from '../lab/bench/run.ts';
 import { CONTENDERS } from '../lab/bench/workload.ts';
 import { describeMachine } from '../lab/report/machine.ts';
@@ -39,6 +39,8 @@ export async function runBench(args: string[]): Promise<number> {
   }
   console.log(`${machine.cpu}, ${machine.cores} cores; Node ${machine.node}; tor ${machine.tor ?? 'absent'}.`);
   console.log(`Medians of ${repeats}, with the lowest and highest.\n\n${benchTable(results)}\n`);
+  const ceiling = projection(results);
+  if (ceiling) console.log(`${ceiling}\n`);
   console.log(`The figures and a plot are in ${out}/bench.json and bench.svg.`);
   for (const failure of failures) console.error(failure);
   return failures.length > 0 ? 1 : 0;
@@ -48,7 +50,7 @@ function describeCommand(): Command {
   const list = WORKLOADS.map(({ name, about, isExtra }) => `  ${(name + (isExtra ? '*' : '')).padEnd(15)}${about}`);
   return new Command('ramson bench')
     .description('Measure Ramson beside the installed C tor, each as its own process on a loopback network.')
-    .argument('[workloads...]', 'which to run (default: all without a *, in about 15 minutes)')
+    .argument('[workloads...]', 'which to run (default: all without a *, in about 20 minutes)')
     .option('--repeats <N>', 'samples of each relay, taken in turn', numberFrom(1, 100), 3)
     .option('--effort <FACTOR>', 'scales the length of each sample', numberFrom(0.01, 20), 1)
     .option('--only <NAMES>', `a comma list from ${CONTENDERS.map(({ name }) => name).join(', ')}`, (text) =>

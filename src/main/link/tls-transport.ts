@@ -28,18 +28,27 @@ const HANDSHAKE_BUFFER_BYTES = 4096;
 /** Named here, since a host's OpenSSL configuration may allow only groups that are slow, or that tor lacks. */
 const GROUPS = `${/^3\.[0-4]\./.test(process.versions.openssl) ? '' : '?X25519MLKEM768:'}X25519:P-256`;
 
-export function tlsTransports(inbox: Buffer, connect: (to: Endpoint) => Socket): Transports {
+export interface TlsSettings {
+  /** The most plaintext in each record that we write. */
+  readonly recordBytes?: number | undefined;
+}
+
+export function tlsTransports(
+  inbox: Buffer,
+  connect: (to: Endpoint) => Socket,
+  { recordBytes }: TlsSettings = {},
+): Transports {
   const initiatorContext = createLinkContext();
   const responderContexts = new WeakMap<LinkCredentials, SecureContext>();
   return {
     linkBytes: LINK_BYTES,
-    dial: (to) => TlsTransport.dial(connect(to), initiatorContext, inbox),
+    dial: (to) => TlsTransport.dial(connect(to), initiatorContext, inbox).limitRecords(recordBytes),
     accept(socket, credentials) {
       const context =
         responderContexts.get(credentials) ??
         createLinkContext({ key: credentials.tlsKeyPem, cert: credentials.tlsCertPem });
       responderContexts.set(credentials, context);
-      return TlsTransport.accept(socket, context, inbox);
+      return TlsTransport.accept(socket, context, inbox).limitRecords(recordBytes);
     },
   };
 }
@@ -88,6 +97,12 @@ class TlsTransport implements Transport {
 
   get descriptor(): number {
     return descriptorOf(this.#tls);
+  }
+
+  limitRecords(bytes: number | undefined): this {
+    if (bytes !== undefined && !this.#tls.setMaxSendFragment(bytes))
+      throw new RangeError(`TLS has no records of ${bytes} bytes`);
+    return this;
   }
 
   start(events: TransportEvents): void {

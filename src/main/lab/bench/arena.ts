@@ -4,7 +4,7 @@ import { Generator } from '../load/generator.ts';
 import { type FullTarget, targetOf } from '../load/identities.ts';
 import type { Load } from '../load/patterns.ts';
 import { Network, type RelaySpec } from '../network.ts';
-import { cpuSeconds } from '../usage.ts';
+import { type CpuUse, startCpuClock } from '../usage.ts';
 import type { Contender, Setting } from './workload.ts';
 
 const PROBE = new URL('../../../../dist/main/lab/bench/pause-probe.js', import.meta.url).href;
@@ -13,7 +13,7 @@ const VOTING_INTERVAL_SECONDS = 1800;
 const LEAD_IN_MS = 500;
 
 interface Cost {
-  readonly cpuSeconds: number;
+  readonly cpu: CpuUse;
   readonly seconds: number;
   readonly pauseMs: number | undefined;
 }
@@ -41,14 +41,14 @@ export function startArena(
   return Network.start(lab, { relays, authority: 'ramson', votingIntervalSeconds: VOTING_INTERVAL_SECONDS });
 }
 
-/** What `work` costs the node, in the CPU time of all its threads. */
+/** What `work` costs the node. */
 export async function costOf({ daemon }: LabNode, work: () => Promise<unknown>): Promise<Cost> {
   const isProbed = daemon.program === 'ramson';
   const from = daemon.log.length;
   if (isProbed) daemon.signal('SIGURG');
-  const [startCpu, startMs] = [cpuSeconds(daemon.pid), performance.now()];
+  const [cpuUsed, startMs] = [startCpuClock(daemon.pid), performance.now()];
   await work();
-  const cost = { cpuSeconds: cpuSeconds(daemon.pid) - startCpu, seconds: (performance.now() - startMs) / 1000 };
+  const cost = { cpu: cpuUsed(), seconds: (performance.now() - startMs) / 1000 };
   if (!isProbed) return { ...cost, pauseMs: undefined };
   daemon.signal('SIGURG');
   return { ...cost, pauseMs: Number((await daemon.waitForLog(/^longest pause: /, { from })).split(': ')[1]) };
@@ -77,8 +77,9 @@ export async function costOfLoad(
 export async function withGenerator<T>(
   relay: LabNode,
   use: (generator: Generator, target: FullTarget) => Promise<T>,
+  recordBytes?: number,
 ): Promise<T> {
-  const generator = await Generator.start();
+  const generator = await Generator.start(undefined, recordBytes);
   try {
     return await Promise.race([use(generator, targetOf(relay)), generator.failed]);
   } finally {

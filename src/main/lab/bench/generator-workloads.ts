@@ -5,7 +5,7 @@ import { bulk, handshakes, type Load, many, roundTrips } from '../load/patterns.
 import type { RawCircuit } from '../load/raw-circuit.ts';
 import { percentile } from '../report/statistics.ts';
 import { costOfLoad, startArena, withGenerator } from './arena.ts';
-import { PAUSE, type Workload } from './workload.ts';
+import { cpuMeasures, cpuValues, forBoth, PAUSE, type Workload } from './workload.ts';
 
 // The workloads in which our own generator loads one busy relay.
 
@@ -17,6 +17,9 @@ const HANDSHAKES_IN_FLIGHT = 128;
 /** Rates that C tor can keep up on one core, so that each relay gets the same load. */
 const BACKGROUND_MIB_PER_SECOND = 48;
 const BACKGROUND_HANDSHAKES_PER_SECOND = 4000;
+/** The targets here are to keep what Ramson has reached: the worse of its ratios on Node 20 and 26. */
+const HANDSHAKE_RATIOS = { NTOR: 2.8, NTOR_V3: 1.9 };
+const P99_RATIOS = { bulk: 0.6, flood: 0.5 };
 
 async function bulkCircuits(generator: Generator, target: FullTarget): Promise<RawCircuit[]> {
   const links = await many(BULK_LINKS, 1, () => generator.connect(target));
@@ -31,7 +34,7 @@ export const SATURATED: Workload = {
   about: `${BULK_CIRCUITS} circuits from one relay to ${BULK_LINKS} links, as fast as they go; tor1`,
   measures: {
     rate: { title: 'throughput', unit: 'MiB/s', better: 'higher', target: { must: 2, aim: 3 } },
-    cpu: { title: 'CPU per GiB', unit: 's', better: 'lower' },
+    ...cpuMeasures('per GiB', 's'),
     busy: { title: 'share of a core in use', unit: '%', better: 'higher' },
     pause: PAUSE,
   },
@@ -47,8 +50,8 @@ export const SATURATED: Workload = {
         const mebibytes = (cost.count * CELL_BYTES) / MIB;
         return {
           rate: mebibytes / cost.seconds,
-          cpu: (1024 * cost.cpuSeconds) / mebibytes,
-          busy: (100 * cost.cpuSeconds) / cost.seconds,
+          ...cpuValues(cost.cpu, mebibytes / 1024),
+          busy: (100 * cost.cpu.all) / cost.seconds,
           pause: cost.pauseMs,
         };
       });
@@ -65,9 +68,10 @@ function handshakeWorkload(name: string, type: 'NTOR' | 'NTOR_V3', workers?: num
         title: 'handshakes per CPU second',
         unit: '',
         better: 'higher',
-        ...(workers === undefined && { target: { must: 1.1, aim: 1.5 } }),
+        ...(workers === undefined && forBoth({ must: HANDSHAKE_RATIOS[type], aim: HANDSHAKE_RATIOS[type] })),
       },
       rate: { title: 'handshakes per second', unit: '', better: 'higher' },
+      ...cpuMeasures('per handshake', 'µs'),
       pause: PAUSE,
     },
     async setUp(setting) {
@@ -76,7 +80,12 @@ function handshakeWorkload(name: string, type: 'NTOR' | 'NTOR_V3', workers?: num
         withGenerator(network.node(contender.name), async (generator, target) => {
           const load = handshakes(await generator.connect(target), target, type, { inFlight: HANDSHAKES_IN_FLIGHT });
           const cost = await costOfLoad(network.node(contender.name), load, (SECONDS / 2) * setting.effort);
-          return { perCpu: cost.count / cost.cpuSeconds, rate: cost.count / cost.seconds, pause: cost.pauseMs };
+          return {
+            perCpu: cost.count / cost.cpu.all,
+            rate: cost.count / cost.seconds,
+            ...cpuValues(cost.cpu, cost.count / 1e6),
+            pause: cost.pauseMs,
+          };
         });
     },
   };
@@ -89,14 +98,16 @@ export const BY_WORKERS = [1, 2, 4].map((workers) => handshakeWorkload(`workers-
 function latencyWorkload(
   name: string,
   beside: string,
+  ratio: number,
   start: (generator: Generator, target: FullTarget) => Promise<Load>,
 ): Workload {
   return {
     name,
     about: `single cells there and back on a quiet circuit, beside ${beside}`,
     measures: {
-      p99: { title: 'p99 round trip', unit: 'ms', better: 'lower', target: { must: 1, aim: 0.5 } },
+      p99: { title: 'p99 round trip', unit: 'ms', better: 'lower', ...forBoth({ must: ratio, aim: ratio }) },
       p50: { title: 'median round trip', unit: 'ms', better: 'lower' },
+      ...cpuMeasures('in use', '% of a core'),
       pause: PAUSE,
     },
     async setUp(setting) {
@@ -106,8 +117,13 @@ function latencyWorkload(
           const quiet = await generator.extendThrough(await generator.connect(target));
           const times: number[] = [];
           const ping = async (): Promise<unknown> => times.push(...(await roundTrips(quiet, SECONDS * setting.effort)));
-          const { pauseMs } = await costOfLoad(network.node(contender.name), await start(generator, target), ping);
-          return { p99: percentile(times, 0.99), p50: percentile(times, 0.5), pause: pauseMs };
+          const cost = await costOfLoad(network.node(contender.name), await start(generator, target), ping);
+          return {
+            p99: percentile(times, 0.99),
+            p50: percentile(times, 0.5),
+            ...cpuValues(cost.cpu, cost.seconds / 100),
+            pause: cost.pauseMs,
+          };
         });
     },
   };
@@ -116,12 +132,14 @@ function latencyWorkload(
 export const BESIDE_BULK = latencyWorkload(
   'latency-bulk',
   `${BACKGROUND_MIB_PER_SECOND} MiB/s from the same next hop`,
+  P99_RATIOS.bulk,
   async (generator, target) => bulk(await bulkCircuits(generator, target), BACKGROUND_MIB_PER_SECOND * MIB),
 );
 
 export const BESIDE_FLOOD = latencyWorkload(
   'latency-flood',
   `${BACKGROUND_HANDSHAKES_PER_SECOND} handshakes a second`,
+  P99_RATIOS.flood,
   async (generator, target) =>
     handshakes(await generator.connect(target), target, 'NTOR', { perSecond: BACKGROUND_HANDSHAKES_PER_SECOND }),
 );

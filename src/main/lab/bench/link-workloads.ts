@@ -1,15 +1,19 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { LabNode } from '../lab-node.ts';
-import { many, sparse } from '../load/patterns.ts';
+import { type Generator, TOR_RECORD_BYTES } from '../load/generator.ts';
+import type { FullTarget } from '../load/identities.ts';
+import { type Load, many, mixed, sparse } from '../load/patterns.ts';
+import type { RawCircuit } from '../load/raw-circuit.ts';
 import type { RawLink } from '../load/raw-link.ts';
-import { cpuSeconds, residentBytes } from '../usage.ts';
-import { costOf, costOfLoad, startArena, withGenerator } from './arena.ts';
-import { type Measure, PAUSE, type Workload } from './workload.ts';
+import { residentBytes, startCpuClock } from '../usage.ts';
+import { costOfLoad, startArena, withGenerator } from './arena.ts';
+import { cpuMeasures, cpuValues, forBoth, type Measure, PAUSE, type Sampler, type Workload } from './workload.ts';
 
-// The workloads of a guard: many links, each with little to say.
+// The workloads of a guard: many links, most with little to say.
 
 const KIB = 1024;
-const CELLS_PER_SECOND = 10_000;
+const SPARSE_CELLS_PER_SECOND = 10_000;
+const MIXED_CELLS_PER_SECOND = 40_000;
 const SECONDS = 6;
 const WARM_UP_SECONDS = 3;
 const DIALS_AT_ONCE = 16;
@@ -19,15 +23,29 @@ const SETTLE_SECONDS = 15;
 
 const resident = ({ daemon }: LabNode): number => residentBytes(daemon.pid).now;
 
-function guardWorkload(
-  name: string,
-  linkCount: number,
-  circuitsPerLink: number,
-  measures: Record<string, Measure>,
-): Workload {
+interface Guard {
+  readonly name: string;
+  readonly links: number;
+  readonly circuitsPerLink: number;
+  /** What the links carry, in words. */
+  readonly traffic: string;
+  readonly recordBytes?: number;
+  readonly measures: Record<string, Measure>;
+  start(circuits: readonly RawCircuit[]): Load;
+}
+
+function guardWorkload({
+  name,
+  links: linkCount,
+  circuitsPerLink,
+  traffic,
+  recordBytes,
+  measures,
+  start,
+}: Guard): Workload {
   return {
     name,
-    about: `a guard with ${linkCount} links and ${linkCount * circuitsPerLink} circuits, taking ${CELLS_PER_SECOND} single cells a second`,
+    about: `a guard with ${linkCount} links and ${linkCount * circuitsPerLink} circuits, taking ${traffic}`,
     isExtra: circuitsPerLink > 1,
     needsFreshRelays: true,
     measures: {
@@ -41,41 +59,88 @@ function guardWorkload(
       await delay(SETTLE_SECONDS * 1000 * Math.min(1, setting.effort));
       return (contender) => {
         const relay = network.node(contender.name);
-        return withGenerator(relay, async (generator, target) => {
+        const sample = async (generator: Generator, target: FullTarget): ReturnType<Sampler> => {
           const idle = resident(relay);
-          const links: RawLink[] = [];
-          const dialling = await costOf(relay, () =>
-            many(count, DIALS_AT_ONCE, async () => links.push(await generator.connect(target))),
-          );
+          const cpuUsed = startCpuClock(relay.daemon.pid);
+          const links = await many(count, DIALS_AT_ONCE, () => generator.connect(target));
+          const dialling = cpuUsed();
           const circuits = await many(count * circuitsPerLink, EXTENDS_AT_ONCE, (index) =>
             generator.extendThrough(links[index % count] as RawLink),
           );
-          const load = sparse(circuits, CELLS_PER_SECOND);
+          const opening = cpuUsed();
+          const load = start(circuits);
           await delay(WARM_UP_SECONDS * 1000 * setting.effort);
           const cost = await costOfLoad(relay, load, SECONDS * setting.effort);
           const memory = (resident(relay) - idle) / KIB / circuits.length;
+          await relay.daemon.waitUntil('every cell to come through', () =>
+            circuits.every(({ up, down }) => up.arrived === up.sent && down.arrived === down.sent),
+          );
           return {
-            cpu: (1e6 * cost.cpuSeconds) / cost.count,
+            ...cpuValues(cost.cpu, cost.count / 1e6),
+            ...cpuValues(opening, count / 1e6, 'opening'),
+            rate: cost.count / cost.seconds,
             memory,
-            linkRate: count / dialling.cpuSeconds,
+            linkRate: count / dialling.all,
             pause: cost.pauseMs,
           };
-        });
+        };
+        return withGenerator(relay, sample, recordBytes);
       };
     },
   };
 }
 
-const PER_CELL: Measure = { title: 'CPU per cell', unit: 'µs', better: 'lower' };
+const PER_LINK: Measure = {
+  title: 'memory per link with one circuit',
+  unit: 'KiB',
+  better: 'lower',
+  ...forBoth({ must: 1.25, aim: 0.8 }),
+};
 const PER_CIRCUIT: Measure = { title: 'memory per circuit, with a tenth of a link', unit: 'KiB', better: 'lower' };
+const SINGLE_CELLS: Pick<Guard, 'traffic' | 'start'> = {
+  traffic: `${SPARSE_CELLS_PER_SECOND} single cells a second`,
+  start: (circuits) => sparse(circuits, SPARSE_CELLS_PER_SECOND),
+};
 
-export const SPARSE = guardWorkload('sparse', 2000, 1, {
-  cpu: { ...PER_CELL, target: { must: 1.2, aim: 0.8 } },
-  memory: { title: 'memory per link with one circuit', unit: 'KiB', better: 'lower', target: { must: 1.5, aim: 1 } },
+export const MIXED = guardWorkload({
+  name: 'mixed',
+  links: 2000,
+  circuitsPerLink: 1,
+  traffic: `${MIXED_CELLS_PER_SECOND} cells a second in bursts, both ways`,
+  recordBytes: TOR_RECORD_BYTES,
+  start: (circuits) => mixed(circuits, MIXED_CELLS_PER_SECOND),
+  measures: {
+    ...cpuMeasures('per cell', 'µs', {
+      all: { target: { must: 0.9, aim: 0.6 }, threadsTarget: { must: 1.25, aim: 0.8 } },
+      main: { threadsTarget: { must: 0.4, aim: 0.2 } },
+    }),
+    memory: PER_LINK,
+    ...cpuMeasures('to open a link and a circuit', 'µs', {
+      key: 'opening',
+      all: forBoth({ must: 1.2, aim: 1 }),
+      main: { threadsTarget: { must: 0.6, aim: 0.25 } },
+    }),
+    // Costs can be compared only if every relay kept up.
+    rate: { title: 'cells carried per second', unit: '', better: 'higher' },
+  },
+});
+
+export const SPARSE = guardWorkload({
+  name: 'sparse',
+  links: 2000,
+  circuitsPerLink: 1,
+  ...SINGLE_CELLS,
+  measures: { ...cpuMeasures('per cell', 'µs', { all: { target: { must: 1, aim: 0.7 } } }), memory: PER_LINK },
 });
 
 export const SCALES = [1000, 10_000].map((links) =>
-  guardWorkload(`scale-${links}`, links, 10, { cpu: PER_CELL, memory: PER_CIRCUIT }),
+  guardWorkload({
+    name: `scale-${links}`,
+    links,
+    circuitsPerLink: 10,
+    ...SINGLE_CELLS,
+    measures: { ...cpuMeasures('per cell', 'µs'), memory: PER_CIRCUIT },
+  }),
 );
 
 export const IDLE: Workload = {
@@ -83,7 +148,7 @@ export const IDLE: Workload = {
   about: 'a relay with no traffic',
   isExtra: true,
   measures: {
-    cpu: { title: 'share of a core in use', unit: '%', better: 'lower' },
+    ...cpuMeasures('in use', '% of a core'),
     memory: { title: 'RSS', unit: 'MiB', better: 'lower' },
   },
   async setUp(setting) {
@@ -91,9 +156,9 @@ export const IDLE: Workload = {
     const seconds = 2 * SECONDS * setting.effort;
     return async ({ name }) => {
       const relay = network.node(name);
-      const before = cpuSeconds(relay.daemon.pid);
+      const cpuUsed = startCpuClock(relay.daemon.pid);
       await delay(seconds * 1000);
-      return { cpu: (100 * (cpuSeconds(relay.daemon.pid) - before)) / seconds, memory: resident(relay) / KIB / KIB };
+      return { ...cpuValues(cpuUsed(), seconds / 100), memory: resident(relay) / KIB / KIB };
     };
   },
 };

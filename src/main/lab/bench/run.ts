@@ -1,11 +1,12 @@
 import { Lab } from '../lab.ts';
 import { type Summary, summarize } from '../report/statistics.ts';
 import { BESIDE_BULK, BESIDE_FLOOD, BY_WORKERS, NTOR, NTOR_V3, SATURATED } from './generator-workloads.ts';
-import { IDLE, SCALES, SPARSE } from './link-workloads.ts';
+import { IDLE, MIXED, SCALES, SPARSE } from './link-workloads.ts';
 import { CLIENT, EXIT, MIDDLE } from './tor-workloads.ts';
 import type { Contender, Measure, Sampler, Workload } from './workload.ts';
 
 export const WORKLOADS: readonly Workload[] = [
+  MIXED,
   MIDDLE,
   EXIT,
   SATURATED,
@@ -31,6 +32,8 @@ export interface Result extends Measure {
   readonly workload: string;
   readonly measure: string;
   readonly contenders: Partial<Record<Contender['name'], Summary>>;
+  /** The figures of the measure that it is part of. */
+  readonly whole?: Result['contenders'];
 }
 
 type Sample = { readonly contender: Contender; readonly values: Awaited<ReturnType<Sampler>> };
@@ -41,15 +44,22 @@ export async function runWorkload(workload: Workload, plan: Plan): Promise<Resul
   for (const group of workload.needsFreshRelays ? rounds.map((round) => [round]) : [[0, ...rounds]]) {
     samples.push(...(await runRounds(workload, plan, group)));
   }
-  return Object.entries(workload.measures).map(([measure, about]) => {
+  const summariesOf = (measure: string): Result['contenders'] => {
     const summaries = plan.contenders.flatMap((contender) => {
       const values = samples.flatMap((sample) =>
         sample.contender === contender ? (sample.values[measure] ?? []) : [],
       );
       return values.length > 0 ? [[contender.name, summarize(values)] as const] : [];
     });
-    return { workload: workload.name, measure, ...about, contenders: Object.fromEntries(summaries) };
-  });
+    return Object.fromEntries(summaries);
+  };
+  return Object.entries(workload.measures).map(([measure, about]) => ({
+    workload: workload.name,
+    measure,
+    ...about,
+    contenders: summariesOf(measure),
+    ...(about.partOf && { whole: summariesOf(about.partOf) }),
+  }));
 }
 
 /** Round 0 warms up, and is not kept. Each round starts with another contender, so that none always goes first. */

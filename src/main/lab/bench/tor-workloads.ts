@@ -4,7 +4,7 @@ import type { Network } from '../network.ts';
 import type { PinnedCircuit } from '../pinned-paths.ts';
 import { download, TrafficServer } from '../traffic.ts';
 import { costOf, specOf, startArena } from './arena.ts';
-import { PAUSE, type Workload } from './workload.ts';
+import { cpuMeasures, cpuValues, PAUSE, type Workload } from './workload.ts';
 
 // The workloads in which the other nodes are real C tor.
 
@@ -25,7 +25,7 @@ function bulkAs(position: 'middle' | 'exit'): Workload {
     needsTor: true,
     about: `${CIRCUITS} circuits of a real tor client, with the relay as ${position}; CGO and congestion control`,
     measures: {
-      cpu: { title: 'CPU per GiB', unit: 's', better: 'lower', target: { must: 0.5, aim: 0.33 } },
+      ...cpuMeasures('per GiB', 's', { all: { target: { must: 0.5, aim: 0.33 } } }),
       pause: PAUSE,
     },
     async setUp(setting) {
@@ -46,7 +46,7 @@ function bulkAs(position: 'middle' | 'exit'): Workload {
           Promise.all(streams.map((stream) => download(stream, bytes))),
         );
         await Promise.all(circuits.map((circuit) => circuit.close()));
-        return { cpu: cost.cpuSeconds / ((CIRCUITS * bytes) / GIB), pause: cost.pauseMs };
+        return { ...cpuValues(cost.cpu, (CIRCUITS * bytes) / GIB), pause: cost.pauseMs };
       };
     },
   };
@@ -61,7 +61,7 @@ export const CLIENT: Workload = {
   about: 'a new client on a network of C tor relays: its start, then 4 downloads through its SocksPort',
   measures: {
     bootstrap: { title: 'time to bootstrap', unit: 's', better: 'lower', target: { must: 1, aim: 1 } },
-    cpu: { title: 'CPU per GiB', unit: 's', better: 'lower', target: { must: 1, aim: 1 } },
+    ...cpuMeasures('per GiB', 's', { all: { target: { must: 1, aim: 1 } } }),
   },
   async setUp(setting) {
     const network = await startArena(
@@ -80,7 +80,7 @@ export const CLIENT: Workload = {
       await fetchAll();
       const cost = await costOf(client, fetchAll);
       await client.daemon.stop();
-      return { bootstrap, cpu: cost.cpuSeconds / ((CLIENT_STREAMS * bytes) / GIB) };
+      return { bootstrap, ...cpuValues(cost.cpu, (CLIENT_STREAMS * bytes) / GIB) };
     };
   },
 };

@@ -21,6 +21,9 @@ const NTOR_REQUEST_BYTES = 84;
 const NTOR_REPLY_BYTES = 64;
 const INITIATOR_BIT = 1 << 31;
 
+/** tor writes no more than this in one TLS record. */
+export const TOR_RECORD_BYTES = 4096;
+
 type Dial = Parameters<typeof tlsTransports>[1];
 type Receiver = (bytes: Buffer, bodyAt: number) => void;
 
@@ -40,19 +43,19 @@ export class Generator {
   #fail: (error: Error) => void = () => {};
   #lastNumber = 0;
 
-  static async start(dial: Dial = (to) => connect({ ...to, noDelay: true })): Promise<Generator> {
+  static async start(dial: Dial = (to) => connect({ ...to, noDelay: true }), recordBytes?: number): Promise<Generator> {
     const server = createServer({ pauseOnConnect: true }).listen(0, LOOPBACK);
     const [credentials] = await Promise.all([throwawayCredentials(), once(server, 'listening')]);
-    return new Generator(server, credentials, dial);
+    return new Generator(server, credentials, dial, recordBytes);
   }
 
-  private constructor(server: Server, own: LinkCredentials, dial: Dial) {
+  private constructor(server: Server, own: LinkCredentials, dial: Dial, recordBytes: number | undefined) {
     const { kernel, system } = loadNative();
     const bound = server.address();
     system?.raiseDescriptorLimit();
     this.#pool = new CellPool(kernel);
     this.#checker = new Checker(this.#pool);
-    this.#transports = tlsTransports(kernel.inbox, dial);
+    this.#transports = tlsTransports(kernel.inbox, dial, { recordBytes });
     this.#farEnd = server.on('connection', (socket) => this.#acceptRelay(socket, own));
     this.#farTarget = {
       ...own.identity,

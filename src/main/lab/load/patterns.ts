@@ -6,6 +6,7 @@ import { startHandshake } from '../../circuit/origin-handshake.ts';
 import type { FullTarget } from './identities.ts';
 import { type RawCircuit, RUN_CELLS } from './raw-circuit.ts';
 import { encodeCell, type RawLink } from './raw-link.ts';
+import { seededRandom } from './seeded-random.ts';
 
 /** A load that is running. */
 export interface Load {
@@ -18,6 +19,8 @@ export interface Load {
 const WINDOW_CELLS = 16 * RUN_CELLS;
 const DISTINCT_HANDSHAKES = 512;
 const SENDME_INCREMENT = 31;
+const MIXED_SEED = 1;
+const MIXED_WINDOW_CELLS = 1000;
 
 /** Runs `make` that many times, with a few under way at once. */
 export async function many<T>(count: number, atOnce: number, make: (index: number) => Promise<T>): Promise<T[]> {
@@ -30,15 +33,21 @@ export async function many<T>(count: number, atOnce: number, make: (index: numbe
   return made;
 }
 
-/** Calls `step` that often, in one small burst each millisecond. It does not make up for more than a short hold-up. */
-function paced(perSecond: number, step: () => void): () => void {
+/**
+ * Calls `step` that often, in one small burst each millisecond. It does not make up for more than a short hold-up.
+ * A step that returns a number counts as that many.
+ */
+export function paced(perSecond: number, step: () => unknown): () => void {
   let lastMs = performance.now();
   let owed = 0;
   const timer = setInterval(() => {
     const nowMs = performance.now();
     owed += (Math.min(nowMs - lastMs, 20) * perSecond) / 1000;
     lastMs = nowMs;
-    for (; owed >= 1; owed--) step();
+    while (owed >= 1) {
+      const count = step();
+      owed -= typeof count === 'number' ? count : 1;
+    }
   }, 1);
   return () => clearInterval(timer);
 }
@@ -72,6 +81,35 @@ export function sparse(circuits: readonly RawCircuit[], cellsPerSecond: number):
   return {
     done: () => circuits.reduce((sum, { up }) => sum + up.arrived, 0),
     stop: paced(cellsPerSecond, () => circuits[Math.floor(Math.random() * circuits.length)]?.up.sendCell()),
+  };
+}
+
+/** The size of a burst: 1 cell (55%), 2 to 8 (30%), 31 (13%) or 100 (2%). */
+function burstCells(random: () => number): number {
+  const kind = random();
+  if (kind < 0.55) return 1;
+  if (kind < 0.85) return 2 + Math.floor(7 * random());
+  return kind < 0.98 ? 31 : 100;
+}
+
+/** Returns a function that sends the next burst and gives its size. A few circuits are busy, and most are quiet. */
+export function bursts(circuits: readonly RawCircuit[], seed: number): () => number {
+  const random = seededRandom(seed);
+  return () => {
+    const { up, down } = circuits[Math.floor(circuits.length * random() ** 3)] as RawCircuit;
+    const count = burstCells(random);
+    const flow = random() < 0.5 ? up : down;
+    // As a real circuit's window would, for a relay that has fallen behind. The rate that it carried then shows it.
+    if (flow.sent - flow.arrived < MIXED_WINDOW_CELLS) flow.sendCells(count);
+    return count;
+  };
+}
+
+/** What a real relay sees: bursts in both directions, the same ones in every run. */
+export function mixed(circuits: readonly RawCircuit[], cellsPerSecond: number): Load {
+  return {
+    done: () => circuits.reduce((sum, { up, down }) => sum + up.arrived + down.arrived, 0),
+    stop: paced(cellsPerSecond, bursts(circuits, MIXED_SEED)),
   };
 }
 

@@ -56,11 +56,16 @@ export class Flow {
 
   /** It is written at once. */
   sendCell(): void {
-    this.link.send(encodeCell(this.id, CellCommand.RELAY, BODIES[this.sent++ % RUN_CELLS] as Buffer));
+    this.sendCells(1);
     this.link.flush();
   }
 
-  /** Not to be mixed with `sendCell`. */
+  sendCells(count: number): void {
+    for (let left = count; left > 0; left--)
+      this.link.send(encodeCell(this.id, CellCommand.RELAY, BODIES[this.sent++ % RUN_CELLS] as Buffer));
+  }
+
+  /** Not to be mixed with the other two. */
   sendRun(): void {
     this.#run ??= Buffer.concat(
       BODIES.map((body) => encodeCell(this.id, CellCommand.RELAY, body)),

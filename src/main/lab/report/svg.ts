@@ -1,4 +1,11 @@
-export const COLOURS = { ramson: '#1b7837', tor: '#762a83', torVanilla: '#c2a5cf', rule: '#888', ink: '#222' } as const;
+export const COLOURS = {
+  ramson: '#1b7837',
+  ramsonThreads: '#7fbf7b',
+  tor: '#762a83',
+  torVanilla: '#c2a5cf',
+  rule: '#888',
+  ink: '#222',
+} as const;
 
 type Attributes = Readonly<Record<string, string | number>>;
 
