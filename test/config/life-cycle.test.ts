@@ -9,7 +9,10 @@ function setUp(torrc) {
   const clock = new VirtualClock();
   const log = recordingLog(clock);
   const notices = [];
-  const system = { sendDatagram: (_, bytes) => notices.push(String(bytes).replace(/(PID|IC_USEC)=\d+/, '$1')) > 0 };
+  const system = {
+    openDatagramSocket: () => -1,
+    sendDatagram: (_, bytes) => notices.push(String(bytes).replace(/(PID|IC_USEC)=\d+/, '$1')) > 0,
+  };
   const env = { NOTIFY_SOCKET: '@notify', WATCHDOG_USEC: '40000000' };
   const serviceManager = new ServiceManager({ env, system, clock, log });
   const configuration = configure(torrc);

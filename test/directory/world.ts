@@ -172,7 +172,7 @@ export class World {
     const folders = { dataDirectory: folder, cacheDirectory: folder };
     const listeners = { serve: () => () => {} };
     node.bandwidth = new Bandwidth({ clock, options, params: node.params });
-    node.outbound = new Outbound({ options, system: undefined, shortage: new SocketShortage(log) });
+    node.outbound = new Outbound({ options, shortage: new SocketShortage(log), reserve: { mayOpen: () => true } });
     const fixed = { clock, options, openDirStream, listeners, workers: inlineWorkers, publicNetwork: false };
     const part = createDirectoryPart({ ...node, ...folders, ...fixed, ...deps });
     onTestFinished(async () => {

@@ -53,7 +53,7 @@ const connectsAgain = (host) => daemon.waitUntil('a stream', async () => (await 
 
 const SHORTAGES = {
   async descriptors() {
-    const most = 100;
+    const most = 200;
     execFileSync('prlimit', [`--pid=${daemon.pid}`, `--nofile=${most}`]);
     const sockets = await Promise.all(Array.from({ length: most }, () => connectLocally(relay.ports.or)));
     // Nothing has been dialled yet, so only the listener has met the shortage.

@@ -84,7 +84,7 @@ describe('memory', () => {
 test('running out of descriptors or ports is counted, and logged once', () => {
   const log = recordingLog();
   const shortage = new SocketShortage(log);
-  for (const code of ['EMFILE', 'EMFILE', 'EADDRNOTAVAIL', 'ECONNREFUSED'])
+  for (const code of ['EMFILE', 'EMFILE', 'EADDRINUSE', 'ECONNREFUSED'])
     shortage.note(Object.assign(new Error(code), { code }));
   expect([shortage.counts, log.lines.length]).toEqual([{ descriptors: 2, ports: 1 }, 2]);
 });

@@ -11,6 +11,7 @@ import { tlsTransports } from '../link/tls-transport.ts';
 import type { Transports } from '../link/transport.ts';
 import { Bandwidth } from '../runtime/bandwidth.ts';
 import type { Clock } from '../runtime/clock.ts';
+import { DescriptorReserve } from '../runtime/descriptor-reserve.ts';
 import type { Log } from '../runtime/log.ts';
 import { Memory } from '../runtime/memory.ts';
 import { memoryLimitOf } from '../runtime/memory-limit.ts';
@@ -51,7 +52,8 @@ export function createCore({ options, clock, log, native, isDormant, transports 
   const buffers = new WriteBuffers(memory.accounts.buffers);
   const bandwidth = new Bandwidth({ clock, options, params });
   const shortage = new SocketShortage(log);
-  const outbound = new Outbound({ options, system, shortage });
+  const reserve = new DescriptorReserve({ system, shortage });
+  const outbound = new Outbound({ options, system, shortage, reserve });
   const shared = { pool, clock, log, memory, params, options, buffers };
   const scheduler = new Scheduler({
     ...shared,
@@ -85,6 +87,7 @@ export function createCore({ options, clock, log, native, isDormant, transports 
     random,
     bandwidth,
     shortage,
+    reserve,
     outbound,
     scheduler,
     channels,

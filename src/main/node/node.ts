@@ -54,6 +54,7 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
   const core = own(createCore({ options, clock, log, native, isDormant }));
   if (deps.heap) own(new Reclaimer({ ...core, heap: deps.heap }));
   own({ close: watchDescriptors(core).cancel });
+  listeners.mayKeep = (kind) => core.reserve.mayKeep(kind === 'control' || kind === 'metrics');
   const state = own(new StateFile({ directory: paths.data, options, clock, log }));
   const geoip = own(new GeoIp(core));
   const shared = { core, state, listeners, workers, geoip, isDormant, dataDirectory: paths.data };

@@ -68,6 +68,8 @@ const HINTS: Readonly<Record<string, string>> = {
 export class Listeners {
   /** The set of bound ports has changed. */
   readonly changed = new Signal();
+  /** Whether a connection that has just been accepted can be afforded. */
+  mayKeep: (kind: ListenerKind) => boolean = () => true;
   #listeners: Listener[] = [];
   #unserved: { kind: ListenerKind; socket: Socket; spec: PortSpec }[] = [];
   #onDatagram: DatagramHandler | undefined;
@@ -218,7 +220,8 @@ export class Listeners {
     const handler = this.#handlers.get(kind);
     try {
       if (socket.destroyed) return;
-      if (handler) handler(socket, spec);
+      if (!this.mayKeep(kind)) socket.destroy();
+      else if (handler) handler(socket, spec);
       else if (this.#unserved.length < MAX_UNSERVED) this.#unserved.push({ kind, socket, spec });
       else socket.destroy();
       if (socket.destroyed) this.#count(kind, familyOf(spec)).rejected++;

@@ -1,10 +1,11 @@
-import { connect, type Socket } from 'node:net';
+import { Socket } from 'node:net';
 import type { System } from '../../shared/native/system.ts';
 import type { Options } from '../../shared/options/options.ts';
 import { type Endpoint, isIpv6, isLoopbackIp, parseIp } from '../../shared/policy/address.ts';
 import type { Live } from '../../shared/util/signal.ts';
+import type { DescriptorReserve } from './descriptor-reserve.ts';
 import { descriptorOf } from './socket-internals.ts';
-import type { SocketShortage } from './socket-shortage.ts';
+import { ReserveReached, type SocketShortage } from './socket-shortage.ts';
 
 type Settings = Pick<
   Options,
@@ -19,7 +20,8 @@ export type Purpose = 'or' | 'dir' | 'exit';
 
 interface OutboundDeps {
   readonly options: Live<Settings>;
-  readonly system: Pick<System, 'setSocketBuffers'> | undefined;
+  readonly system: Pick<System, 'setSocketBuffers' | 'openBoundSocket'> | undefined;
+  readonly reserve: Pick<DescriptorReserve, 'mayOpen'>;
   readonly shortage: SocketShortage;
 }
 
@@ -34,19 +36,12 @@ export class Outbound {
 
   /** `to.host` is an IP address, so nothing is resolved. A failure comes as the socket's 'error'. */
   connect(to: Endpoint, purpose: Purpose): Socket {
-    const localAddress = this.#sourceFor(to.host, purpose);
-    const socket = connect({
-      host: to.host,
-      port: to.port,
-      noDelay: true,
-      allowHalfOpen: true,
-      ...(localAddress && { localAddress }),
-    });
+    const socket = this.#open(to, this.#sourceFor(to.host, purpose));
     const count = this.counts[purpose][isIpv6(to.host) ? 6 : 4];
     count.created++;
     count.open++;
     socket.once('close', () => count.open--);
-    socket.on('error', (error) => this.#deps.shortage.note(error));
+    socket.on('error', (error) => this.#deps.shortage.noteDial(error, to));
     if (this.#deps.options.current.ConstrainedSockets) socket.once('connect', () => this.constrain(socket));
     return socket;
   }
@@ -56,6 +51,17 @@ export class Outbound {
     const { ConstrainedSockets, ConstrainedSockSize } = this.#deps.options.current;
     const descriptor = descriptorOf(socket);
     if (ConstrainedSockets && descriptor >= 0) this.#deps.system?.setSocketBuffers(descriptor, ConstrainedSockSize);
+  }
+
+  #open({ host, port }: Endpoint, localAddress: string | undefined): Socket {
+    const { system, reserve } = this.#deps;
+    const mayOpen = reserve.mayOpen();
+    // Node's own bind would take a source port for this socket alone, when each can serve every destination at once.
+    const fd = (mayOpen && localAddress && system?.openBoundSocket(localAddress)) || -1;
+    const socket = new Socket({ allowHalfOpen: true, ...(fd >= 0 && { fd }) });
+    // Node dials in the next tick too, after this.
+    if (!mayOpen) process.nextTick(() => socket.destroy(new ReserveReached()));
+    return socket.connect({ host, port, ...(fd < 0 && localAddress && { localAddress }) }).setNoDelay(true);
   }
 
   /** As in tor, the source address does not apply to loopback, which other addresses cannot reach. */

@@ -8,8 +8,21 @@ export interface System {
   lockFile(fd: number): boolean;
   /** Raises the soft limit on open files to the hard limit, and returns the limit now in force. */
   raiseDescriptorLimit(): number;
-  /** Sends to a Unix datagram socket without waiting. A leading `@` means an abstract name. False if it was not sent. */
-  sendDatagram(unixPath: string, bytes: Uint8Array): boolean;
+  /** Whether the process could open `count` more files, which is at most 256. */
+  hasFreeDescriptors(count: number): boolean;
+  /** A TCP socket with this source address, whose port is chosen only when it connects. -1 if there is none to be had. */
+  openBoundSocket(address: string): number;
+  /** A socket for `sendDatagram`, or -1. */
+  openDatagramSocket(): number;
+  /**
+   * Sends to a Unix datagram socket without waiting, from `fd` or else from a socket opened for the call. A leading `@`
+   * means an abstract name. False if it was not sent.
+   */
+  sendDatagram(unixPath: string, bytes: Uint8Array, fd?: number): boolean;
+  /** The id of a child process that has ended, which stays a zombie. 0 if there is none. */
+  endedChild(): number;
+  /** Lets a zombie go. False if it is none of ours. */
+  reapChild(pid: number): boolean;
   /** Where a connection was going before the firewall redirected it. */
   originalDestination(fd: number): { address: string; port: number } | undefined;
   /** Sets the size of both of a socket's buffers. False if the system refused. */

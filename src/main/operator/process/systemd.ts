@@ -1,11 +1,12 @@
 import { spawnSync } from 'node:child_process';
+import { closeSync } from 'node:fs';
 import type { System } from '../../../shared/native/system.ts';
 import type { Clock, Timer } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 
 interface Deps {
   readonly env: NodeJS.ProcessEnv;
-  readonly system: Pick<System, 'sendDatagram'> | undefined;
+  readonly system: Pick<System, 'sendDatagram' | 'openDatagramSocket'> | undefined;
   readonly clock: Clock;
   readonly log: Log;
 }
@@ -19,9 +20,12 @@ const STOP_MARGIN_SECONDS = 30;
 export class ServiceManager {
   readonly #deps: Deps;
   #watchdog: Timer | undefined;
+  /** Kept open, so that a host with no descriptor left cannot silence the watchdog's pings. */
+  #socket: number;
 
   constructor(deps: Deps) {
     this.#deps = deps;
+    this.#socket = deps.env.NOTIFY_SOCKET && deps.system ? deps.system.openDatagramSocket() : -1;
   }
 
   ready(): void {
@@ -42,6 +46,8 @@ export class ServiceManager {
 
   close(): void {
     this.#watchdog?.cancel();
+    if (this.#socket >= 0) closeSync(this.#socket);
+    this.#socket = -1;
   }
 
   #notify(...assignments: string[]): void {
@@ -49,7 +55,7 @@ export class ServiceManager {
     if (!env.NOTIFY_SOCKET) return;
     // Node has no Unix datagram sockets of its own.
     const isSent = system
-      ? system.sendDatagram(env.NOTIFY_SOCKET, Buffer.from(assignments.join('\n')))
+      ? system.sendDatagram(env.NOTIFY_SOCKET, Buffer.from(assignments.join('\n')), this.#socket)
       : spawnSync('systemd-notify', assignments, { env, stdio: 'ignore', timeout: UTILITY_TIMEOUT_MS }).status === 0;
     if (!isSent) log.limited('systemd', 3600, 'warn', 'general', `Unable to notify systemd at ${env.NOTIFY_SOCKET}.`);
   }

@@ -3,8 +3,10 @@
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
+#include <poll.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
@@ -12,6 +14,7 @@
 #include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/un.h>
+#include <sys/wait.h>
 #include <unistd.h>
 #ifdef __linux__
 #include <linux/sockios.h>
@@ -102,13 +105,87 @@ static napi_value raise_descriptor_limit(napi_env env, napi_callback_info info) 
   return number_value(env, in_force < INT32_MAX ? (double)in_force : INT32_MAX);
 }
 
+enum { MOST_COUNTED = 256 };
+
+// The lowest free descriptor is always given out, so the highest are nearly always free, and one call shows that.
+static bool are_highest_free(int count) {
+  struct rlimit limit;
+  struct pollfd highest[MOST_COUNTED];
+  if (getrlimit(RLIMIT_NOFILE, &limit) != 0 || limit.rlim_cur < (rlim_t)count) return false;
+  int end = limit.rlim_cur < INT32_MAX ? (int)limit.rlim_cur : INT32_MAX;
+  for (int index = 0; index < count; index++) highest[index] = (struct pollfd){.fd = end - 1 - index};
+  if (poll(highest, (nfds_t)count, 0) != count) return false;
+  for (int index = 0; index < count; index++) {
+    if (!(highest[index].revents & POLLNVAL)) return false;
+  }
+  return true;
+}
+
+// Holds two at a time, so that other threads can open files meanwhile.
+static bool can_find_free(int count) {
+  int first = open("/dev/null", O_RDONLY | O_CLOEXEC), found = 1;
+  if (first < 0) return errno != EMFILE && errno != ENFILE;
+  for (int last = first; found < count && (last = fcntl(first, F_DUPFD_CLOEXEC, last + 1)) >= 0; found++) close(last);
+  close(first);
+  return found >= count;
+}
+
+static napi_value has_free_descriptors(napi_env env, napi_callback_info info) {
+  call self;
+  size_t count;
+  begin_call(&self, env, info, 1);
+  if (!whole_argument(&self, 0, MOST_COUNTED, &count)) return NULL;
+  return boolean_value(env, are_highest_free((int)count) || can_find_free((int)count));
+}
+
+static int open_bound(const char *address) {
+#ifdef IP_BIND_ADDRESS_NO_PORT
+  struct sockaddr_in v4 = {.sin_family = AF_INET};
+  struct sockaddr_in6 v6 = {.sin6_family = AF_INET6};
+  bool is_v4 = inet_pton(AF_INET, address, &v4.sin_addr) == 1;
+  if (!is_v4 && inet_pton(AF_INET6, address, &v6.sin6_addr) != 1) return -1;
+  int fd = socket(is_v4 ? AF_INET : AF_INET6, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+  if (fd < 0) return -1;
+  if (setsockopt(fd, IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT, &(int){1}, sizeof(int)) == 0 &&
+      (is_v4 ? bind(fd, (struct sockaddr *)&v4, sizeof v4) : bind(fd, (struct sockaddr *)&v6, sizeof v6)) == 0) {
+    return fd;
+  }
+  close(fd);
+#endif
+  return -1;
+}
+
+static napi_value open_bound_socket(napi_env env, napi_callback_info info) {
+  call self;
+  // Text that is cut short to fit is still too long to be an address.
+  char address[2 * INET6_ADDRSTRLEN];
+  begin_call(&self, env, info, 1);
+  if (napi_get_value_string_utf8(env, self.arguments[0], address, sizeof address, NULL) == napi_ok) {
+    return number_value(env, open_bound(address));
+  }
+  refuse(&self, "not an address");
+  return NULL;
+}
+
+static int open_unix_datagram(void) {
+  int fd = socket(AF_UNIX, SOCK_DGRAM, 0);
+  if (fd >= 0) fcntl(fd, F_SETFD, FD_CLOEXEC);
+  return fd;
+}
+
+static napi_value open_datagram_socket(napi_env env, napi_callback_info info) {
+  return number_value(env, open_unix_datagram());
+}
+
 static napi_value send_datagram(napi_env env, napi_callback_info info) {
   call self;
   span message;
   size_t length;
   struct sockaddr_un to = {.sun_family = AF_UNIX};
-  begin_call(&self, env, info, 2);
+  int32_t kept = -1;
+  begin_call(&self, env, info, 3);
   if (!bytes_argument(&self, 1, &message)) return NULL;
+  napi_get_value_int32(env, self.arguments[2], &kept);
   if (napi_get_value_string_utf8(env, self.arguments[0], NULL, 0, &length) != napi_ok) {
     refuse(&self, "not a path");
     return NULL;
@@ -117,10 +194,10 @@ static napi_value send_datagram(napi_env env, napi_callback_info info) {
   napi_get_value_string_utf8(env, self.arguments[0], to.sun_path, sizeof to.sun_path, &length);
   if (to.sun_path[0] == '@') to.sun_path[0] = '\0';
   socklen_t to_bytes = (socklen_t)(offsetof(struct sockaddr_un, sun_path) + length);
-  int fd = socket(AF_UNIX, SOCK_DGRAM, 0);
+  int fd = kept >= 0 ? kept : open_unix_datagram();
   if (fd < 0) return boolean_value(env, false);
   bool is_sent = sendto(fd, message.bytes, message.length, MSG_DONTWAIT, (struct sockaddr *)&to, to_bytes) >= 0;
-  close(fd);
+  if (fd != kept) close(fd);
   return boolean_value(env, is_sent);
 }
 
@@ -176,11 +253,29 @@ static napi_value allow_debuggers(napi_env env, napi_callback_info info) {
 #endif
 }
 
+static napi_value ended_child(napi_env env, napi_callback_info info) {
+  siginfo_t child = {0};
+  return number_value(env, waitid(P_ALL, 0, &child, WEXITED | WNOHANG | WNOWAIT) == 0 ? child.si_pid : 0);
+}
+
+static napi_value reap_child(napi_env env, napi_callback_info info) {
+  call self;
+  size_t pid;
+  begin_call(&self, env, info, 1);
+  if (!whole_argument(&self, 0, INT32_MAX, &pid)) return NULL;
+  return boolean_value(env, pid > 0 && waitpid((pid_t)pid, NULL, WNOHANG) > 0);
+}
+
 const named_function system_functions[] = {
     {"socketFigures", socket_figures},
     {"trimHeap", trim_heap},
     {"lockFile", lock_file},
     {"raiseDescriptorLimit", raise_descriptor_limit},
+    {"hasFreeDescriptors", has_free_descriptors},
+    {"openBoundSocket", open_bound_socket},
+    {"openDatagramSocket", open_datagram_socket},
+    {"endedChild", ended_child},
+    {"reapChild", reap_child},
     {"sendDatagram", send_datagram},
     {"originalDestination", original_destination},
     {"setSocketBuffers", set_socket_buffers},
