@@ -63,8 +63,8 @@ function overview(subcommands: readonly Subcommand[]): string[] {
     '',
     'Examples:',
     '  ramson testnet',
-    '  ramson -f /etc/tor/torrc --verify-config',
-    '  ramson -f /etc/tor/torrc --public-network',
+    '  ramson -f ./torrc --verify-config',
+    '  sudo ramson --defaults-torrc /usr/share/tor/tor-service-defaults-torrc -f /etc/tor/torrc --public-network',
   ];
 }
 
