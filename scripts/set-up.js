@@ -1,5 +1,5 @@
 // Makes a checkout or an installed package ready to run. It does only the steps whose inputs have changed.
-import { execFileSync } from 'node:child_process';
+import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import {
   cpSync,
@@ -13,7 +13,7 @@ import {
   unlinkSync,
   writeFileSync,
 } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { compileKernel, KERNEL_SOURCES } from './compile-kernel.js';
 
@@ -39,13 +39,27 @@ function whenChanged(name, { inputs, outputs, settings = '' }, build) {
   writeFileSync(stamp, digest);
 }
 
-function run(command, ...args) {
+/** Standard output is left to npm, whose `pack` prints its result there. */
+const announce = (step) => console.error(`${step}...`);
+
+/** Shows the step's line, and then what the command prints. `advice` ends the sentence that says it failed. */
+function runStep(step, [command, ...args], advice) {
+  announce(step);
   // Under `npm install -g`, these would send the checkout's own dependencies to the global folder.
   const inherited = Object.entries(process.env).filter(
     ([name]) => !/^npm_config_(global|location|prefix)$/i.test(name),
   );
-  // Standard output is left to npm, whose `pack` prints its result there.
-  execFileSync(command, args, { cwd: root, env: Object.fromEntries(inherited), stdio: ['ignore', 2, 2] });
+  const env = Object.fromEntries(inherited);
+  const { error, status, signal } = spawnSync(command, args, { cwd: root, env, stdio: ['ignore', 2, 2] });
+  if (status === 0) return;
+  const name = basename(command);
+  if (error) throw new Error(`${name} could not be run (${error.code === 'ENOENT' ? 'not found' : error.code})`);
+  throw new Error(`${name} ended with ${signal ?? `status ${status}`}. ${advice}`);
+}
+
+function installDependencies() {
+  const command = ['npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund'];
+  runStep('Installing the dependencies', command, 'It needs the npm registry; its own message is above');
 }
 
 function buildJavaScript() {
@@ -53,7 +67,7 @@ function buildJavaScript() {
   const stems = sources.map((path) => at('dist') + path.slice(at('src').length, -'.ts'.length));
   const outputs = new Set(stems.flatMap((stem) => [`${stem}.js`, `${stem}.d.ts`]));
   whenChanged('dist', { inputs: [at('tsconfig.json'), ...sources], outputs }, () => {
-    run(at('node_modules/.bin/tsc'), '--noCheck');
+    runStep('Compiling the TypeScript', [at('node_modules/.bin/tsc'), '--noCheck'], 'Mend the errors above');
     for (const path of filesUnder(at('dist'))) if (!outputs.has(path)) rmSync(path);
     return true;
   });
@@ -64,6 +78,7 @@ function buildKernel() {
   const inputs = [at('scripts/compile-kernel.js'), ...filesUnder(KERNEL_SOURCES)];
   const settings = [process.platform, process.arch, Number.parseInt(process.versions.openssl, 10)].join();
   whenChanged('kernel', { inputs, outputs: [output], settings }, () => {
+    announce('Compiling the C kernel');
     const failure = compileKernel(output);
     if (!failure) return true;
     // A kernel built from other sources may not fit this JavaScript.
@@ -91,10 +106,22 @@ function undoGlobalLinkToClone() {
   }
 }
 
-// A published package comes with its JavaScript built, and without tsconfig.json.
-if (existsSync(at('tsconfig.json'))) {
-  if (!existsSync(at('node_modules/.bin/tsc'))) run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit');
-  buildJavaScript();
-  undoGlobalLinkToClone();
+function checkNode() {
+  const least = JSON.parse(readFileSync(at('package.json'), 'utf8')).engines.node.replace('>=', '');
+  if (process.versions.node.localeCompare(least, 'en', { numeric: true }) >= 0) return;
+  throw new Error(`it needs Node ${least} or later, and this is Node ${process.versions.node}`);
 }
-buildKernel();
+
+try {
+  checkNode();
+  // A published package comes with its JavaScript built, and without tsconfig.json.
+  if (existsSync(at('tsconfig.json'))) {
+    if (!existsSync(at('node_modules/.bin/tsc'))) installDependencies();
+    buildJavaScript();
+    undoGlobalLinkToClone();
+  }
+  buildKernel();
+} catch (error) {
+  console.error(`Ramson could not be set up: ${error.message}.`);
+  process.exitCode = 1;
+}
