@@ -6,7 +6,8 @@ process.on('SIGUSR1', () => {});
 
 const entry = new URL('../dist/main/cli/main.js', import.meta.url);
 if (existsSync(entry)) {
-  const { main } = await import(entry.href);
+  const { main, takeName } = await import(entry.href);
+  takeName();
   process.exitCode = await main(process.argv.slice(2));
 } else {
   console.error(

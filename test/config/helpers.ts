@@ -5,6 +5,7 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { onTestFinished } from 'vitest';
 import { Configuration } from '../../src/main/operator/torrc/configuration.ts';
+import { KEYWORDS } from '../../src/shared/options/names.ts';
 import { recordingLog } from '../support/recording-log.ts';
 
 export const projectPath = (name) => fileURLToPath(new URL(`../../${name}`, import.meta.url));
@@ -31,4 +32,10 @@ export function configure(text, log = recordingLog()) {
 /** Runs the built program to its end. */
 export function ramson(args, options = {}) {
   return spawnSync(process.execPath, [projectPath('bin/ramson.js'), ...args], { encoding: 'utf8', ...options });
+}
+
+/** Leaves out the lines that start with an option which tor lacks. */
+export function withoutOurOwn(text) {
+  const names = KEYWORDS.filter(({ row }) => row.own).map(({ name }) => name);
+  return text.replace(new RegExp(`^(?:${names.join('|')})\\b.*\\n`, 'gm'), '');
 }

@@ -1,4 +1,4 @@
-import { spawn } from 'node:child_process';
+import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { cpSync, existsSync, readFileSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
@@ -41,6 +41,17 @@ describe('the command line', () => {
     const { status, stdout, stderr } = ramson(args, { input: '' });
     expect([status, stdout + stderr]).toEqual([1, expect.stringMatching(output)]);
   });
+});
+
+test.each([
+  [[], '1', /ConnLimit asks/],
+  [['PublicNetwork', '1'], '', /ConnLimit asks/],
+  [['Publi', '1'], '0', /Choose a network/],
+  [[], 'yes', /RAMSON_PUBLIC_NETWORK must be 0 or 1/],
+])('the choice of the public network by %j and RAMSON_PUBLIC_NETWORK=%s', (args, value, output) => {
+  // The limit is the next check, and stops it before it has opened anything.
+  const all = [...NO_FILES, 'ConnLimit', '2000000000', 'DataDirectory', '/no/such/folder', ...args];
+  expect(ramson(all, { input: '', env: { RAMSON_PUBLIC_NETWORK: value } }).stdout).toMatch(output);
 });
 
 describe('the process', () => {
@@ -110,6 +121,32 @@ describe('the process', () => {
     owner.stdin.end();
     await eventually(() => expect(existsSync(path('pid'))).toBe(false));
     expect(read(path('log'))).toContain('Owning controller process has vanished');
+  });
+
+  test('takes the name of the link that started it, in the background too', async () => {
+    const path = scratch();
+    symlinkSync(projectPath('bin/ramson.js'), path('tor'));
+    const input = `DisableNetwork 1\nRunAsDaemon 1\nDataDirectory ${path()}\nPidFile ${path('pid')}`;
+    expect(spawnSync(process.execPath, [path('tor'), ...NO_FILES], { input }).status).toBe(0);
+    const pid = Number(read(path('pid')));
+    const seen = ['comm', 'cmdline'].map((name) => read(`/proc/${pid}/${name}`).replace(/\0+$/, ''));
+    process.kill(pid);
+    await eventually(() => expect(existsSync(path('pid'))).toBe(false));
+    expect(seen).toEqual(['tor\n', [path('tor'), ...NO_FILES].join(' ')]);
+  });
+
+  test("a bridge's line is written before its address is known", async () => {
+    const torrc = ['DisableNetwork 1', 'BridgeRelay 1', 'ORPort 10.0.0.1:9001'];
+    const daemon = world.lab.addDaemon({ name: 'bridge', program: 'ramson', torrc });
+    const lines = () => read(`${daemon.dataDirectory}/bridgelines`);
+    daemon.start();
+    // A host whose interface has a public address knows it at once.
+    expect(await daemon.waitUntil('its line', () => lines() || undefined)).toMatch(
+      /^Bridge (<IP ADDRESS>|[\d.]+):9001 [0-9A-F]{40}\n$/,
+    );
+    daemon.configure(['Address 192.0.2.1']);
+    daemon.signal('SIGHUP');
+    await daemon.waitUntil('its address', () => lines().startsWith('Bridge 192.0.2.1:9001 '));
   });
 
   test('without the C kernel it runs, and says how to get it', async () => {

@@ -39,6 +39,7 @@ export const TORRC_CASES = [
   'Nickname#abc',
   'Nickname=abc',
   'Nickn abc',
+  'Publi 0\nMaxMemIn 1 GB',
   'NumCPU 2\nMaxConn 2000\nBandwidthRateBytes 100 MB',
   `TestingTorNetwork 1\nTestingClientDownloadSchedule 4, 5, 6\n${AUTHORITY}`,
   'AllowDotExit 1\nORListenAddress 1.2.3.4',

@@ -15,6 +15,7 @@ test('the built-in servers are known only with --public-network, and only where 
   expect(() => settingsOf('')).toThrow(/DirAuthority.*--public-network/);
   expect(counts(settingsOf('DisableNetwork 1'))).toEqual([0, 0]);
   expect(counts(settingsOf('', true))).toEqual([10, 200]);
+  expect(counts(settingsOf('PublicNetwork 1'))).toEqual([10, 200]);
   expect(counts(settingsOf('UseDefaultFallbackDirs 0', true))).toEqual([10, 0]);
   expect(counts(settingsOf(`DirAuthority ${OWN}`, true))).toEqual([1, 0]);
   expect(counts(settingsOf(`AlternateDirAuthority ${OWN}`, true))).toEqual([2, 0]);

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { requireTorProgram } from '../../src/main/lab/programs.ts';
 import { isPasswordOf } from '../../src/main/operator/torrc/hashed-password.ts';
 import { OperatorError } from '../../src/shared/errors.ts';
-import { configure, ramson, scratch } from '../config/helpers.ts';
+import { configure, ramson, scratch, withoutOurOwn } from '../config/helpers.ts';
 import { AUTHORITY, TORRC_CASES } from '../config/torrc-cases.ts';
 import { describeWithTor } from '../support/tor.ts';
 
@@ -21,8 +21,6 @@ function dump(text, extent) {
     throw error;
   }
 }
-
-const withoutOurOwn = (text) => text.replace(/^AllowTAP.*\n/m, '');
 
 describeWithTor('the torrc, beside tor', () => {
   test('the same options exist', () => {

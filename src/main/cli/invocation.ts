@@ -21,7 +21,7 @@ export const FLAGS = {
   '--defaults-torrc': { value: 'FILE', about: 'read this first; the torrc overrides it' },
   '--ignore-missing-torrc': { about: 'use the defaults if the torrc does not exist' },
   '--allow-missing-torrc': { about: 'the same' },
-  '--public-network': { about: 'allow joining the public Tor network' },
+  '--public-network': { about: 'allow joining the public Tor network (also RAMSON_PUBLIC_NETWORK=1)' },
   '--hush': { about: 'show only warnings and errors on the console' },
   '--quiet': { about: 'show nothing on the console, unless a Log line says to' },
   '--newpass': { needs: '--keygen', about: "change the master key's passphrase" },
@@ -111,6 +111,13 @@ function takesNext({ value }: Flag, next = '-'): boolean {
   return value !== undefined && !(value.startsWith('[') && next.startsWith('-'));
 }
 
+/** The variable is for programs that start us, and let nobody add a flag. */
+export function choosesPublicNetwork({ flags }: Invocation): boolean {
+  const value = process.env.RAMSON_PUBLIC_NETWORK || '0';
+  if (value !== '0' && value !== '1') throw new OperatorError(`RAMSON_PUBLIC_NETWORK must be 0 or 1, not "${value}".`);
+  return value === '1' || flags.has('--public-network');
+}
+
 /** It reads standard input for `-f -`. */
 export function sourcesOf({ flags, settings }: Invocation): Sources {
   const defaults = expandHome(flags.get('--defaults-torrc') ?? USUAL_DEFAULTS);
@@ -147,6 +154,6 @@ function takeSetting(word: string, rest: string[], otherWords: readonly string[]
 
 function takeValue(word: string, rest: string[]): string {
   const value = rest.shift();
-  if (value === undefined) throw new OperatorError(`Command-line option '${word}' needs a value.`);
+  if (value === undefined) throw new OperatorError(`Command-line option '${word}' with no value. Failing.`);
   return value;
 }

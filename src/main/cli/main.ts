@@ -2,6 +2,8 @@ import { OperatorError } from '../../shared/errors.ts';
 import { indexOfWord } from './invocation.ts';
 import { SUBCOMMANDS } from './subcommands.ts';
 
+export { takeName } from '../operator/process/name.ts';
+
 /** Returns the exit status. */
 export async function main(args: string[]): Promise<number> {
   // Such as `ramson --help | head -1`.

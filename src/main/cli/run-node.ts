@@ -102,10 +102,11 @@ async function prepareProcess(options: Options, listeners: Listeners, deps: Deps
 
 function checkNetworkChoice(options: Options, publicNetwork: boolean): void {
   const hasAuthority = options.DirAuthority.length > 0 || options.AlternateDirAuthority.length > 0;
-  if (hasAuthority || publicNetwork || options.DisableNetwork) return;
+  if (hasAuthority || publicNetwork || options.PublicNetwork || options.DisableNetwork) return;
   throw new OperatorError(
     'Choose a network. For a private one, add DirAuthority lines (`ramson testnet` writes some). For the public Tor ' +
-      'network, pass --public-network; Ramson is unaudited, so it never joins that unasked.',
+      'network, pass --public-network, or set RAMSON_PUBLIC_NETWORK=1 or the option PublicNetwork 1. Ramson is ' +
+      'unaudited, so it never joins that unasked.',
   );
 }
 

@@ -1,6 +1,7 @@
 import { writeSync } from 'node:fs';
 import { OperatorError } from '../../shared/errors.ts';
 import { loadNative } from '../../shared/native/load.ts';
+import { KEYWORDS } from '../../shared/options/names.ts';
 import type { Options } from '../../shared/options/options.ts';
 import { PLATFORM } from '../../shared/version.ts';
 import { Logging } from '../operator/logging/logging.ts';
@@ -9,20 +10,20 @@ import { asUser, becomeUser } from '../operator/process/privileges.ts';
 import { Configuration } from '../operator/torrc/configuration.ts';
 import { SystemClock } from '../runtime/clock.ts';
 import { prepareDataPaths } from '../runtime/data-directory.ts';
+import { BindFailure } from '../runtime/listeners.ts';
 import { Log } from '../runtime/log.ts';
 import { ANSWERS, runningOn } from './about.ts';
-import { type Invocation, parseInvocation, sourcesOf } from './invocation.ts';
+import { choosesPublicNetwork, type Invocation, parseInvocation, sourcesOf } from './invocation.ts';
 import { SUBCOMMANDS } from './subcommands.ts';
 
 const STDOUT = 1;
 const STDERR = 2;
+const BAD_CONFIG = 'Failed to parse/validate config: ';
+const READING_FAILED = 'Reading config failed--see warnings above.';
 
 /** Everything but the subcommands. Returns the exit status. */
 export async function runAsTor(args: readonly string[]): Promise<number> {
-  const invocation = parseInvocation(
-    args,
-    SUBCOMMANDS.map(({ name }) => name),
-  );
+  const invocation = parseOrReport(args);
   const { command, flags } = invocation;
   if (command === '--help') return (await import('./help.ts')).runHelp(SUBCOMMANDS, []);
   const answer = command && ANSWERS[command];
@@ -38,13 +39,13 @@ export async function runAsTor(args: readonly string[]): Promise<number> {
   const severity = isQuiet ? undefined : flags.has('--hush') ? 'warn' : 'notice';
   const console = { fd: isDetached ? PARENT_FD : STDOUT, severity } as const;
   const logging = new Logging({ log, clock, system: native.system, console });
-  let context = '';
+  let isReading = false;
   try {
     log.notice('general', `${PLATFORM} ${runningOn()}.`);
     const sources = sourcesOf(invocation);
-    context = 'Failed to parse/validate config: ';
+    isReading = true;
     const configuration = new Configuration(sources, log);
-    context = '';
+    isReading = false;
     if (command) return await runCommand(invocation, configuration, log, logging);
     if (configuration.options.current.RunAsDaemon && !isDetached) {
       logging.leaveConsole();
@@ -52,7 +53,7 @@ export async function runAsTor(args: readonly string[]): Promise<number> {
     }
     if (native.whyPortable) log.notice('general', native.whyPortable);
     const { runNode } = await import('./run-node.ts');
-    const publicNetwork = flags.has('--public-network');
+    const publicNetwork = choosesPublicNetwork(invocation);
     return await runNode({ configuration, log, logging, clock, native, publicNetwork, isDetached });
   } catch (error) {
     if (!(error instanceof OperatorError)) {
@@ -60,13 +61,43 @@ export async function runAsTor(args: readonly string[]): Promise<number> {
       if (isDetached) log.bug('starting', error);
       throw error;
     }
-    log.write(context ? 'warn' : 'err', 'config', [context, error.message]);
-    if (context) log.err('config', 'Reading config failed--see warnings above.');
-    if (isQuiet) writeSync(isDetached ? PARENT_FD : STDERR, `ramson: ${context}${error.message}\n`);
+    logFailure(log, error, isReading);
+    if (isQuiet) writeSync(isDetached ? PARENT_FD : STDERR, `ramson: ${isReading ? BAD_CONFIG : ''}${error.message}\n`);
     return 1;
   } finally {
     logging.close();
   }
+}
+
+/** Programs that start tor look for the cause of a failure in log lines on its standard output. */
+function parseOrReport(args: readonly string[]): Invocation {
+  try {
+    return parseInvocation(
+      args,
+      SUBCOMMANDS.map(({ name }) => name),
+    );
+  } catch (error) {
+    if (error instanceof OperatorError && !process.stdout.isTTY && !args.includes('--quiet')) {
+      const log = new Log();
+      const clock = new SystemClock((fault) => log.bug('running a timer', fault));
+      log.warn('config', error.message);
+      log.err('config', READING_FAILED);
+      new Logging({ log, clock, system: undefined, console: { fd: STDOUT, severity: 'warn' } }).close();
+    }
+    throw error;
+  }
+}
+
+/** In tor's words. stem reports only what follows the last colon of the last warning, so that must name the option. */
+function logFailure(log: Log, error: OperatorError, isReading: boolean): void {
+  if (error instanceof BindFailure) {
+    log.warn('net', error.message);
+    log.warn('config', BAD_CONFIG, 'Failed to bind one of the listener ports.');
+  } else if (isReading) {
+    const option = error.message.split(': ').find((part) => KEYWORDS.some(({ name }) => name === part));
+    log.warn('config', BAD_CONFIG, error.message, option ? ` (see ramson help ${option})` : '');
+  }
+  log.err('config', isReading || error instanceof BindFailure ? READING_FAILED : error.message);
 }
 
 async function runCommand(

@@ -1,4 +1,4 @@
-// The public network's servers, as tor 0.4.9.11 knows them. Only `--public-network` brings them into use.
+// The public network's servers, as tor 0.4.9.11 knows them. Only the operator's explicit choice brings them into use.
 
 /** `DirAuthority` lines. */
 export const PUBLIC_AUTHORITIES = `

@@ -101,7 +101,7 @@ export function trustedIdentities({ authorities }: DirSettings): Buffer[] {
 function serversOf(options: Options, publicNetwork: boolean): Pick<DirSettings, 'authorities' | 'fallbacks'> {
   const { DirAuthority, AlternateDirAuthority, AlternateBridgeAuthority, FallbackDir } = options;
   const linesOf = (text: string): string[] =>
-    publicNetwork && DirAuthority.length === 0 ? text.trim().split('\n') : [];
+    (publicNetwork || options.PublicNetwork) && DirAuthority.length === 0 ? text.trim().split('\n') : [];
   const builtIn = linesOf(PUBLIC_AUTHORITIES)
     .map((line) => parseAuthority(line))
     .filter((spec) => (spec.isBridgeAuthority ? AlternateBridgeAuthority : AlternateDirAuthority).length === 0);

@@ -64,6 +64,8 @@ const HINTS: Readonly<Record<string, string>> = {
   EADDRNOTAVAIL: 'This host does not have that address. Behind NAT, mark the public address NoListen.',
 };
 
+export class BindFailure extends OperatorError {}
+
 /** Every listening socket. Parts say what to do with connections, and never bind anything themselves. */
 export class Listeners {
   /** The set of bound ports has changed. */
@@ -186,12 +188,14 @@ export class Listeners {
         return undefined;
       }
       const cause = (spec.path === undefined && HINTS[code]) || messageOf(error);
-      throw new OperatorError(`Could not bind ${name} listener to ${describe(spec)}: ${cause}`);
+      throw new BindFailure(`Could not bind ${name} listener to ${describe(spec)}: ${cause}`);
     }
     const address = socket.address();
     const listener = { wish, socket, port: typeof address === 'object' && address ? address.port : 0 };
     this.#listeners.push(listener);
     this.#watch(listener);
+    // txtorcon connects as soon as it reads this, so it is said only once the socket listens.
+    this.#log.notice('net', `Opening ${name} listener on ${describe(spec)}`);
     if (spec.port === 'auto') this.#log.notice('net', `${name} listener listening on port ${listener.port}.`);
     this.#log.notice('net', `Opened ${name} listener connection (ready) on ${describe(boundPort(listener))}`);
     return listener;

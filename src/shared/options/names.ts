@@ -69,7 +69,8 @@ const OLD_NAMES: ReadonlyMap<string, OptionName> = new Map([
 ]);
 
 const BY_LOWER_CASE = new Map(KEYWORDS.map((keyword) => [keyword.name.toLowerCase(), keyword]));
-const ALPHABETICAL = [...BY_LOWER_CASE.keys()].sort();
+/** Ramson's own are left out, so that the start of a name means what it does to tor. */
+const ALPHABETICAL = [...BY_LOWER_CASE].flatMap(([name, { row }]) => (row.own ? [] : name)).sort();
 
 /** In any letter case, by an old name, or by the start of a name (tor takes the first in the alphabet). */
 export function findKeyword(written: string): Keyword | 'obsolete' | undefined {

@@ -64,8 +64,9 @@ export function valueName({ kind }: Row): string {
 }
 
 /** The sentences that follow an option's meaning and default. */
-export function notesOn({ initial, testing, fixed, atRestart, testOnly }: Row): string[] {
+export function notesOn({ initial, testing, fixed, atRestart, testOnly, own }: Row): string[] {
   return [
+    own && "Ramson's own option.",
     testing !== undefined && testing !== initial && `On a test network the default is ${testing}.`,
     testOnly && 'Only for test networks.',
     (fixed || atRestart) && 'A change needs a restart.',

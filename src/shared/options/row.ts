@@ -16,6 +16,8 @@ interface Traits {
   readonly atRestart?: true;
   /** It may differ from its default only under `TestingTorNetwork 1`. */
   readonly testOnly?: true;
+  /** tor does not have it. */
+  readonly own?: true;
 }
 
 export interface Row<T = unknown> extends Traits {
@@ -30,6 +32,7 @@ export type Rows = Readonly<Record<string, Row>>;
 export type ValuesOf<R extends Rows> = { readonly [Name in keyof R]: R[Name] extends Row<infer T> ? T : never };
 
 export const FIXED: Traits = { fixed: true };
+export const OWN: Traits = { own: true };
 export const TEST_ONLY: Traits = { testOnly: true };
 
 export function row<T>(kind: Kind<T>, initial: string, about: string, traits?: Traits): Row<T> {

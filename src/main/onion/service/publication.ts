@@ -63,11 +63,12 @@ export class Publication {
     return this.#uploads?.isPublished === true && this.#content === this.#wantedContent();
   }
 
-  maintain(epoch: Epoch): void {
+  /** `turn` is tor's word for the earlier or the later of a service's two periods. */
+  maintain(epoch: Epoch, turn: 'current' | 'next'): void {
     this.#points.maintain();
     if (this.#isBusy) return;
     this.#isBusy = true;
-    this.#publish(epoch)
+    this.#publish(epoch, turn)
       .catch((error: unknown) => {
         this.relocate();
         if (!this.#isClosed) this.#deps.log.bug('publishing an onion service', error);
@@ -93,14 +94,14 @@ export class Publication {
     wipe(this.#signingSeed);
   }
 
-  async #publish(epoch: Epoch): Promise<void> {
+  async #publish(epoch: Epoch, turn: string): Promise<void> {
     const { workers, rings, key, mayPublish } = this.#deps;
     this.#identity ??= await workers.run('blindOnionIdentity', { identity: key.publicKey, period: epoch.period });
     if (!this.#isClosed && this.#isDue()) await this.#renew(epoch, this.#identity.blindedKey);
     if (this.#isClosed || !this.#uploads || !mayPublish()) return;
     this.#dirs ??= rings.responsible('store', epoch, this.#identity);
     const dirs = await this.#dirs;
-    if (!this.#isClosed) this.#uploads?.sendTo(dirs);
+    if (!this.#isClosed) this.#uploads?.sendTo(dirs, `${turn} descriptor of revision ${this.#revision}`);
   }
 
   #isDue(): boolean {

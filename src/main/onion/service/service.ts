@@ -118,7 +118,7 @@ export class OnionService {
     for (const [period, epoch] of wanted) {
       const publication = this.#publications.get(period) ?? new Publication(this.#deps);
       this.#publications.set(period, publication);
-      publication.maintain(epoch);
+      publication.maintain(epoch, epoch === epochs[0] ? 'current' : 'next');
     }
     if (!this.#hasBeenReachable && this.#current()?.isReachable) {
       this.#hasBeenReachable = true;

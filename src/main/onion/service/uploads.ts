@@ -2,8 +2,9 @@ import { toHex } from '../../../shared/bytes/encoding.ts';
 import { PUBLISH_PATH } from '../../../shared/onion/hsdir-protocol.ts';
 import type { Signal } from '../../../shared/util/signal.ts';
 import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
+import { longName } from '../../client/paths/relay-rules.ts';
 import type { Clock } from '../../runtime/clock.ts';
-import type { Log } from '../../runtime/log.ts';
+import { type Log, Sensitive } from '../../runtime/log.ts';
 import type { OnionCircuits } from '../circuits.ts';
 import type { DescriptorEvent } from '../descriptor-event.ts';
 import type { ResponsibleDir } from '../hash-rings.ts';
@@ -55,13 +56,17 @@ export class Uploads {
     return this.#current.length > 0 && this.#current.every(({ state }) => state === 'rejected');
   }
 
-  sendTo(dirs: readonly ResponsibleDir[]): void {
-    const { clock, log } = this.#deps;
+  /** `what` names the descriptor in the log. */
+  sendTo(dirs: readonly ResponsibleDir[], what: string): void {
+    const { clock, log, address } = this.#deps;
     this.#current = dirs.map((dir) => {
       const id = toHex(dir.hsDir.rsaId);
       const upload = this.#byDir.get(id) ?? { state: 'waiting', failures: 0, dueMs: 0 };
       this.#byDir.set(id, upload);
       if (upload.state === 'waiting' && clock.monotonicMs() >= upload.dueMs) {
+        // chutney waits for these words.
+        const [service, to] = [new Sensitive(address, 'client'), new Sensitive(longName(dir.hsDir), 'client')];
+        log.info('rend', 'Service ', service, ` ${what} initiated upload request to `, to);
         this.#send(dir, upload).catch((error: unknown) => log.bug('uploading an onion service descriptor', error));
       }
       return upload;

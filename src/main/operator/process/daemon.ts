@@ -20,6 +20,7 @@ export function takeDaemonMark(): boolean {
 /** Returns the exit status, once the detached process is ready or has failed. */
 export async function detach(standardInput: Buffer | undefined): Promise<number> {
   const child = spawn(process.execPath, [...process.execArgv, ...process.argv.slice(1)], {
+    argv0: process.argv0,
     detached: true,
     stdio: [standardInput ? 'pipe' : 'ignore', 'ignore', 'ignore', 'pipe'],
     env: { ...process.env, [MARK]: '1' },

@@ -18,6 +18,9 @@ import { type Handover, ServerTransports, type TransportOption } from './server-
 type BridgeOption =
   'BridgeRelay' | 'DisableNetwork' | 'ExtORPort' | 'ExtORPortCookieAuthFile' | 'ExtORPortCookieAuthFileGroupReadable';
 
+/** What tor writes in `bridgelines`, for the operator to fill in. */
+const UNKNOWN_ADDRESS = '<IP ADDRESS>';
+
 interface BridgeDeps {
   readonly clock: Clock;
   readonly log: Log;
@@ -97,8 +100,11 @@ export class Bridge {
 
   #writeLines(): void {
     const { address, dataDirectory, log, options, rsaId } = this.#deps;
-    const orPorts = FAMILIES.flatMap((family) => address.orPort(family) ?? []);
-    if (!options.current.BridgeRelay || !orPorts[0]) return;
-    writeBridgeLines(log, dataDirectory, { rsaId, orPorts, transports: this.transports.served(orPorts[0].host) });
+    if (!options.current.BridgeRelay) return;
+    const known = FAMILIES.flatMap((family) => address.orPort(family) ?? []);
+    const ports = FAMILIES.flatMap((family) => address.advertised(family)?.port ?? []);
+    const orPorts = known.length > 0 ? known : ports.slice(0, 1).map((port) => ({ host: UNKNOWN_ADDRESS, port }));
+    const transports = this.transports.served(known[0]?.host ?? UNKNOWN_ADDRESS);
+    writeBridgeLines(log, dataDirectory, { rsaId, orPorts, transports });
   }
 }

@@ -85,7 +85,7 @@ export class OwnAddress {
 
   /** If the lookup fails, the last answer stands. */
   async #resolve(names: readonly string[], family: Family): Promise<void> {
-    if (!this.#advertised(family)) return;
+    if (!this.advertised(family)) return;
     const found = await Promise.any(names.map((name) => this.#deps.lookUp(name, family))).catch(() => '');
     const ip = parseIp(found);
     if (ip !== undefined) this.#resolved.set(family, ip);
@@ -108,7 +108,8 @@ export class OwnAddress {
     if (JSON.stringify([...this.#ports]) !== before) this.changed.emit();
   }
 
-  #advertised(family: Family): (TcpPortSpec & { port: number }) | undefined {
+  /** The ORPort line that others are to use, whether or not its address is known. */
+  advertised(family: Family): (TcpPortSpec & { port: number }) | undefined {
     const { options, boundPort } = this.#deps;
     const specs = options.current.ORPort.filter(({ host, flags }) => isOf(family, host) && !flags.has('NoAdvertise'));
     const spec = specs.find(({ explicitHost }) => explicitHost) ?? specs[0];
@@ -118,7 +119,7 @@ export class OwnAddress {
 
   #find(family: Family): PublicPort | undefined {
     const { options, interfaceAddresses, allowsPrivate } = this.#deps;
-    const spec = this.#advertised(family);
+    const spec = this.advertised(family);
     if (!spec || (family === 6 && options.current.AddressDisableIPv6)) return undefined;
     const at = (host: string | undefined, method: PublicPort['method']): PublicPort | undefined =>
       host === undefined ? undefined : { host, port: spec.port, method };

@@ -1,8 +1,9 @@
 import { autobool, bool, count, csv, integer, interval, lines, msec, real, size, text } from '../kinds.ts';
-import { FIXED, ignored, refused, row } from '../row.ts';
+import { FIXED, ignored, OWN, refused, row } from '../row.ts';
 
 export const LINK_ROWS = {
   DisableNetwork: row(bool, '0', 'Open no connection and no port, except for controllers.'),
+  PublicNetwork: row(bool, '0', 'Allow joining the public Tor network, as `--public-network` does.', OWN),
   TestingTorNetwork: row(bool, '0', 'Use the defaults of a private test network.', FIXED),
   OutboundBindAddress: row(lines, '', 'The source address of outgoing connections, once for each IP version.'),
   OutboundBindAddressOR: row(lines, '', 'The same, for connections to relays.'),

@@ -1,6 +1,6 @@
 import { autobool, bool, choice, csv, filename, interval, lines, msec, size, text } from '../kinds.ts';
 import { extOrPorts, orPorts } from '../ports.ts';
-import { FIXED, ignored, row, TEST_ONLY } from '../row.ts';
+import { FIXED, ignored, OWN, row, TEST_ONLY } from '../row.ts';
 import { policy } from '../structured.ts';
 
 const TEST_HOSTS = 'www.google.com,www.mit.edu,www.yahoo.com,www.slashdot.org';
@@ -28,7 +28,7 @@ export const RELAY_ROWS = {
   ExtendAllowPrivateAddresses: row(bool, '0', 'Extend circuits to private addresses.', { testing: '1' }),
   MaxOnionQueueDelay: row(msec, '0', 'Refuse handshakes that would wait longer; 0 follows the consensus.'),
   MaxHSDirCacheBytes: row(size, '0', 'Room for onion-service descriptors; 0 is a fifth of MaxMemInQueues.'),
-  AllowTAP: row(bool, '0', "Answer the obsolete TAP handshake, which tor refuses. Ramson's own option."),
+  AllowTAP: row(bool, '0', 'Answer the obsolete TAP handshake, which tor refuses.', OWN),
 };
 
 export const EXIT_ROWS = {
