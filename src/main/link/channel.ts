@@ -5,6 +5,7 @@ import { type Netinfo, parsePaddingNegotiate } from '../../shared/cells/link-cel
 import type { LinkIdentity } from '../../shared/crypto/link-certs.ts';
 import { PeerError } from '../../shared/errors.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
+import { IntMap } from '../../shared/util/int-map.ts';
 import type { Meter } from '../runtime/bandwidth.ts';
 import type { Log } from '../runtime/log.ts';
 import type { Holder } from '../runtime/memory.ts';
@@ -44,7 +45,7 @@ export class Channel implements CellReceiver, Holder {
   readonly meter: Meter;
   readonly createdMs: number;
   readonly share: LinkShare;
-  readonly lanes = new Map<number, Lane>();
+  readonly lanes = new IntMap<Lane>();
   readonly padding = new LinkPadding();
   version = 0;
   /** Undefined for a client, and until the channel is open. */

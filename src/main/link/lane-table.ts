@@ -2,6 +2,7 @@ import { CELL_BODY_BYTES, DestroyReason } from '../../shared/cells/constants.ts'
 import { PeerError } from '../../shared/errors.ts';
 import type { CellPool } from '../../shared/pool/cell-pool.ts';
 import { SLOT_BODY_AT } from '../../shared/pool/layout.ts';
+import type { IntMap } from '../../shared/util/int-map.ts';
 import type { Clock } from '../runtime/clock.ts';
 import type { Memory } from '../runtime/memory.ts';
 import type { CircuitIds } from './circuit-ids.ts';
@@ -27,9 +28,9 @@ export class LaneTable implements LaneHome {
   emptiedMs: number | undefined;
   readonly #deps: LaneTableDeps;
   readonly #ids: CircuitIds;
-  readonly #lanes: Map<number, Lane>;
+  readonly #lanes: IntMap<Lane>;
 
-  constructor(deps: LaneTableDeps, lanes: Map<number, Lane>, ids: CircuitIds, outbox: Outbox) {
+  constructor(deps: LaneTableDeps, lanes: IntMap<Lane>, ids: CircuitIds, outbox: Outbox) {
     this.pool = deps.pool;
     this.waterMarks = deps.waterMarks;
     this.outbox = outbox;

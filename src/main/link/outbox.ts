@@ -25,5 +25,5 @@ export interface Wire {
   readonly transport: Transport;
   readonly cellBytes: number;
   readonly allowance: Allowance;
-  readonly lanes: ReadonlyMap<number, Lane>;
+  readonly lanes: { values(): Iterable<Lane> };
 }

@@ -32,21 +32,32 @@ export function onTlsError(socket: Socket, listener: (error: Error) => void): vo
 /**
  * Has the socket read into `buffer`, which many sockets may share, and starts it. This is Node's `onread` option,
  * which it offers for sockets that we dial but not for those that we accept. Returns false if it had to fall back on
- * 'data' events, which allocate for each read.
+ * 'data' events, which allocate for each read. `nextBuffer` is asked after each read for the buffer of the next.
  */
-export function readInto(socket: Socket, buffer: Buffer, onRead: ReadHandler): boolean {
+export function readInto(socket: Socket, buffer: Buffer, onRead: ReadHandler, nextBuffer?: () => Buffer): boolean {
   const internals = socket as unknown as Internals;
   const symbols = Object.getOwnPropertySymbols(socket);
   const bufferKey = symbols.find(({ description }) => description === 'kBuffer');
   const handlerKey = symbols.find(({ description }) => description === 'kBufferCb');
+  const nextKey = symbols.find(({ description }) => description === 'kBufferGen');
   const handle = internals._handle;
-  const isDirect = bufferKey && handlerKey && handle?.useUserBuffer && socket.readableLength === 0;
+  const isDirect = bufferKey && handlerKey && nextKey && handle?.useUserBuffer && socket.readableLength === 0;
   if (isDirect) {
     internals[bufferKey] = buffer;
     internals[handlerKey] = onRead;
+    if (nextBuffer) internals[nextKey] = nextBuffer;
     handle.useUserBuffer?.(buffer);
   } else {
-    socket.on('data', (chunk: Buffer) => onRead(chunk.length, chunk) === false && socket.pause());
+    socket.on('data', (chunk: Buffer) => {
+      for (let rest = chunk; rest.length > 0; ) {
+        const piece = rest.subarray(0, nextBuffer?.().length);
+        rest = rest.subarray(piece.length);
+        if (onRead(piece.length, piece) !== false) continue;
+        socket.pause();
+        if (rest.length > 0) socket.unshift(rest);
+        return;
+      }
+    });
   }
   socket.resume();
   return Boolean(isDirect);

@@ -8,6 +8,7 @@ import { wireBytes } from '../link/transport.ts';
 import type { Clock } from '../runtime/clock.ts';
 import type { Account } from '../runtime/memory.ts';
 import { MAX_WRITE_BYTES, type WriteBuffers } from '../runtime/write-buffers.ts';
+import { DestroyQueue } from './destroy-queue.ts';
 
 /** Named as in tor: whether the channel has cells, and whether it can write. */
 type QueueState = 'idle' | 'waiting for cells' | 'waiting to write' | 'pending';
@@ -53,9 +54,7 @@ export class ChannelQueue implements Outbox, HeapItem {
   /** Their slots, which are loose until the run's write. */
   readonly #chosen: number[] = [];
   #control: CellQueue | undefined;
-  #destroys: Map<number, number> | undefined;
-  /** One for the life of the map: a new one would step over every entry deleted so far. */
-  #nextDestroy: Iterator<[number, number]> | undefined;
+  #destroys: DestroyQueue | undefined;
   #destroysSinceMs = 0;
   #destroyWentLast = false;
   #queuedSinceWrite = 0;
@@ -110,8 +109,8 @@ export class ChannelQueue implements Outbox, HeapItem {
   sendDestroy(circuitId: number, reason: number): void {
     if (this.#isClosed || this.isDestroying(circuitId)) return;
     if (!this.#destroys) this.#destroysSinceMs = this.#home.clock.monotonicMs();
-    this.#destroys ??= new Map();
-    this.#destroys.set(circuitId, reason);
+    this.#destroys ??= new DestroyQueue();
+    this.#destroys.push(circuitId, reason);
     this.#home.account.charge(DESTROY_ENTRY_BYTES);
     this.#home.reconsider(this);
   }
@@ -204,16 +203,12 @@ export class ChannelQueue implements Outbox, HeapItem {
     else this.#lanes.remove(lane);
   }
 
-  #chooseDestroy(destroys: Map<number, number>): void {
-    this.#nextDestroy ??= destroys.entries();
-    const [circuitId, reason] = this.#nextDestroy.next().value as [number, number];
-    destroys.delete(circuitId);
+  #chooseDestroy(destroys: DestroyQueue): void {
+    const { circuitId, reason } = destroys.shift();
     this.#chosen[this.chosenCount++] = this.#cell(circuitId, CellCommand.DESTROY, Buffer.of(reason));
     this.#home.account.release(DESTROY_ENTRY_BYTES);
     this.#destroyWentLast = true;
-    if (destroys.size > 0) return;
-    this.#destroys = undefined;
-    this.#nextDestroy = undefined;
+    if (destroys.size === 0) this.#destroys = undefined;
   }
 
   #cell(circuitId: number, command: number, body: Buffer): number {
