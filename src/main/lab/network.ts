@@ -1,6 +1,7 @@
 import { messageOf } from '../../shared/errors.ts';
 import type { Authority } from './authority.ts';
 import { mergeTorrc, type Program } from './daemon.ts';
+import { Forwarder, forwardedOrPortLines, type LineShape } from './forwarder.ts';
 import type { Lab } from './lab.ts';
 import { LabNode, type NodeSpec, type Ports } from './lab-node.ts';
 import { RamsonAuthority } from './ramson-authority.ts';
@@ -10,6 +11,8 @@ import { unexpectedWarnings } from './warnings.ts';
 
 export interface RelaySpec extends NodeSpec {
   isExit?: boolean;
+  /** Every link that is dialled to this relay crosses such a line. */
+  line?: LineShape | undefined;
 }
 
 export interface NetworkSpec {
@@ -31,6 +34,7 @@ export class Network {
   readonly #authority: Authority;
   readonly #resolvConfPath: string;
   readonly #nodes = new Map<string, LabNode>();
+  readonly #forwarders = new Map<string, Forwarder>();
 
   /** Resolves when every relay is in the consensus and holds the directory, and every client has bootstrapped. */
   static async start(lab: Lab, spec: NetworkSpec): Promise<Network> {
@@ -66,6 +70,13 @@ export class Network {
     return node;
   }
 
+  /** Changes the line in front of a relay that was given one. */
+  reshapeLine(name: string, shape: LineShape): void {
+    const forwarder = this.#forwarders.get(name);
+    if (!forwarder) throw new Error(`the network has no line to ${name}`);
+    forwarder.shape = shape;
+  }
+
   /** Starts relays, and waits until they are listed. After the first consensus that takes up to a voting interval. */
   async addRelays(specs: NetworkSpec['relays']): Promise<void> {
     const relays = await Promise.all(Object.entries(specs).map(([name, spec]) => this.launchRelay(name, spec)));
@@ -78,9 +89,11 @@ export class Network {
 
   /** Starts a relay, and waits only for its identity. This suits a bridge, which is never listed. */
   async launchRelay(name: string, spec: RelaySpec): Promise<LabNode> {
-    const relay = await this.#launch(name, spec, (ports) =>
+    const relay = await this.#add(name, spec, (ports) =>
       mergeTorrc(relayLines(name, ports, this.#resolvConfPath), spec.isExit ? EXIT_LINES : []),
     );
+    if (spec.line) await this.#putBehindLine(relay, spec.line);
+    relay.daemon.start();
     await relay.daemon.waitUntil('its fingerprint file', () => relay.readFile('fingerprint').endsWith('\n'));
     return relay;
   }
@@ -92,14 +105,21 @@ export class Network {
   }
 
   /** Starts a client without waiting for it to bootstrap. */
-  launchClient(name: string, spec: NodeSpec): Promise<LabNode> {
-    return this.#launch(name, spec, (ports) => [...clientLines(ports), ...this.#authority.clientLines]);
+  async launchClient(name: string, spec: NodeSpec): Promise<LabNode> {
+    const client = await this.#add(name, spec, (ports) => [...clientLines(ports), ...this.#authority.clientLines]);
+    client.daemon.start();
+    return client;
   }
 
-  async #launch(name: string, spec: NodeSpec, roleLines: (ports: Ports) => string[]): Promise<LabNode> {
+  async #putBehindLine({ daemon, ports }: LabNode, shape: LineShape): Promise<void> {
+    const hiddenPort = await this.#lab.freePort();
+    this.#forwarders.set(daemon.name, this.#lab.own(await Forwarder.start(ports.or, hiddenPort, shape)));
+    daemon.configure(forwardedOrPortLines(ports.or, hiddenPort));
+  }
+
+  async #add(name: string, spec: NodeSpec, roleLines: (ports: Ports) => string[]): Promise<LabNode> {
     const node = await LabNode.add(this.#lab, name, spec, (ports) => [...this.torrc, ...roleLines(ports)]);
     this.#nodes.set(name, node);
-    node.daemon.start();
     return node;
   }
 }

@@ -1,0 +1,112 @@
+import { once } from 'node:events';
+import { connect, createServer, type Server, type Socket } from 'node:net';
+import { SECOND_MS } from '../../shared/util/time.ts';
+import { LOOPBACK } from './ports.ts';
+
+/** What a line does to the bytes that cross it, in each direction. */
+export interface LineShape {
+  /** One way, so it adds twice this to a round trip. */
+  readonly delayMs: number;
+  /** All connections share it, first come first served. No limit by default. */
+  readonly bytesPerSecond?: number | undefined;
+}
+
+/** For each direction of each connection. Past it, the sender's own buffers fill. */
+const MOST_HELD_BYTES = 4 << 20;
+/** A slow line delivers a long read bit by bit, as packets would arrive. */
+const PIECE_BYTES = 4096;
+
+/** Passes loopback connections from one port to another, as if over a long or slow line. It needs no privileges. */
+export class Forwarder {
+  /** A new shape applies to the bytes that arrive from then on. */
+  shape: LineShape;
+  readonly #server: Server;
+  readonly #sockets = new Set<Socket>();
+
+  static async start(port: number, toPort: number, shape: LineShape): Promise<Forwarder> {
+    const forwarder = new Forwarder(toPort, shape);
+    await once(forwarder.#server.listen(port, LOOPBACK), 'listening');
+    // A failed accept shows at the end that dialled.
+    forwarder.#server.on('error', () => {});
+    return forwarder;
+  }
+
+  private constructor(toPort: number, shape: LineShape) {
+    this.shape = shape;
+    const [inward, outward] = [new Line(this), new Line(this)];
+    const options = { allowHalfOpen: true, noDelay: true };
+    this.#server = createServer(options, (outer) => {
+      const inner = connect({ ...options, host: LOOPBACK, port: toPort });
+      for (const socket of [outer, inner]) {
+        this.#sockets.add(socket.on('error', () => {}).on('close', () => this.#sockets.delete(socket)));
+      }
+      carry(outer, inner, inward);
+      carry(inner, outer, outward);
+    });
+  }
+
+  close(): void {
+    this.#server.close();
+    for (const socket of this.#sockets) socket.destroy();
+  }
+}
+
+/** The torrc lines of a relay that advertises a forwarder's port, and listens behind it. */
+export function forwardedOrPortLines(port: number, toPort: number): string[] {
+  return [`ORPort ${LOOPBACK}:${port} NoListen`, `ORPort ${LOOPBACK}:${toPort} NoAdvertise`];
+}
+
+/** One direction of the line. */
+class Line {
+  readonly #owner: { readonly shape: LineShape };
+  #busyUntilMs = 0;
+
+  constructor(owner: { readonly shape: LineShape }) {
+    this.#owner = owner;
+  }
+
+  get pieceBytes(): number {
+    return this.#owner.shape.bytesPerSecond === undefined ? Number.POSITIVE_INFINITY : PIECE_BYTES;
+  }
+
+  /** When that many bytes, sent now, will have arrived. */
+  send(length: number): number {
+    const { delayMs, bytesPerSecond = Number.POSITIVE_INFINITY } = this.#owner.shape;
+    this.#busyUntilMs = Math.max(this.#busyUntilMs, performance.now()) + (length * SECOND_MS) / bytesPerSecond;
+    return this.#busyUntilMs + delayMs;
+  }
+}
+
+function carry(from: Socket, to: Socket, line: Line): void {
+  const underWay: { dueMs: number; arrive: () => void }[] = [];
+  let heldBytes = 0;
+  let timer: NodeJS.Timeout | undefined;
+
+  const deliver = (): void => {
+    clearTimeout(timer);
+    to.cork();
+    while (underWay[0] && underWay[0].dueMs <= performance.now()) underWay.shift()?.arrive();
+    to.uncork();
+    timer = underWay[0] && setTimeout(deliver, underWay[0].dueMs - performance.now());
+  };
+  const send = (length: number, arrive: () => void): void => {
+    if (to.destroyed) return;
+    if (underWay.push({ dueMs: line.send(length), arrive }) === 1) deliver();
+  };
+  const release = (length: number): void => {
+    heldBytes -= length;
+    if (heldBytes < MOST_HELD_BYTES) from.resume();
+  };
+
+  from.on('data', (bytes: Buffer) => {
+    heldBytes += bytes.length;
+    if (heldBytes >= MOST_HELD_BYTES) from.pause();
+    for (let at = 0; at < bytes.length; at += line.pieceBytes) {
+      const piece = bytes.subarray(at, at + line.pieceBytes);
+      send(piece.length, () => to.write(piece, () => release(piece.length)));
+    }
+  });
+  from.on('end', () => send(0, () => to.end()));
+  from.on('close', () => send(0, () => to.destroySoon()));
+  to.on('close', () => clearTimeout(timer));
+}
