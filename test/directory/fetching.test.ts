@@ -117,15 +117,22 @@ describe('a client', () => {
     expect(world.requests.at(-1)).toMatch(/^micro\/d\/.{43}$/);
   });
 
-  test('stops being ready a day after its consensus expires', async () => {
+  test('stops being ready a day after its consensus expires, and says when it is ready again', async () => {
     const world = new World();
     let isCutOff = false;
-    const { directory } = await bootstrapped(world, '', { open: () => (isCutOff ? never() : connectTo(world.origin)) });
+    const open = () => (isCutOff ? never() : connectTo(world.origin));
+    const { directory, log } = await bootstrapped(world, '', { open });
     isCutOff = true;
     world.clock.advance(DAY_MS);
     expect(directory.hasEnoughForCircuits).toBe(true);
     world.clock.advance(3 * HOUR_MS + 5 * MINUTE_MS);
     expect(directory.hasEnoughForCircuits).toBe(false);
+    isCutOff = false;
+    await world.until(() => directory.hasEnoughForCircuits, MINUTE_MS);
+    expect(log.lines.filter((line) => /enough/.test(line))).toEqual([
+      expect.stringMatching(/^\[notice\] Our directory information is no longer enough/),
+      '[notice] We now have enough directory information to build circuits.',
+    ]);
   });
 
   test('backs off while nobody answers, and retries within a second on a test network', async () => {

@@ -1,4 +1,5 @@
-import { existsSync, mkdirSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { HONEST } from '../../src/main/relay/dns/hijack-check.ts';
@@ -9,6 +10,7 @@ import { OwnExitPolicy } from '../../src/main/relay/life/own-exit-policy.ts';
 import { RelayLife } from '../../src/main/relay/life/relay-life.ts';
 import { RelayStatistics } from '../../src/main/relay/stats/relay-statistics.ts';
 import { Bandwidth } from '../../src/main/runtime/bandwidth.ts';
+import { GeoIp } from '../../src/main/runtime/geoip.ts';
 import { checkResponderCerts } from '../../src/shared/crypto/link-certs.ts';
 import { parseExtraInfo } from '../../src/shared/documents/extra-info.ts';
 import { parseServerDescriptor } from '../../src/shared/documents/server-descriptor.ts';
@@ -39,14 +41,15 @@ class CoarseClock extends VirtualClock {
 }
 
 /** A relay whose authority checks each upload as it arrives, and keeps it in `published`. */
-async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443', interfaces = [] } = {}) {
+async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443', interfaces = [], lines = '' } = {}) {
   const keyDirectory = join(scratchDirectory(), 'keys');
   mkdirSync(keyDirectory, { mode: 0o700 });
   const { familyId } = await createFamilyKey(join(keyDirectory, 'ours'));
-  const torrc = `ORPort ${orPort}\nAssumeReachable 1\nAvoidDiskWrites 1\nFamilyId ${familyId}`;
+  const torrc = `ORPort ${orPort}\nAssumeReachable 1\nAvoidDiskWrites 1\nFamilyId ${familyId}\n${lines}`;
   const world = withState(relayWorld(torrc, new CoarseClock(stepMs)));
   const { clock } = world;
   const keys = await RelayKeys.open({ ...world, keyDirectory });
+  const geoip = new GeoIp(world);
   const published = [];
   const uploadDescriptor = async (text) => {
     const at = text.indexOf('\nextra-info ') + 1;
@@ -59,7 +62,7 @@ async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443', 
     ...world,
     keys,
     bandwidth: new Bandwidth(world),
-    geoip: { digest: () => undefined },
+    geoip,
     hijacking: new Variable(HONEST),
     hibernation: new Variable('awake'),
     channels: { request: vi.fn(), all: [] },
@@ -81,11 +84,14 @@ async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443', 
   const statistics = new RelayStatistics(deps);
   const life = new RelayLife({ ...deps, address, statistics, exitPolicy: new OwnExitPolicy({ ...deps, address }) });
   onTestFinished(() => Promise.all([life.close(), keys.close(), statistics.close()]));
+  const loading = lines.includes('GeoIPFile') && geoip.load();
   const pass = async (ms) => {
     await clock.advanceAsync(ms);
     await keys.settled();
     await clock.advanceAsync(0);
   };
+  await pass(0);
+  await loading;
   await pass(0);
   return { ...deps, familyId, keyDirectory, published, statistics, life, pass };
 }
@@ -145,6 +151,68 @@ test('a new descriptor follows what matters, and nothing else', async () => {
   expect(await after(() => clock.jump(-DAY_MS))).toEqual([expect.stringContaining('published 2025-12-31')]);
   expect(await after(() => hibernation.set('soft'))).toEqual([expect.stringContaining('\nhibernating 1\n')]);
   expect(await after(() => hibernation.set('awake'))).toEqual([expect.not.stringContaining('hibernating')]);
+});
+
+test('uptime starts again after hibernation and at a new address, and at nothing else', async () => {
+  const interfaces = ['192.0.2.1', '2001:db8::1'];
+  const { published, pass, reload, hibernation } = await livingRelay(MINUTE_MS, { orPort: '443', interfaces });
+  const minutesAfter = async (change) => {
+    await pass(10 * MINUTE_MS);
+    change();
+    await pass(0);
+    return published.at(-1).uptimeSeconds / 60;
+  };
+  const moveTo = (...addresses) => {
+    interfaces.splice(0, 2, ...addresses);
+    reload({});
+  };
+  expect(await minutesAfter(() => reload({ ContactInfo: 'me' }))).toBe(10);
+  expect(await minutesAfter(() => hibernation.set('soft'))).toBe(20);
+  hibernation.set('hard');
+  expect(await minutesAfter(() => hibernation.set('awake'))).toBe(0);
+  expect(await minutesAfter(() => moveTo('192.0.2.1'))).toBe(10);
+  expect(await minutesAfter(() => moveTo('192.0.2.1', '2001:db8::1'))).toBe(20);
+  expect(await minutesAfter(() => moveTo('192.0.2.2', '2001:db8::1'))).toBe(0);
+  expect(await minutesAfter(() => moveTo('192.0.2.2', '2001:db8::2'))).toBe(0);
+});
+
+test('the bandwidth is tested again at a new address, unless the last one was short-lived', async () => {
+  const { pass, reload, directory, buildLoop, statistics } = await livingRelay(HOUR_MS);
+  vi.spyOn(statistics.history, 'observed', 'get').mockReturnValue(2 ** 20);
+  buildLoop.mockResolvedValue({ sendDrop() {}, close() {} });
+  directory.hasEnoughForCircuits = true;
+  const circuitsAfter = async (hours, address) => {
+    await pass(hours * HOUR_MS);
+    buildLoop.mockClear();
+    reload({ Address: [address] });
+    await pass(0);
+    return buildLoop.mock.calls.length;
+  };
+  expect([await circuitsAfter(5, '192.0.2.2'), await circuitsAfter(7, '192.0.2.3')]).toEqual([0, 4]);
+});
+
+test.each([
+  ['at once on a test network', true, [0, 1000, 5000, 100]],
+  ['only after three hours on any other', false, [0, 1000]],
+])('a doubled or halved observed bandwidth is published %s', async (_, TestingTorNetwork, expected) => {
+  const { published, pass, reload, statistics } = await livingRelay(MINUTE_MS);
+  reload({ TestingTorNetwork });
+  const figures = () => published.map(({ bandwidth }) => bandwidth.observed);
+  for (const observed of [1000, 1900, 5000, 100]) {
+    vi.spyOn(statistics.history, 'observed', 'get').mockReturnValue(observed);
+    await pass(MINUTE_MS);
+  }
+  expect(figures()).toEqual(expected);
+  await pass(3 * HOUR_MS);
+  expect(figures().at(-1)).toBe(100);
+});
+
+test('the first extra-info waits for the digests of the GeoIP files, and not for a file that is missing', async () => {
+  const [path, text] = [join(scratchDirectory(), 'geoip'), '1,2,DE\n'];
+  writeFileSync(path, text);
+  const { published } = await livingRelay(MINUTE_MS, { lines: `GeoIPFile ${path}\nGeoIPv6File ${path}.missing` });
+  const digest = createHash('sha1').update(text).digest('hex').toUpperCase();
+  expect(published.map((one) => one.text.match(/^geoip.*/gm))).toEqual([[`geoip-db-digest ${digest}`]]);
 });
 
 test('a relay that the consensus lacks tries again every 90 minutes', async () => {

@@ -127,7 +127,7 @@ describe('daily reports', () => {
     expect(new DailyReport(world, join(folder, 'entry-stats'), stats).lines).toEqual(own);
   });
 
-  test('tor#41192 an abandoned consensus download is not counted as served', () => {
+  test('tor#41192 an abandoned consensus download is counted as begun, and not as ok', () => {
     const stats = new DirectoryStats(geoip, relayWorld().memory.accounts.addresses, () => true);
     const peer = { via: 'begindir', isClient: true, address: '192.0.2.1' };
     const download = (end) => stats.note({ peer, end, consensusOutcome: 'ok', bytesWritten: 5000, durationMs: 500 });
@@ -135,12 +135,14 @@ describe('daily reports', () => {
     expect(stats.values()).toEqual([
       '',
       '',
-      'ok=0,not-enough-sigs=0,unavailable=0,not-found=0,not-modified=0,busy=0',
+      'served=8,ok=0,not-enough-sigs=0,unavailable=0,not-found=0,not-modified=0,busy=0',
       'complete=0,timeout=0,running=0',
       'complete=0,timeout=4,running=0',
     ]);
     for (let n = 0; n < 17; n++) download('complete');
-    expect(stats.values().join(' ')).toMatch(/^de=8 de=24 ok=24,.* complete=20,timeout=4,running=0,min=10000,d1=/);
+    expect(stats.values().join(' ')).toMatch(
+      /^de=8 de=24 served=24,ok=24,.* complete=20,timeout=4,running=0,min=10000,d1=/,
+    );
   });
 
   test('exit statistics name only the ten busiest ports', () => {

@@ -139,6 +139,9 @@ export class NetworkView {
       const why = this.#isLive ? 'too many descriptors are missing' : 'the consensus is out of date';
       log.notice('dir', `Our directory information is no longer enough to build circuits: ${why}.`);
     }
+    // The first time, the bootstrap messages say so.
+    if (!hadEnough && this.#hasEnough && this.#progress.phase === 'enough_dirinfo')
+      log.notice('dir', 'We now have enough directory information to build circuits.');
     if (this.#hasEnough) this.reach('enough_dirinfo', 1);
     else if (fraction > 0) this.reach('loading_descriptors', fraction / needed);
   }

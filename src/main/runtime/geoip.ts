@@ -24,6 +24,7 @@ export class GeoIp {
   readonly #options: Live<Pick<Options, 'GeoIPFile' | 'GeoIPv6File'>>;
   readonly #databases = new Map<Family, Database>();
   readonly #loads = new Map<Family, { path: string | undefined; done: Promise<void> }>();
+  #readsLeft = 0;
   #closed = false;
   readonly #unsubscribe: () => void;
 
@@ -33,6 +34,10 @@ export class GeoIp {
     this.#unsubscribe = deps.options.changed.on(() => {
       if (this.#loads.size > 0) void this.load();
     });
+  }
+
+  get isLoading(): boolean {
+    return this.#readsLeft > 0;
   }
 
   /** Reads whichever file has not been read yet. Never rejects. */
@@ -60,9 +65,12 @@ export class GeoIp {
   #loadOnce(family: Family, path: string | undefined): Promise<void> {
     const earlier = this.#loads.get(family);
     if (earlier && earlier.path === path) return earlier.done;
+    this.#readsLeft++;
     const done = (earlier?.done ?? Promise.resolve())
       .then(() => (path ? this.#read(family, path) : undefined))
+      .catch((error) => void this.#log.bug('loading GeoIP data', error))
       .then((database) => {
+        this.#readsLeft--;
         if (database) this.#databases.set(family, database);
         else this.#databases.delete(family);
         this.changed.emit();

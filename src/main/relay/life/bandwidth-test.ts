@@ -8,6 +8,8 @@ const MAX_CELLS = 1000;
 const SECONDS_OF_TRAFFIC = 10;
 const LINGER_MS = 30 * SECOND_MS;
 const RETEST_AFTER_MS = 12 * HOUR_MS;
+/** A relay whose address changes more often than this is not tested at each. */
+const RETEST_ON_MOVE_AFTER_MS = 6 * HOUR_MS;
 /** A relay that has seen less than this is given too little traffic ever to see more. */
 const LOW_BANDWIDTH = 50 * 1024;
 
@@ -45,6 +47,11 @@ export class BandwidthTest {
     if (this.#closed || this.#isRunning || !this.#isDue() || !this.#deps.canTest()) return;
     this.#isRunning = true;
     this.#run().catch((error) => this.#deps.log.bug('testing our bandwidth', error));
+  }
+
+  /** The relay has a new address, after that long at the old one, and so perhaps another line. */
+  noteMove(uptimeMs: number): void {
+    if (uptimeMs > RETEST_ON_MOVE_AFTER_MS) this.#testedMs = undefined;
   }
 
   close(): void {

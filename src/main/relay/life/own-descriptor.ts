@@ -4,7 +4,8 @@ import {
   type DescriptorFields,
 } from '../../../shared/documents/build-descriptor.ts';
 import { OperatorError } from '../../../shared/errors.ts';
-import { Signal } from '../../../shared/util/signal.ts';
+import type { Options } from '../../../shared/options/options.ts';
+import { type Live, Signal } from '../../../shared/util/signal.ts';
 import { DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock, Timer } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
@@ -36,7 +37,9 @@ interface OwnDescriptorDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly keys: Pick<RelayKeys, 'descriptorKeys' | 'changed'>;
-  /** Undefined while the relay does not know its IPv4 address. */
+  readonly options: Live<Pick<Options, 'TestingTorNetwork'>>;
+  readonly uptime: { readonly ms: number };
+  /** Undefined while the relay does not know its IPv4 address, or is still reading what it must describe. */
   readonly claims: () => Claims | undefined;
   /** Whether a live consensus lacks us, or calls our descriptor stale. */
   readonly isOverlooked: () => boolean;
@@ -46,7 +49,6 @@ interface OwnDescriptorDeps {
 export class OwnDescriptor {
   readonly changed = new Signal<SignedClaims>();
   readonly #deps: OwnDescriptorDeps;
-  readonly #startedMs: number;
   readonly #timer: Timer;
   readonly #unsubscribe: () => void;
   #last: { signed: SignedClaims; essence: string; observed: number; madeMs: number } | undefined;
@@ -56,7 +58,6 @@ export class OwnDescriptor {
 
   constructor(deps: OwnDescriptorDeps) {
     this.#deps = deps;
-    this.#startedMs = deps.clock.monotonicMs();
     this.#timer = deps.clock.every(MINUTE_MS, () => this.#check());
     this.#unsubscribe = deps.keys.changed.on(() => this.checkSoon('a key has changed'));
     this.checkSoon();
@@ -103,25 +104,25 @@ export class OwnDescriptor {
     const last = this.#last;
     if (!last) return 'there was none';
     if (essence !== last.essence) return 'the configuration or state has changed';
-    const nowMs = this.#deps.clock.monotonicMs();
-    const ageMs = nowMs - last.madeMs;
+    const { clock, options, uptime } = this.#deps;
+    const ageMs = clock.monotonicMs() - last.madeMs;
     if (ageMs >= RENEW_AFTER_MS) return 'it is time for a new one';
     if (ageMs >= RENEW_UNLISTED_AFTER_MS && this.#deps.isOverlooked()) return 'the consensus overlooks the last one';
     // On a relay that has settled, a sudden new figure would show an observer when a large transfer took place.
-    const mayReport =
-      nowMs - this.#startedMs <= DAY_MS && (last.observed === 0 || ageMs >= RENEW_FOR_BANDWIDTH_AFTER_MS);
+    const hasWaited = options.current.TestingTorNetwork || ageMs >= RENEW_FOR_BANDWIDTH_AFTER_MS;
+    const mayReport = uptime.ms <= DAY_MS && (last.observed === 0 || hasWaited);
     const hasMoved = observed > 2 * last.observed || observed < last.observed / 2;
     return mayReport && hasMoved ? 'the observed bandwidth has changed' : undefined;
   }
 
   #sign({ fields, bandwidth, transportLines, overloadLines, statisticsLines }: Claims): SignedClaims | undefined {
-    const { clock, log } = this.#deps;
+    const { log, uptime } = this.#deps;
     const publishedMs = this.#nextPublishedMs();
     const keys = this.#deps.keys.descriptorKeys();
     const lines = [...transportLines, ...statisticsLines()];
     try {
       const extraInfo = buildExtraInfo({ nickname: fields.nickname, publishedMs, lines }, keys);
-      const uptimeSeconds = (clock.monotonicMs() - this.#startedMs) / SECOND_MS;
+      const uptimeSeconds = uptime.ms / SECOND_MS;
       const all = { ...fields, bandwidth, publishedMs, uptimeSeconds, extraInfo, otherLines: overloadLines };
       const { text, digest } = buildServerDescriptor(all, keys);
       return { descriptor: text, extraInfo: extraInfo.text, digest, publishedMs };

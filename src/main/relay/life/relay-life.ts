@@ -23,6 +23,7 @@ import { type Claims, OwnDescriptor } from './own-descriptor.ts';
 import type { OwnExitPolicy } from './own-exit-policy.ts';
 import { Publisher } from './publisher.ts';
 import { Reachability } from './reachability.ts';
+import { Uptime } from './uptime.ts';
 
 type LifeOption =
   | 'AssumeReachable'
@@ -56,6 +57,7 @@ interface RelayLifeDeps {
 
 /** How a relay joins the network and stays on it: it tests itself, describes itself, and publishes. */
 export class RelayLife {
+  readonly uptime: Uptime;
   readonly reachability: Reachability;
   readonly descriptor: OwnDescriptor;
   readonly publisher: Publisher;
@@ -69,6 +71,7 @@ export class RelayLife {
     const { options, directory, hibernation, dirServer } = deps;
     this.#deps = deps;
     this.clockWatch = new ClockWatch(deps);
+    this.uptime = new Uptime(deps);
     this.reachability = new Reachability({
       ...deps,
       canTest: () => this.#canBuild,
@@ -76,6 +79,7 @@ export class RelayLife {
     });
     this.descriptor = new OwnDescriptor({
       ...deps,
+      uptime: this.uptime,
       claims: () => this.#claims(),
       isOverlooked: () => this.#isOverlooked(),
     });
@@ -95,11 +99,12 @@ export class RelayLife {
       deps.clock.soon(() => this.publisher.consider());
       this.#bandwidthTest.consider();
     };
-    const sources = [options, deps.params, deps.exitPolicy, hibernation, this.reachability, directory];
+    const sources = [options, deps.params, deps.exitPolicy, hibernation, this.reachability, directory, deps.statistics];
     const addressTimer = deps.clock.every(ASK_FOR_ADDRESS_MS, () => this.#askForAddress());
     this.#stops = [
       () => addressTimer.cancel(),
       ...sources.map(({ changed }) => changed.on(review)),
+      this.uptime.moved.on((uptimeMs) => this.#bandwidthTest.noteMove(uptimeMs)),
       this.clockWatch.jumped.on(() => this.descriptor.checkSoon('the clock has jumped')),
       dirServer.route('GET', '/tor/server/authority', () => serve(this.descriptor.current?.descriptor)),
       // A bridge's holds the secrets of its transports.
@@ -128,9 +133,8 @@ export class RelayLife {
 
   close(): void {
     for (const stop of this.#stops) stop();
-    for (const part of [this.reachability, this.descriptor, this.publisher, this.clockWatch, this.#bandwidthTest]) {
-      part.close();
-    }
+    const { uptime, reachability, descriptor, publisher, clockWatch } = this;
+    for (const part of [uptime, reachability, descriptor, publisher, clockWatch, this.#bandwidthTest]) part.close();
   }
 
   get #canBuild(): boolean {
@@ -195,7 +199,7 @@ export class RelayLife {
   #claims(): Claims | undefined {
     const { address, clock, exitPolicy, hibernation, keys, options, statistics, transportLines } = this.#deps;
     const ipv4 = address.orPort(4);
-    if (!ipv4) return undefined;
+    if (!ipv4 || !statistics.isReady) return undefined;
     const own = { rsaId: keys.identity.rsaId, wallMs: clock.wallMs() };
     return {
       fields: {

@@ -5,7 +5,8 @@ import type { Account } from '../../runtime/memory.ts';
 import type { ReportSource } from './daily-report.ts';
 import { Distinct, roundUp, Tally } from './tally.ts';
 
-const OUTCOMES = ['ok', 'not-enough-sigs', 'unavailable', 'not-found', 'not-modified', 'busy'];
+/** `served` counts the downloads that began, and `ok` those that finished. */
+const OUTCOMES = ['served', 'ok', 'not-enough-sigs', 'unavailable', 'not-found', 'not-modified', 'busy'];
 const DOWNLOAD_BIN = 4;
 const MIN_DOWNLOADS_FOR_RATES = 16;
 const MAX_RATES = 4096;
@@ -79,8 +80,11 @@ export class DirectoryStats implements ReportSource {
   note(report: ExchangeReport): void {
     const { consensusOutcome, peer, end } = report;
     if (!consensusOutcome || !this.isEnabled()) return;
-    if (consensusOutcome === 'ok') this.#day[peer.via].add(report);
-    if (consensusOutcome === 'ok' && end !== 'complete') return;
+    if (consensusOutcome === 'ok') {
+      this.#day.responses.add('served');
+      this.#day[peer.via].add(report);
+      if (end !== 'complete') return;
+    }
     this.#day.responses.add(consensusOutcome);
     // Through another relay, the address is that relay's.
     if (consensusOutcome !== 'ok' || (peer.via === 'begindir' && !peer.isClient)) return;

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import type { Options } from '../../../shared/options/options.ts';
 import type { Random } from '../../../shared/util/random.ts';
-import type { Live } from '../../../shared/util/signal.ts';
+import type { Live, Signal } from '../../../shared/util/signal.ts';
 import { DAY_MS, formatTime } from '../../../shared/util/time.ts';
 import type { ExchangeReport } from '../../directory/http/routes.ts';
 import type { Bandwidth } from '../../runtime/bandwidth.ts';
@@ -44,6 +44,8 @@ interface RelayStatisticsDeps {
 
 /** Everything that the relay counts for its extra-info document. */
 export class RelayStatistics {
+  /** `isReady` may have changed. */
+  readonly changed: Signal;
   readonly history: BandwidthHistory;
   readonly overload: Overload;
   readonly onions: OnionStats;
@@ -63,6 +65,7 @@ export class RelayStatistics {
     const account = memory.accounts.addresses;
     const { read, write } = bandwidth;
     this.#deps = deps;
+    this.changed = geoip.changed;
     const totals = () => ({
       Read: read.bytes,
       Write: write.bytes,
@@ -88,6 +91,11 @@ export class RelayStatistics {
       bandwidth.exhausted.on((side) => this.overload.noteRateLimit(side)),
       memory.shed.on(() => this.overload.noteGeneral()),
     ];
+  }
+
+  /** False while a GeoIP file is being read: an extra-info made then would lack its digest for 18 hours. */
+  get isReady(): boolean {
+    return !this.#deps.geoip.isLoading;
   }
 
   /** The answer to the control port's `status/clients-seen`, once a bridge has counted for a whole day. */
