@@ -23,6 +23,8 @@ export interface DaemonSpec {
   /** Options for Node itself, such as `--cpu-prof`. C tor does without them. */
   nodeFlags?: readonly string[] | undefined;
   env?: Readonly<Record<string, string>> | undefined;
+  /** A command that becomes the program, such as `nsenter` with its options. */
+  wrapper?: readonly string[] | undefined;
 }
 
 /**
@@ -161,6 +163,7 @@ export class Daemon {
       this.#program === 'tor'
         ? [requireTorProgram('tor'), ...files]
         : [process.execPath, ...(this.#spec.nodeFlags ?? []), RAMSON, ...files];
+    command.unshift(...(this.#spec.wrapper ?? []));
     // With this the child dies even if we are killed outright. setpriv becomes the program, so the pid is the same.
     const setpriv = findProgram('setpriv');
     return setpriv ? [setpriv, '--pdeathsig', 'KILL', ...command] : command;

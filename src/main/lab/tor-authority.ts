@@ -37,7 +37,7 @@ export class TorAuthority implements Authority {
       ...votingLines(settings),
       'DisableNetwork 1',
     ]);
-    await makeKeys(node);
+    await makeAuthorityKeys(node);
     const authority = new TorAuthority(node, settings.votingIntervalSeconds);
     node.daemon.configure([authority.torrcLine, '/DisableNetwork']);
     node.daemon.start();
@@ -46,10 +46,8 @@ export class TorAuthority implements Authority {
   }
 
   private constructor(node: LabNode, intervalSeconds: number) {
-    const v3ident = /^fingerprint (\w+)$/m.exec(node.readFile('keys/authority_certificate'))?.[1];
-    const { or, dir } = node.ports;
     this.node = node;
-    this.torrcLine = `DirAuthority ${NICKNAME} orport=${or} no-v2 v3ident=${v3ident} ${LOOPBACK}:${dir} ${node.fingerprint}`;
+    this.torrcLine = dirAuthorityLine(node);
     this.#intervalSeconds = intervalSeconds;
   }
 
@@ -80,6 +78,12 @@ export class TorAuthority implements Authority {
   }
 }
 
+export function dirAuthorityLine(node: LabNode, address = LOOPBACK): string {
+  const v3ident = /^fingerprint (\w+)$/m.exec(node.readFile('keys/authority_certificate'))?.[1];
+  const { or, dir } = node.ports;
+  return `DirAuthority ${node.daemon.name} orport=${or} no-v2 v3ident=${v3ident} ${address}:${dir} ${node.fingerprint}`;
+}
+
 function votingLines({ consensusParams, votingIntervalSeconds }: AuthoritySettings): string[] {
   return [
     'AuthoritativeDirectory 1',
@@ -99,7 +103,8 @@ function votingLines({ consensusParams, votingIntervalSeconds }: AuthoritySettin
   ];
 }
 
-async function makeKeys({ daemon, ports }: LabNode): Promise<void> {
+/** Gives a node that has not started an authority's keys, and an identity. */
+export async function makeAuthorityKeys({ daemon, ports }: LabNode, address = LOOPBACK): Promise<void> {
   const keys = join(daemon.dataDirectory, 'keys');
   mkdirSync(keys, { mode: 0o700 });
   const run = (program: 'tor' | 'tor-gencert', ...args: string[]): Promise<unknown> => {
@@ -109,7 +114,7 @@ async function makeKeys({ daemon, ports }: LabNode): Promise<void> {
     return running;
   };
   await Promise.all([
-    run('tor-gencert', '--create-identity-key', '--passphrase-fd', '0', '-a', `${LOOPBACK}:${ports.dir}`),
+    run('tor-gencert', '--create-identity-key', '--passphrase-fd', '0', '-a', `${address}:${ports.dir}`),
     run(
       'tor',
       ...['--defaults-torrc', '/dev/null', '-f', '-', '--list-fingerprint', '--DisableNetwork', '1'],

@@ -91,7 +91,7 @@ export class TrafficServer {
   readonly #sockets = new Set<Socket>();
   #hold: Promise<void> | undefined;
 
-  static async start(host: typeof LOOPBACK | '::1' = LOOPBACK): Promise<TrafficServer> {
+  static async start(host = LOOPBACK): Promise<TrafficServer> {
     const server = createServer({ noDelay: true }).listen({ host, port: 0, backlog: BACKLOG });
     await once(server, 'listening');
     return new TrafficServer(server);
