@@ -9,7 +9,6 @@ import { answering, connectTo } from './streams.ts';
 import { AUTHORITIES, authoritiesFrom, CACHE, consensusText, RELAYS, START_MS, World } from './world.ts';
 
 const logged = (node, pattern) => node.log.lines.some((line) => pattern.test(line));
-const never = () => new Promise(() => {});
 
 async function bootstrapped(world, torrc = '', deps = {}) {
   const node = await world.start(torrc, deps);
@@ -120,7 +119,7 @@ describe('a client', () => {
   test('stops being ready a day after its consensus expires, and says when it is ready again', async () => {
     const world = new World();
     let isCutOff = false;
-    const open = () => (isCutOff ? never() : connectTo(world.origin));
+    const open = () => (isCutOff ? Promise.reject(new Error('cut off')) : connectTo(world.origin));
     const { directory, log } = await bootstrapped(world, '', { open });
     isCutOff = true;
     world.clock.advance(DAY_MS);
