@@ -88,21 +88,3 @@ simTest("a client's idle one-hop circuit is closed", async (world) => {
   await world.run(10 * 60_000);
   expect(guard.circuits.all.size).toBe(0);
 });
-
-simTest("one link's idle circuits do not shut out other clients", async (world) => {
-  const [guard] = world.relays;
-  guard.memory.limit = 2 << 20;
-  const raw = await rawLane(world);
-  for (let count = 0; count < 500; count++) raw.channel.openLane(raw).sendBody(CellCommand.CREATE_FAST, NONE, 0);
-  await world.run();
-  await world.build({}, [guard], world.addClient());
-});
-
-simTest("one circuit's idle streams do not shut out other clients", async (world) => {
-  world.exit.memory.limit = 2 << 20;
-  const circuit = await world.build();
-  for (let count = 0; count < 200; count++) circuit.streams.begin({ host: '198.51.100.1', port: 80, flags: 0 });
-  await world.run();
-  const other = await world.build({}, world.relays, world.addClient());
-  expect((await world.connect(other.streams)).stream.isConnected).toBe(true);
-});

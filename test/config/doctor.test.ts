@@ -12,7 +12,13 @@ import { ramson, scratch } from './helpers.ts';
 
 const relay = (torrc) => parseOptions(`ORPort 9001\n${torrc}`);
 const said = (findings) => findings.map(({ level, message }) => `${level}: ${message}`).join('\n');
-const GOOD_HOST = { descriptorLimit: 65_536, memoryBytes: 2 ** 32, addresses: ['192.0.2.1'], isRoot: false };
+const GOOD_HOST = {
+  descriptorLimit: 65_536,
+  memoryBytes: 2 ** 32,
+  linkBytes: 56 * 1024,
+  addresses: ['192.0.2.1'],
+  isRoot: false,
+};
 
 test.each([
   ['', /^ok: This relay is not an exit\.$/],
@@ -34,7 +40,14 @@ test.each([
 });
 
 test.each([
-  ['ORPort 192.0.2.1:443\nMaxMemInQueues 1 GB', {}, /^(ok: .*\n?){3}$/],
+  ['ORPort 192.0.2.1:443\nMaxMemInQueues 1 GB\nMaxMemInConnections 1 GB', {}, /^(ok: .*\n?){4}$/],
+  [
+    'MaxMemInQueues 256 MB',
+    { memoryBytes: 2 ** 30, linkBytes: 20 * 1024 },
+    /ok: It can hold 14,052 links and 70,266 circuits/,
+  ],
+  ['MaxMemInConnections 128 MB', {}, /warning: It can hold 1,913 links .* Raise MaxMemInConnections/],
+  ['', { descriptorLimit: 4096 }, /warning: It can hold 3,9\d\d links .* Raise the limit on open files/],
   ['', { descriptorLimit: 256 }, /problem: .* 256 files/],
   ['', { descriptorLimit: 1024 }, /warning: .* 1024 files/],
   ['MaxMemInQueues 3 GB', {}, /warning: .* more than the 4 GB/],

@@ -164,9 +164,9 @@ describe('an open link', () => {
 describe('memory', () => {
   simTest('unfinished handshakes give way to a new link, oldest first', async (world) => {
     const { exit } = world;
-    exit.memory.limit = 4 << 20;
+    exit.memory.capacity.limits.memory = 4 << 20;
     const silent = Array.from({ length: 200 }, () => silentPeer(world, exit));
-    expect([silent[0].state, silent.at(-1).state, exit.memory.total < exit.memory.limit]).toEqual([
+    expect([silent[0].state, silent.at(-1).state, exit.memory.capacity.used('memory') <= 4 << 20]).toEqual([
       'closed',
       'securing',
       true,

@@ -115,7 +115,7 @@ simTest('a link that hoards DESTROYs is shed before a circuit with newer data', 
 
 simTest('dials that nobody waits for any more do not shut the door', async (world) => {
   const [guard, middle] = world.relays;
-  guard.memory.limit = 2 << 20;
+  guard.memory.capacity.limits.memory = 1 << 20;
   // The middle relay stands for an address that accepts a connection and says nothing.
   middle.channels.accept = () => {};
   for (let index = 1; index <= 20; index++) {

@@ -2,7 +2,9 @@ import { execFileSync } from 'node:child_process';
 import { totalmem } from 'node:os';
 import { expect, onTestFinished, test } from 'vitest';
 import { createCore } from '../../src/main/node/core.ts';
-import { availableMemory, defaultMemoryLimit } from '../../src/main/runtime/memory-limit.ts';
+import { statedCapacity } from '../../src/main/relay/circuits/stated-capacity.ts';
+import { memoryBudgets, peakBytes } from '../../src/main/runtime/memory-budgets.ts';
+import { availableMemory } from '../../src/main/runtime/memory-limit.ts';
 import { loadNative } from '../../src/shared/native/load.ts';
 import { parseOptions } from '../../src/shared/options/parse.ts';
 import { SLAB_BYTES, SLAB_SLOTS } from '../../src/shared/pool/layout.ts';
@@ -21,13 +23,27 @@ function startCore(torrc) {
   return { ...core, clock, options };
 }
 
-test.each([
-  [128 * MIB, 256 * MIB],
-  [GIB, 768 * MIB],
-  [10 * GIB, 4 * GIB],
-  [256 * GIB, 8 * GIB],
-])('with %d bytes of memory the default limit is %d', (available, limit) => {
-  expect(defaultMemoryLimit(available)).toBe(limit);
+const DEFAULTS = parseOptions('');
+
+test.each([0.5, 1, 2, 4, 7.9, 8, 16, 256])('on a host of %d GiB the default budgets and the idle size fit', (gib) => {
+  const budgets = memoryBudgets(DEFAULTS, gib * GIB);
+  expect(peakBytes(budgets)).toBeLessThanOrEqual(gib * GIB);
+  expect(Math.min(budgets.queues, budgets.connections)).toBeGreaterThanOrEqual(64 * MIB);
+});
+
+test.each(['', 'MaxMemInQueues 64 MB', 'MaxMemInQueues 768 MB'])(
+  'with %j a host of 1 GiB holds 10,000 links of 32 KiB and 50,000 circuits',
+  (torrc) => {
+    const { connections } = memoryBudgets(parseOptions(torrc), GIB);
+    const { links, circuits } = statedCapacity({ memory: connections, sockets: 65_536 }, 32 * 1024);
+    expect([links >= 10_000, circuits >= 50_000]).toEqual([true, true]);
+  },
+);
+
+test('queues get what a setting for connections leaves, up to what tor would take', () => {
+  const queuesWith = (torrc, bytes) => memoryBudgets(parseOptions(torrc), bytes).queues / MIB;
+  expect(queuesWith('MaxMemInConnections 600 MB', GIB)).toBe(86);
+  expect(queuesWith('MaxMemInConnections 1 MB', 10 * GIB)).toBe(4096);
 });
 
 test.each([
@@ -45,31 +61,12 @@ test.each([
 
 test('the limit follows a reload, and a lower one sheds at once', () => {
   const { memory, options, clock } = startCore('');
-  expect(memory.limit).toBe(defaultMemoryLimit(availableMemory()));
+  expect(memory.limit).toBe(memoryBudgets(DEFAULTS, availableMemory()).queues);
   memory.accounts.cells.charge(100 * MIB);
   memory.addHolders(() => [{ oldestDataMs: () => 0, shed: () => memory.accounts.cells.release(100 * MIB) }]);
   options.set(parseOptions('MaxMemInQueues 64 MB'));
   clock.advance(0);
   expect([memory.limit, memory.total]).toEqual([64 * MIB, 0]);
-});
-
-test('links that have outgrown their share go before any queue does, the newest first', () => {
-  const { memory } = startCore('MaxMemInQueues 64 MB');
-  const closed = [];
-  const charged = (name, account) => {
-    account.charge(16 * MIB);
-    const shed = () => {
-      closed.push(name);
-      account.release(16 * MIB);
-    };
-    return { oldestDataMs: () => 0, shed };
-  };
-  const links = ['first', 'second', 'third'].map((name) => charged(name, memory.accounts.links));
-  const queue = charged('queue', memory.accounts.cells);
-  memory.addGrown(() => links);
-  memory.addHolders(() => [queue]);
-  memory.enforce();
-  expect(closed).toEqual(['third']);
 });
 
 test('empty slabs are given back, and the spare ones too while under pressure', () => {

@@ -2,12 +2,20 @@ import { DestroyReason, RelayCommand } from '../../shared/cells/constants.ts';
 import { type ConfluxLink, ConfluxUx, encodeConfluxSwitch } from '../../shared/cells/flow-messages.ts';
 import { PeerError } from '../../shared/errors.ts';
 import { Signal } from '../../shared/util/signal.ts';
+import { MINUTE_MS } from '../../shared/util/time.ts';
+import type { Claimant } from '../runtime/claim.ts';
 import type { Holder } from '../runtime/memory.ts';
-import type { CircuitContext } from './context.ts';
+import { Share } from '../runtime/share.ts';
+import type { CircuitContext, Expiring } from './context.ts';
 import type { Hop } from './hop.ts';
 import { Reorderer } from './reorderer.ts';
 import type { Route } from './route.ts';
 import { type StreamAcceptor, StreamGroup } from './stream-group.ts';
+
+/** What a set costs besides its legs and streams. */
+const SET_BYTES = 2048;
+/** Nothing is ever sent again, so a gap that has stayed open this long will not be filled. */
+const LONGEST_GAP_MS = 5 * MINUTE_MS;
 
 export interface SetMember {
   readonly hop: Hop;
@@ -21,11 +29,12 @@ export interface SetMember {
  * Circuits to one exit that carry one group of streams. The set alone decides when it ends: a leg only reports that it
  * was lost, and `close` runs once.
  */
-export class ConfluxSet implements Route, Holder {
+export class ConfluxSet implements Route, Holder, Claimant, Expiring {
   readonly hasCongestionControl = true;
   readonly streams: StreamGroup;
   readonly closed = new Signal<number>();
   ux: number;
+  lastActiveMs: number;
   readonly #context: CircuitContext;
   readonly #reorderer: Reorderer;
   #members: SetMember[] = [];
@@ -34,12 +43,16 @@ export class ConfluxSet implements Route, Holder {
   #sent = 0;
   #isClosed = false;
 
-  constructor(context: CircuitContext, ux: number, acceptor?: StreamAcceptor) {
+  /** The set and its streams are charged under `owner`. */
+  constructor(context: CircuitContext, ux: number, owner: Share, acceptor?: StreamAcceptor) {
     this.#context = context;
     this.ux = ux;
-    this.streams = new StreamGroup(context, this, acceptor);
+    this.lastActiveMs = context.clock.monotonicMs();
+    this.streams = new StreamGroup(context, this, new Share(owner, this), acceptor);
+    this.streams.share.charge(context.memory.accounts.circuits, SET_BYTES);
     this.#reorderer = new Reorderer(context, this.streams);
     context.holders.add(this);
+    context.expireLater(this);
   }
 
   get members(): readonly SetMember[] {
@@ -71,7 +84,10 @@ export class ConfluxSet implements Route, Holder {
     this.#members = [...this.#members, member];
     hop.leg = {
       streams: this.streams,
-      receive: (slot, nowMs) => this.#guarded(() => this.#reorderer.receive(hop, ++member.received, slot, nowMs)),
+      receive: (slot, nowMs) => {
+        this.lastActiveMs = nowMs;
+        this.#guarded(() => this.#reorderer.receive(hop, ++member.received, slot, nowMs));
+      },
       switched: (delta) => {
         this.#context.stats.extra.confluxSwitchesReceived++;
         member.received += delta;
@@ -106,6 +122,10 @@ export class ConfluxSet implements Route, Holder {
     return this.#reorderer.oldestMs();
   }
 
+  expire(nowMs: number): void {
+    if (nowMs - this.oldestDataMs() > LONGEST_GAP_MS) this.close(DestroyReason.TIMEOUT);
+  }
+
   shed(): void {
     this.close(DestroyReason.RESOURCELIMIT);
   }
@@ -118,6 +138,8 @@ export class ConfluxSet implements Route, Holder {
     this.#current = undefined;
     this.#chosen = undefined;
     this.#context.holders.delete(this);
+    this.#context.stopExpiring(this);
+    this.streams.share.release(this.#context.memory.accounts.circuits, SET_BYTES);
     this.#reorderer.clear();
     this.closed.emit(reason);
     this.streams.close();

@@ -1,6 +1,7 @@
 import { randomFillSync } from 'node:crypto';
 import type { CellPool } from '../../shared/pool/cell-pool.ts';
-import type { Clock } from '../runtime/clock.ts';
+import { SECOND_MS } from '../../shared/util/time.ts';
+import type { Clock, Timer } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
 import type { Holder, Memory } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
@@ -11,6 +12,12 @@ import { readTuning, type Tuning } from './tuning.ts';
 /** A stalled stream keeps one read, so this is also what it costs. A whole number of the smaller DATA cells. */
 const STREAM_READ_BYTES = 128 * 488;
 const PADDING_BATCH_BYTES = 16_384;
+const EXPIRY_INTERVAL_MS = 10 * SECOND_MS;
+
+/** Something that keeps what a peer sent, for a time. */
+export interface Expiring {
+  expire(nowMs: number): void;
+}
 
 interface ContextDeps {
   readonly pool: CellPool;
@@ -37,6 +44,8 @@ export class CircuitContext {
   readonly #random = Buffer.alloc(PADDING_BATCH_BYTES);
   #randomUsed = PADDING_BATCH_BYTES;
   #deferred: (() => void)[] = [];
+  readonly #expiring = new Set<Expiring>();
+  #expiryTimer: Timer | undefined;
 
   constructor({ pool, clock, log, memory, params, buffers }: ContextDeps) {
     this.pool = pool;
@@ -66,8 +75,26 @@ export class CircuitContext {
     if (this.#deferred.push(action) === 1) this.clock.soon(this.#runDeferred);
   }
 
+  /** Calls its `expire` every few seconds, until `stopExpiring`. One timer serves all. */
+  expireLater(item: Expiring): void {
+    this.#expiring.add(item);
+    this.#expiryTimer ??= this.clock.after(EXPIRY_INTERVAL_MS, () => {
+      this.#expiryTimer = undefined;
+      const nowMs = this.clock.monotonicMs();
+      for (const due of this.#expiring) {
+        this.expireLater(due);
+        due.expire(nowMs);
+      }
+    });
+  }
+
+  stopExpiring(item: Expiring): void {
+    this.#expiring.delete(item);
+  }
+
   close(): void {
     for (const holder of this.holders) holder.shed();
+    this.#expiryTimer?.cancel();
   }
 
   readonly #runDeferred = (): void => {

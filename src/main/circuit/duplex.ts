@@ -62,7 +62,8 @@ class StreamDuplex extends Duplex {
   #supply(): void {
     const stream = this.#stream;
     while (this.#wantsData && stream.buffered > 0) {
-      const chunk = Buffer.allocUnsafe(Math.min(stream.buffered, READ_BYTES));
+      // Not from Node's pool, where a few bytes that wait for a slow reader would pin a whole slab.
+      const chunk = Buffer.allocUnsafeSlow(Math.min(stream.buffered, READ_BYTES));
       stream.read(chunk, chunk.length);
       this.#wantsData = false;
       this.push(chunk);

@@ -1,6 +1,8 @@
-import type { Account } from '../runtime/memory.ts';
+import type { Claimant } from '../runtime/claim.ts';
+import { Share } from '../runtime/share.ts';
+import type { CircuitContext, Expiring } from './context.ts';
 
-const ENTRY_BYTES = 80;
+const ENTRY_BYTES = 128;
 /** CONNECTED, END, and a window's worth of SENDMEs or XONs. */
 const OTHER_CELLS = 32;
 const MAX_ENTRIES = 4096;
@@ -8,22 +10,31 @@ const MAX_ENTRIES = 4096;
 const LINGER_MS = 120_000;
 
 /** Streams that have ended, for which cells may still cross the END. Their ids are not reused, and their windows still bind. */
-export class HalfClosedStreams {
-  readonly #account: Account;
+export class HalfClosedStreams implements Claimant, Expiring {
+  lastActiveMs = 0;
+  readonly #context: CircuitContext;
+  readonly #owner: Share;
+  readonly #share: Share;
   readonly #entries = new Map<number, { cellsAllowed: number; othersAllowed: number; untilMs: number }>();
 
-  constructor(account: Account) {
-    this.#account = account;
+  constructor(context: CircuitContext, owner: Share) {
+    this.#context = context;
+    this.#owner = owner;
+    this.#share = new Share(owner, this);
   }
 
   add(id: number, cellsAllowed: number, nowMs: number): void {
-    for (const [oldId, { untilMs }] of this.#entries) {
-      if (untilMs > nowMs && this.#entries.size < MAX_ENTRIES) break;
-      this.delete(oldId);
-    }
+    const { accounts, capacity } = this.#context.memory;
     this.delete(id);
+    // Otherwise the streams that are refused for want of memory would push out other people's.
+    if (this.#entries.size >= MAX_ENTRIES || capacity.refuses(this.#owner, 'memory', ENTRY_BYTES)) {
+      const [oldest = id] = this.#entries.keys();
+      this.delete(oldest);
+    }
     this.#entries.set(id, { cellsAllowed, othersAllowed: OTHER_CELLS, untilMs: nowMs + LINGER_MS });
-    this.#account.charge(ENTRY_BYTES);
+    this.lastActiveMs = nowMs;
+    this.#share.charge(accounts.streams, ENTRY_BYTES);
+    this.#context.expireLater(this);
   }
 
   has(id: number, nowMs: number): boolean {
@@ -37,11 +48,21 @@ export class HalfClosedStreams {
   }
 
   delete(id: number): void {
-    if (this.#entries.delete(id)) this.#account.release(ENTRY_BYTES);
+    if (!this.#entries.delete(id)) return;
+    this.#share.release(this.#context.memory.accounts.streams, ENTRY_BYTES);
   }
 
-  clear(): void {
-    this.#account.release(this.#entries.size * ENTRY_BYTES);
+  expire(nowMs: number): void {
+    for (const [id, { untilMs }] of this.#entries) {
+      if (untilMs > nowMs) break;
+      this.delete(id);
+    }
+    if (this.#entries.size === 0) this.#context.stopExpiring(this);
+  }
+
+  shed(): void {
+    this.#share.release(this.#context.memory.accounts.streams, this.#entries.size * ENTRY_BYTES);
     this.#entries.clear();
+    this.#context.stopExpiring(this);
   }
 }

@@ -12,6 +12,7 @@ import { PeerError } from '../../shared/errors.ts';
 import type { CipherKind, HopCipher } from '../../shared/native/kernel.ts';
 import { offsetOf } from '../../shared/pool/cell-pool.ts';
 import { SLOT_BODY_AT } from '../../shared/pool/layout.ts';
+import type { Share } from '../runtime/share.ts';
 import { CircuitWindow, FIXED_INCREMENT } from './circuit-window.ts';
 import type { CircuitContext } from './context.ts';
 import type { Route } from './route.ts';
@@ -25,6 +26,7 @@ const UNGUESSABLE_BYTES = ZEROS_BEFORE_PADDING + 16;
 /** The circuit under a hop. */
 export interface HopWire {
   readonly isBlocked: boolean;
+  readonly share: Share;
   /** Seals the message in a loose slot with the hop's cipher, and queues it. It must not close the circuit. */
   transmit(hop: Hop, slot: number, command: number, nowMs: number): void;
   /** A message that concerns neither streams nor flow control. */
@@ -95,7 +97,7 @@ export class Hop implements Route {
   get streams(): StreamGroup {
     if (this.leg) return this.leg.streams;
     if (!this.#streams) {
-      this.#streams = new StreamGroup(this.#context, this, this.#acceptor);
+      this.#streams = new StreamGroup(this.#context, this, this.wire.share, this.#acceptor);
       if (this.#isClosed) this.#streams.close();
     }
     return this.#streams;

@@ -11,7 +11,9 @@ import { type Channel, Usage } from '../link/channel.ts';
 import type { Channels } from '../link/channels.ts';
 import { WrongIdentity } from '../link/handshake.ts';
 import type { Lane, LaneOwner } from '../link/lane.ts';
+import type { Claimant } from '../runtime/claim.ts';
 import type { Holder } from '../runtime/memory.ts';
+import { Share } from '../runtime/share.ts';
 import type { CircuitContext } from './context.ts';
 import { Hop, type HopWire } from './hop.ts';
 import { type KeyedHop, keyHop } from './hop-keys.ts';
@@ -51,12 +53,15 @@ interface Extension {
 }
 
 /** A circuit that starts here. It has no time-outs and chooses no path: those are its user's. */
-export class OriginCircuit implements LaneOwner, HopWire, Holder {
+export class OriginCircuit implements LaneOwner, HopWire, Holder, Claimant {
   readonly id: number;
   readonly hops: Hop[] = [];
   /** The relays that it has reached. An onion hop is in `hops` but not here. */
   readonly path: RelayTarget[] = [];
   readonly closed = new Signal<CircuitClosed>();
+  /** It counts against nobody, unless its user moves it. */
+  readonly share: Share;
+  lastActiveMs: number;
   ending: CircuitClosed | undefined;
   channel: Channel | undefined;
   /** Given each message from the last hop that the circuit does not handle itself. False, or a throw, closes it. */
@@ -75,7 +80,10 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder {
   constructor(home: OriginHome, id: number) {
     this.#home = home;
     this.id = id;
-    home.context.memory.accounts.circuits.charge(CIRCUIT_BYTES);
+    const { clock, memory } = home.context;
+    this.lastActiveMs = clock.monotonicMs();
+    this.share = new Share(memory.capacity.own, this);
+    this.share.charge(memory.accounts.circuits, CIRCUIT_BYTES);
   }
 
   get isBlocked(): boolean {
@@ -171,6 +179,7 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder {
 
   relayCell(_lane: Lane, command: number, slot: number, nowMs: number): void {
     if (command === CellCommand.RELAY_EARLY) throw new PeerError('RELAY_EARLY toward the client');
+    this.lastActiveMs = nowMs;
     for (const hop of this.hops) {
       if (!hop.cipher.open(slot, command)) continue;
       hop.receive(slot, nowMs);
@@ -244,7 +253,7 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder {
     // A client gives no reason, since it could say something about the client.
     this.#lane?.close(DestroyReason.NONE);
     this.#home.forget(this);
-    this.#home.context.memory.accounts.circuits.release(CIRCUIT_BYTES);
+    this.share.release(this.#home.context.memory.accounts.circuits, CIRCUIT_BYTES);
     this.#extension?.reject(ending);
     for (const hop of this.hops) hop.close(ending.reason);
     for (const hop of this.hops) hop.cipher.destroy();

@@ -16,7 +16,7 @@ export class OriginConflux {
   /** `ux` is one of ConfluxUx: how both ends choose among the legs. */
   constructor(context: CircuitContext, ux: number) {
     this.#context = context;
-    this.set = new ConfluxSet(context, ux);
+    this.set = new ConfluxSet(context, ux, context.memory.capacity.own);
   }
 
   /** Adds a circuit that has congestion control with the set's exit and has had no stream. Rejects if it closes first. */

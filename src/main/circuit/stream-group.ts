@@ -7,6 +7,7 @@ import { PeerError } from '../../shared/errors.ts';
 import { offsetOf } from '../../shared/pool/cell-pool.ts';
 import { SLOT_BODY_AT } from '../../shared/pool/layout.ts';
 import { Signal } from '../../shared/util/signal.ts';
+import type { Share } from '../runtime/share.ts';
 import type { CircuitContext } from './context.ts';
 import { HalfClosedStreams } from './half-closed.ts';
 import type { Route } from './route.ts';
@@ -23,6 +24,8 @@ export type StreamAcceptor = (stream: Stream, request: Buffer) => void;
 /** The streams that share a hop or a conflux set. They take turns at its window. */
 export class StreamGroup implements StreamHome {
   readonly route: Route;
+  /** Its circuit's or its conflux set's. */
+  readonly share: Share;
   readonly xoffBytes: number;
   /** The last stream has ended. */
   readonly emptied = new Signal();
@@ -38,13 +41,14 @@ export class StreamGroup implements StreamHome {
   #isPumping = false;
   #isClosed = false;
 
-  constructor(context: CircuitContext, route: Route, acceptor: StreamAcceptor | undefined) {
+  constructor(context: CircuitContext, route: Route, share: Share, acceptor: StreamAcceptor | undefined) {
     this.#context = context;
     this.route = route;
+    this.share = share;
     this.acceptor = acceptor;
     this.#isOrigin = acceptor === undefined;
     this.xoffBytes = acceptor ? context.tuning.xoffExitBytes : context.tuning.xoffClientBytes;
-    this.#halfClosed = new HalfClosedStreams(context.memory.accounts.streams);
+    this.#halfClosed = new HalfClosedStreams(context, share);
   }
 
   get size(): number {
@@ -141,7 +145,7 @@ export class StreamGroup implements StreamHome {
 
   close(): void {
     this.#isClosed = true;
-    this.#halfClosed.clear();
+    this.#halfClosed.shed();
     for (const stream of this.#streams.values()) {
       try {
         stream.circuitClosed();
@@ -162,8 +166,11 @@ export class StreamGroup implements StreamHome {
   #acceptStream(id: number, command: number, request: Buffer): void {
     if (!this.acceptor) throw new PeerError(`${nameOf(RelayCommand, command)} toward a client`);
     this.#halfClosed.delete(id);
-    // One group may hold a quarter of the room that is left, so that it cannot take its link's whole share.
-    const hasRoom = this.canOpen && 4 * this.size * STREAM_BYTES < this.#context.memory.roomForMore;
+    const { capacity } = this.#context.memory;
+    const hasRoom =
+      this.canOpen &&
+      !capacity.refuses(this.share, 'memory', STREAM_BYTES) &&
+      !(command === RelayCommand.BEGIN && capacity.refuses(this.share, 'sockets', 1));
     const stream = this.#add(id, command, false);
     if (hasRoom) this.acceptor(stream, request);
     else stream.abort(EndReason.RESOURCELIMIT);

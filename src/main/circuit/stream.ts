@@ -11,8 +11,10 @@ import {
 } from '../../shared/cells/stream-messages.ts';
 import { PeerError } from '../../shared/errors.ts';
 import { ByteQueue } from '../../shared/pool/byte-queue.ts';
+import type { Claimant } from '../runtime/claim.ts';
 import type { Timer } from '../runtime/clock.ts';
 import type { Holder } from '../runtime/memory.ts';
+import { Share } from '../runtime/share.ts';
 import { Backlog } from './backlog.ts';
 import type { CircuitContext } from './context.ts';
 import type { Route } from './route.ts';
@@ -49,6 +51,7 @@ export interface StreamSink {
 /** What a stream uses of its group. */
 export interface StreamHome {
   readonly route: Route;
+  readonly share: Share;
   readonly xoffBytes: number;
   wantsToSend(stream: Stream): void;
   /** `cellsAllowed` is how many DATA cells may still be on their way. */
@@ -57,7 +60,7 @@ export interface StreamHome {
 }
 
 /** One stream, at a client, an exit or an onion service alike. Join it to a socket or wrap it as a Duplex. */
-export class Stream implements Holder {
+export class Stream implements Holder, Claimant {
   readonly id: number;
   /** BEGIN, BEGIN_DIR or RESOLVE. */
   readonly command: number;
@@ -66,12 +69,14 @@ export class Stream implements Holder {
   ended: StreamEnd | undefined;
   bytesSent = 0;
   bytesReceived = 0;
+  lastActiveMs: number;
   /** For a stream that we opened. */
   onConnected: ((answer: AddressAnswer | undefined) => void) | undefined;
   /** Called once, however it ends. Data that came before may still be waiting to be read. */
   onEnded: ((end: StreamEnd) => void) | undefined;
   readonly #context: CircuitContext;
   readonly #home: StreamHome;
+  readonly #share: Share;
   readonly #flow: StreamFlow;
   readonly #inbound: ByteQueue;
   readonly #outbound: Backlog;
@@ -81,7 +86,6 @@ export class Stream implements Holder {
   #hasNoReader = false;
   #isNotifying = false;
   #timer: Timer | undefined;
-  #payer: { heldBytes: number } | undefined;
 
   constructor(context: CircuitContext, home: StreamHome, id: number, command: number, isOurs: boolean) {
     this.#context = context;
@@ -95,7 +99,9 @@ export class Stream implements Holder {
       : new StreamWindow(send);
     this.#inbound = new ByteQueue(context.pool, context.memory.accounts.buffers);
     this.#outbound = new Backlog(context.buffers);
-    context.memory.accounts.streams.charge(STREAM_BYTES);
+    this.lastActiveMs = context.clock.monotonicMs();
+    this.#share = new Share(home.share, this);
+    this.#count(1);
     context.holders.add(this);
   }
 
@@ -106,12 +112,6 @@ export class Stream implements Holder {
   /** Bytes from the far end that have not been read. */
   get buffered(): number {
     return this.#inbound.length;
-  }
-
-  /** Counts the stream in a link's share, for as long as it lasts. */
-  chargeTo(payer: { heldBytes: number }): void {
-    this.#payer = payer;
-    payer.heldBytes += STREAM_BYTES;
   }
 
   /** Answers the peer's BEGIN with CONNECTED. */
@@ -203,6 +203,7 @@ export class Stream implements Holder {
       throw new PeerError('DATA on a stream that is not connected');
     if (this.buffered > MAX_BUFFERED_BYTES) throw new PeerError('DATA long after XOFF');
     this.bytesReceived += length;
+    this.lastActiveMs = nowMs;
     if (!this.#hasNoReader) this.#inbound.adopt(slot, at, length, nowMs);
     this.#flow.received(length, this.buffered, nowMs);
     this.#notify();
@@ -257,6 +258,7 @@ export class Stream implements Holder {
       at += length;
     }
     this.bytesSent += at - from;
+    if (at > from) this.lastActiveMs = nowMs;
     return at;
   }
 
@@ -285,8 +287,12 @@ export class Stream implements Holder {
   #disposeIfDone(): void {
     if (!this.ended || this.#sink || this.buffered > 0 || !this.#context.holders.delete(this)) return;
     this.#timer?.cancel();
-    this.#context.memory.accounts.streams.release(STREAM_BYTES);
-    if (this.#payer) this.#payer.heldBytes -= STREAM_BYTES;
+    this.#count(-1);
+  }
+
+  #count(streams: number): void {
+    if (this.command === RelayCommand.BEGIN && !this.isOurs) this.#share.sockets.add(streams);
+    this.#share.charge(this.#context.memory.accounts.streams, streams * STREAM_BYTES);
   }
 
   #notify(): void {

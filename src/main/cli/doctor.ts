@@ -1,7 +1,10 @@
+import { Socket } from 'node:net';
 import { networkInterfaces } from 'node:os';
+import { NO_BYTES } from '../../shared/bytes/encoding.ts';
 import { OperatorError } from '../../shared/errors.ts';
 import { loadNative } from '../../shared/native/load.ts';
 import { parseIp } from '../../shared/policy/address.ts';
+import { tlsTransports } from '../link/tls-transport.ts';
 import { examineFiles } from '../operator/doctor/examine-files.ts';
 import { examineHost, type Host } from '../operator/doctor/examine-host.ts';
 import { examineKeys } from '../operator/doctor/examine-keys.ts';
@@ -67,6 +70,7 @@ function thisHost(): Host {
   return {
     descriptorLimit: descriptorLimit(),
     memoryBytes: availableMemory(),
+    linkBytes: tlsTransports(NO_BYTES, () => new Socket()).linkBytes,
     addresses: interfaces.flatMap(({ address }) => parseIp(address) ?? []),
     isRoot: process.getuid?.() === 0,
     whyPortable: loadNative().whyPortable,

@@ -1,7 +1,11 @@
-import type { Endpoint } from '../../shared/policy/address.ts';
-import type { RelayTarget } from '../../shared/relay-target.ts';
+import { toHex } from '../../shared/bytes/encoding.ts';
+import { type Endpoint, formatEndpoint } from '../../shared/policy/address.ts';
+import type { RelayIdentity, RelayTarget } from '../../shared/relay-target.ts';
 import type { Channel } from './channel.ts';
 import { hasIdentity } from './handshake.ts';
+
+/** Keeps the choice among one identity's links short, however many it opens. */
+const MOST_ALTERNATIVES = 7;
 
 /**
  * The open channel that a circuit to `target` should use, among those with its RSA identity. A channel that is neither
@@ -22,26 +26,23 @@ export function bestChannel(
   return usable.sort(bestFirst(ownAddresses))[0];
 }
 
-/** The channel on its way to `target`, if there is one. */
-export function pendingChannel(channels: Iterable<Channel>, target: RelayTarget): Channel | undefined {
-  for (const channel of channels) {
-    const { state, role, remote } = channel;
-    if (state === 'open' || role.is !== 'initiator' || !target.orPorts.some((port) => isSame(port, remote))) continue;
-    // A dial that names another Ed25519 identity will fail, and must not take this request down with it.
-    const expected = role.expected.ed25519Id;
-    if (expected && target.ed25519Id ? expected.equals(target.ed25519Id) : expected === target.ed25519Id)
-      return channel;
-  }
-  return undefined;
+/**
+ * Names a dial. Both identities count: one with a false Ed25519 identity will fail, and must neither take other
+ * requests down with it nor bar us from the real relay.
+ */
+export function dialKey(to: Endpoint, { rsaId, ed25519Id }: RelayIdentity): string {
+  return `${formatEndpoint(to)} ${toHex(rsaId)} ${ed25519Id && toHex(ed25519Id)}`;
 }
 
-/** Of several open channels to one relay, retires all that the best makes needless. */
-export function retireDuplicates(channels: Iterable<Channel>, ownAddresses: readonly string[]): void {
+/** Of the open channels to one relay, retires all that the best makes needless, and takes the retired out of the set. */
+export function retireDuplicates(channels: Set<Channel>, ownAddresses: readonly string[]): void {
   const [best, ...others] = [...channels].filter(isUsable).sort(bestFirst(ownAddresses));
-  for (const other of others) {
+  for (const [index, other] of others.entries()) {
     const isSameRelay = best?.peer && other.peer && hasIdentity(other.peer, best.peer);
-    if (isSameRelay && (best.isCanonical || best.remote.host === other.remote.host)) other.isRetired = true;
+    const isNeedless = isSameRelay && (best.isCanonical || best.remote.host === other.remote.host);
+    if (isNeedless || index >= MOST_ALTERNATIVES) other.isRetired = true;
   }
+  for (const channel of channels) if (channel.isRetired) channels.delete(channel);
 }
 
 function isUsable(channel: Channel): boolean {
@@ -53,8 +54,4 @@ function bestFirst(ownAddresses: readonly string[]): (a: Channel, b: Channel) =>
   const rank = ({ isCanonical, netinfo }: Channel): number =>
     2 * Number(isCanonical) + Number(ownAddresses.includes(netinfo?.yourAddress ?? ''));
   return (a, b) => rank(b) - rank(a) || a.createdMs - b.createdMs;
-}
-
-function isSame(a: Endpoint, b: Endpoint): boolean {
-  return a.host === b.host && a.port === b.port;
 }

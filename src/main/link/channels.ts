@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { ownedCopy } from '../../shared/bytes/encoding.ts';
 import { DestroyReason } from '../../shared/cells/constants.ts';
 import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
 import { codeOf } from '../../shared/errors.ts';
@@ -14,15 +15,19 @@ import type { Clock, Timer } from '../runtime/clock.ts';
 import { type Log, Sensitive } from '../runtime/log.ts';
 import type { Memory } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
+import type { PeerShare } from '../runtime/peer-shares.ts';
 import { isSocketShortage } from '../runtime/socket-shortage.ts';
 import { Channel, type ChannelHome } from './channel.ts';
-import { bestChannel, pendingChannel, retireDuplicates } from './channel-choice.ts';
+import { bestChannel, dialKey, retireDuplicates } from './channel-choice.ts';
 import { FailedConnects } from './failed-connects.ts';
 import type { HandshakeRole } from './handshake.ts';
-import { LinkShare } from './link-share.ts';
+import { LinkShare, LinkShares } from './link-share.ts';
 import type { Outbox, Wire } from './outbox.ts';
 import type { Transport, Transports } from './transport.ts';
 import { UPKEEP_INTERVAL_MS, Upkeep, type UpkeepSettings } from './upkeep.ts';
+
+/** A relay can come to be listed after its link has opened. */
+const TICKS_PER_LISTING_CHECK = 60;
 
 interface ChannelsDeps {
   readonly pool: CellPool;
@@ -61,12 +66,15 @@ export class Channels {
   readonly #home: ChannelHome;
   /** Each channel, with what to call when it closes. */
   readonly #all = new Map<Channel, (() => void) | undefined>();
-  readonly #halfOpen = new Set<Channel>();
+  /** By `dialKey`. */
+  readonly #dialling = new Map<string, Channel>();
+  /** Those that are open, and were not retired when last looked at. */
   readonly #byIdentity = new Map<string, Set<Channel>>();
   readonly #waiting = new Map<Channel, Set<ChannelCallback>>();
   readonly #failed = new FailedConnects();
   readonly #timer: Timer;
   #relay: RelayRole | undefined;
+  #ticks = 0;
   #isClosed = false;
 
   constructor(deps: ChannelsDeps) {
@@ -80,6 +88,7 @@ export class Channels {
     };
     readMarks();
     params.changed.on(readMarks);
+    const shares = new LinkShares(clock, memory, deps.transports.linkBytes);
     this.#home = {
       pool,
       clock,
@@ -88,7 +97,8 @@ export class Channels {
       waterMarks,
       counts: this.counts,
       ownAddresses: () => this.#relay?.addresses() ?? [],
-      shareFor: () => new LinkShare(memory, deps.transports.linkBytes),
+      shareFor: (channel) =>
+        new LinkShare(shares, channel, memory.capacity.peers.at(channel.remote.host), channel.isInitiator),
       schedule: (wire) => deps.scheduler.attach(wire),
       createCell: (channel, id, command, body) => {
         if (this.#relay) this.#relay.createCell(channel, id, command, body);
@@ -97,12 +107,8 @@ export class Channels {
       stateChanged: (channel) => this.#stateChanged(channel),
     };
     memory.addHolders(() => this.all);
-    memory.addGrown(() => [...this.all].filter(({ share }) => share.grownBytes > 0));
     options.changed.on(() => options.current.DisableNetwork && this.closeAll());
-    this.#timer = clock.every(UPKEEP_INTERVAL_MS, () => {
-      const nowMs = clock.monotonicMs();
-      for (const channel of this.all) this.upkeep.tend(channel, nowMs);
-    });
+    this.#timer = clock.every(UPKEEP_INTERVAL_MS, () => this.#tend());
   }
 
   get all(): Iterable<Channel> {
@@ -113,6 +119,10 @@ export class Channels {
     return this.#all.size;
   }
 
+  get linkBytes(): number {
+    return this.#deps.transports.linkBytes;
+  }
+
   serveAs(role: RelayRole): void {
     this.#relay = role;
   }
@@ -120,21 +130,27 @@ export class Channels {
   /** Takes a connection to our ORPort, on which nothing has been read. `onClosed` is called even if it is refused. */
   accept(socket: Socket, remote: Endpoint, onClosed?: () => void): Channel | undefined {
     const own = this.#relay?.credentials();
-    if (!own || !this.#mayConnect() || !this.#makeRoom()) {
+    if (!own || !this.#mayConnect()) {
       socket.destroy();
       onClosed?.();
       return undefined;
     }
     const channel = this.#add(this.#deps.transports.accept(socket, own), remote, { is: 'responder', own }, onClosed);
     this.changed.emit(channel);
+    this.#deps.memory.capacity.enforce();
+    if (channel.state === 'closed') this.counts.refusedForMemory++;
     return channel;
   }
 
-  /** Finds or dials a channel to `target`. `done` may be called at once. Returns the function that stops waiting. */
-  request(target: RelayTarget, done: ChannelCallback): () => void {
+  /**
+   * Finds or dials a channel to `target`. `done` may be called at once. Returns the function that stops waiting. A
+   * dial counts against the peer who is its `cause`; without one it is our own.
+   */
+  request(target: RelayTarget, done: ChannelCallback, cause?: PeerShare): () => void {
     const known = this.#byIdentity.get(keyOf(target.rsaId)) ?? [];
     const channel =
-      bestChannel(known, target, this.#home.ownAddresses()) ?? pendingChannel(known, target) ?? this.#dial(target);
+      bestChannel(known, target, this.#home.ownAddresses()) ?? this.#pendingTo(target) ?? this.#dial(target, cause);
+    if (!(channel instanceof Error)) channel.share.wantedBy(cause, channel.state === 'open');
     if (channel instanceof Error || channel.state === 'open') {
       done(channel);
       return () => {};
@@ -158,27 +174,11 @@ export class Channels {
     return !this.#isClosed && !this.#deps.isDormant() && !this.#deps.options.current.DisableNetwork;
   }
 
-  /** Unfinished handshakes may hold as much as is left. Then the oldest gives way, so a flood cannot shut the door. */
-  #makeRoom(): boolean {
-    const { memory, log } = this.#deps;
-    for (const oldest of this.#halfOpen) {
-      if (this.#halfOpen.size * this.#deps.transports.linkBytes < memory.roomForMore) break;
-      oldest.shed();
-    }
-    // The last of the room is kept for the circuits of the links that are open.
-    if (memory.roomForMore > memory.accounts.links.bytes / 8) return true;
-    this.counts.refusedForMemory++;
-    log.limited(
-      'links refused',
-      60,
-      'warn',
-      'mm',
-      'Refusing new links: those open already fill their share of MaxMemInQueues.',
-    );
-    return false;
+  #pendingTo(target: RelayTarget): Channel | undefined {
+    return target.orPorts.map((port) => this.#dialling.get(dialKey(port, target))).find(Boolean);
   }
 
-  #dial(target: RelayTarget): Channel | Error {
+  #dial(target: RelayTarget, cause: PeerShare | undefined): Channel | Error {
     const { clock, random, transports } = this.#deps;
     if (!this.#mayConnect()) return new Error('the network is disabled');
     const to = pick(
@@ -186,11 +186,11 @@ export class Channels {
       target.orPorts.filter((port) => !this.#failed.has(port, target, clock.monotonicMs())),
     );
     if (!to) return new Error('a connection to that relay failed a moment ago');
-    if (!this.#makeRoom()) return new Error('low on memory');
     const own = this.#relay?.isBridge ? undefined : this.#relay?.credentials();
-    const expected = { rsaId: target.rsaId, ed25519Id: target.ed25519Id };
+    const expected = { rsaId: ownedCopy(target.rsaId), ed25519Id: target.ed25519Id && ownedCopy(target.ed25519Id) };
     const channel = this.#add(transports.dial(to), to, { is: 'initiator', own, expected }, undefined);
-    this.#index(channel, target.rsaId);
+    if (cause) channel.share.passTo(cause, false);
+    this.#dialling.set(dialKey(to, expected), channel);
     this.changed.emit(channel);
     return channel;
   }
@@ -199,32 +199,53 @@ export class Channels {
     const meter = this.#deps.bandwidth.meter(remote.host, this.#relay !== undefined);
     const channel = new Channel(this.#home, transport, remote, role, meter);
     this.#all.set(channel, onClosed);
-    this.#halfOpen.add(channel);
     return channel;
   }
 
-  #index(channel: Channel, rsaId: Buffer): Set<Channel> {
-    const known = this.#byIdentity.get(keyOf(rsaId)) ?? new Set();
-    this.#byIdentity.set(keyOf(rsaId), known.add(channel));
-    return known;
+  #tend(): void {
+    const nowMs = this.#deps.clock.monotonicMs();
+    const checksListing = ++this.#ticks % TICKS_PER_LISTING_CHECK === 0;
+    for (const channel of this.all) {
+      this.upkeep.tend(channel, nowMs);
+      if (checksListing) this.#assureIfListed(channel);
+      channel.share.review();
+    }
+  }
+
+  /** A listed relay has a share of its own, in which the links that it needs are not counted. */
+  #assureIfListed({ peer, share, isRetired }: Channel): void {
+    if (!peer || !this.#relay?.isKnownRelay(peer.rsaId)) return;
+    const payer = this.#deps.memory.capacity.peers.relay(peer.rsaId);
+    if (payer !== share.payer || share.isAssured === isRetired) share.passTo(payer, !isRetired);
   }
 
   #stateChanged(channel: Channel): void {
+    const { state, role, remote } = channel;
+    if ((state === 'open' || state === 'closed') && role.is === 'initiator') {
+      const key = dialKey(remote, role.expected);
+      if (this.#dialling.get(key) === channel) this.#dialling.delete(key);
+    }
     if (channel.state === 'open') this.#opened(channel);
     if (channel.state === 'closed') this.#closed(channel);
     this.changed.emit(channel);
     if (channel.state !== 'open' && channel.state !== 'closed') return;
-    this.#halfOpen.delete(channel);
     const waiting = this.#waiting.get(channel) ?? [];
     this.#waiting.delete(channel);
     const failure = channel.state === 'closed' && (channel.failure?.error ?? new Error('the link was closed'));
     for (const done of waiting) done(failure || channel);
+    channel.share.settled();
   }
 
   #opened(channel: Channel): void {
     const { peer, meter } = channel;
     this.upkeep.begin(channel);
-    if (peer) retireDuplicates(this.#index(channel, peer.rsaId), this.#home.ownAddresses());
+    if (peer) {
+      const known = this.#byIdentity.get(keyOf(peer.rsaId)) ?? new Set();
+      this.#byIdentity.set(keyOf(peer.rsaId), known.add(channel));
+      const rivals = [...known];
+      retireDuplicates(known, this.#home.ownAddresses());
+      for (const rival of rivals) this.#assureIfListed(rival);
+    }
     if (this.#relay) this.#deps.bandwidth.limitConnection(meter, !peer || !this.#relay.isKnownRelay(peer.rsaId));
   }
 
@@ -232,7 +253,7 @@ export class Channels {
     const { role, remote, failure } = channel;
     this.#all.get(channel)?.();
     this.#all.delete(channel);
-    const rsaId = role.is === 'initiator' ? role.expected.rsaId : channel.peer?.rsaId;
+    const rsaId = channel.peer?.rsaId;
     const known = rsaId && this.#byIdentity.get(keyOf(rsaId));
     if (rsaId && known?.delete(channel) && known.size === 0) this.#byIdentity.delete(keyOf(rsaId));
     if (!failure) return;

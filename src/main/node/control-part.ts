@@ -10,6 +10,7 @@ import { clientEvents, type Resolution } from '../operator/control/events/client
 import { nodeEvents } from '../operator/control/events/node-events.ts';
 import { statusEvents } from '../operator/control/events/status-events.ts';
 import { Subscriptions } from '../operator/control/events/subscriptions.ts';
+import { capacityInfo } from '../operator/control/info/capacity-info.ts';
 import { clientInfo } from '../operator/control/info/client-info.ts';
 import { directoryInfo } from '../operator/control/info/directory-info.ts';
 import { getInfoCommand } from '../operator/control/info/get-info.ts';
@@ -59,6 +60,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
         signalNames,
         eventNames: Object.keys(events),
       }),
+      ...capacityInfo({ ...core, countCircuits: node.countCircuits }),
       ...directoryInfo({ ...core, directory, own }),
       ...clientInfo({ ...ofClient, ephemeral }),
       ...relayInfo(relay),

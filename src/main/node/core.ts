@@ -9,12 +9,14 @@ import { OriginCircuits } from '../circuit/origin-circuits.ts';
 import { Channels } from '../link/channels.ts';
 import { tlsTransports } from '../link/tls-transport.ts';
 import type { Transports } from '../link/transport.ts';
+import { descriptorLimit } from '../operator/process/privileges.ts';
 import { Bandwidth } from '../runtime/bandwidth.ts';
 import type { Clock } from '../runtime/clock.ts';
 import { DescriptorReserve } from '../runtime/descriptor-reserve.ts';
 import type { Log } from '../runtime/log.ts';
 import { Memory } from '../runtime/memory.ts';
-import { memoryLimitOf } from '../runtime/memory-limit.ts';
+import { memoryBudgets } from '../runtime/memory-budgets.ts';
+import { availableMemory, socketLimit } from '../runtime/memory-limit.ts';
 import { Outbound } from '../runtime/outbound.ts';
 import { NetworkParams } from '../runtime/params.ts';
 import { SocketShortage } from '../runtime/socket-shortage.ts';
@@ -43,7 +45,10 @@ export function createCore({ options, clock, log, native, isDormant, transports 
   const params = new NetworkParams();
   const memory = new Memory(clock, log);
   const setLimit = (): void => {
-    memory.limit = memoryLimitOf(options.current);
+    const { queues, connections } = memoryBudgets(options.current, availableMemory());
+    memory.limit = queues;
+    memory.capacity.limits.memory = connections;
+    memory.capacity.limits.sockets = socketLimit(descriptorLimit());
     clock.soon(() => memory.enforce());
   };
   setLimit();
@@ -52,6 +57,7 @@ export function createCore({ options, clock, log, native, isDormant, transports 
   const buffers = new WriteBuffers(memory.accounts.buffers);
   const bandwidth = new Bandwidth({ clock, options, params });
   const shortage = new SocketShortage(log);
+  shortage.occurred.on((lack) => lack === 'descriptors' && memory.capacity.noteDescriptorsShort());
   const reserve = new DescriptorReserve({ system, shortage });
   const outbound = new Outbound({ options, system, shortage, reserve });
   const shared = { pool, clock, log, memory, params, options, buffers };

@@ -4,6 +4,7 @@ import type { Options } from '../../shared/options/options.ts';
 import { type Endpoint, parseIp, unmapIp } from '../../shared/policy/address.ts';
 import { Policy } from '../../shared/policy/policy.ts';
 import { type Live, Variable } from '../../shared/util/signal.ts';
+import { STREAM_BYTES } from '../circuit/stream.ts';
 import { CachingDirectory } from '../directory/caching-directory.ts';
 import type { Directory, OpenDirStream } from '../directory/directory.ts';
 import { meterReads } from '../directory/http/metering.ts';
@@ -94,6 +95,7 @@ export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
       deps.outbound.constrain(socket);
       meterReads(socket, meter, clock);
       server.serve(socket, { via: 'dirport', isClient: true, address: address ?? '' }, meter.write);
+      deps.memory.capacity.adopt(socket, address ?? '', deps.memory.accounts.streams, STREAM_BYTES);
     }),
   ];
   return {

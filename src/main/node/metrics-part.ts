@@ -1,3 +1,4 @@
+import { capacityMetrics } from '../operator/metrics/capacity-metrics.ts';
 import { ConnectionMetrics } from '../operator/metrics/connection-metrics.ts';
 import { MetricsPort } from '../operator/metrics/metrics-port.ts';
 import { NodeMetrics } from '../operator/metrics/node-metrics.ts';
@@ -5,7 +6,7 @@ import { ProcessMetrics } from '../operator/metrics/process-metrics.ts';
 import { relayMetrics } from '../operator/metrics/relay-metrics.ts';
 import type { RunningNode } from './node.ts';
 
-export function createMetricsPart({ core, client, directory, listeners, relay, workers }: RunningNode) {
+export function createMetricsPart({ core, client, countCircuits, directory, listeners, relay, workers }: RunningNode) {
   const ofProcess = new ProcessMetrics(core.clock);
   const ofConnections = new ConnectionMetrics({ listeners, outbound: core.outbound });
   const ofNode = new NodeMetrics({
@@ -14,12 +15,13 @@ export function createMetricsPart({ core, client, directory, listeners, relay, w
     workers,
     bootstrap: client.bootstrap,
     flow: core.context.stats,
-    countCircuits: () => core.origins.all.size + (relay?.circuits.all.size ?? 0),
+    countCircuits,
   });
   const collect = async () => [
     ...(await ofProcess.collect()),
     ...ofConnections.collect(),
     ...ofNode.collect(),
+    ...capacityMetrics(core.memory.capacity, core.channels),
     ...(relay ? relayMetrics({ ...relay, directory, options: core.options }) : []),
   ];
   const port = new MetricsPort({ ...core, listeners, collect });

@@ -11,7 +11,8 @@ import { watchDescriptors } from '../runtime/descriptor-watch.ts';
 import { GeoIp } from '../runtime/geoip.ts';
 import { Listeners } from '../runtime/listeners.ts';
 import type { Log } from '../runtime/log.ts';
-import { memoryLimitOf } from '../runtime/memory-limit.ts';
+import { memoryBudgets } from '../runtime/memory-budgets.ts';
+import { availableMemory } from '../runtime/memory-limit.ts';
 import { type Own, startParts } from '../runtime/parts.ts';
 import { StateFile } from '../runtime/state-file.ts';
 import { WorkerPool } from '../runtime/worker-pool.ts';
@@ -49,7 +50,8 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
   const listeners = deps.listeners ?? own(new Listeners(log));
   await listeners.bind(options.current);
   const numCpus = options.current.NumCPUs;
-  const workers = deps.workers ?? own(new WorkerPool({ log, numCpus, memoryLimit: memoryLimitOf(options.current) }));
+  const memoryLimit = memoryBudgets(options.current, availableMemory()).queues;
+  const workers = deps.workers ?? own(new WorkerPool({ log, numCpus, memoryLimit }));
   const isDormant = new Variable(false);
   const core = own(createCore({ options, clock, log, native, isDormant }));
   if (deps.heap) own(new Reclaimer({ ...core, heap: deps.heap }));
@@ -110,6 +112,7 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
     relay,
     onion,
     mustStop,
+    countCircuits: (): number => core.origins.all.size + (relay?.circuits.all.size ?? 0),
     logStatistics: (): void => heartbeat.logStatistics(),
     stopAccepting(): void {
       listeners.closeAllButControl();

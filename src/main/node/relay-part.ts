@@ -8,7 +8,9 @@ import { buildExitPolicy } from '../../shared/policy/exit-policy.ts';
 import type { RelayTarget } from '../../shared/relay-target.ts';
 import type { Variable } from '../../shared/util/signal.ts';
 import type { OriginCircuit } from '../circuit/origin-circuit.ts';
+import { formatBytes } from '../operator/doctor/finding.ts';
 import { Bridge } from '../relay/bridge/bridge.ts';
+import { describeCapacity, statedCapacity } from '../relay/circuits/stated-capacity.ts';
 import { ExitResolver } from '../relay/dns/exit-resolver.ts';
 import type { RelayKeys } from '../relay/keys/relay-keys.ts';
 import { Accounting } from '../relay/life/accounting.ts';
@@ -62,6 +64,7 @@ export function createRelayPart(deps: RelayPartDeps): Promise<RelayPart> {
   return startParts(deps.core.log, async (own) => {
     const part = assemble(deps, own);
     for (const close of connect(deps, part)) own({ close });
+    logCapacity(deps.core);
     return part;
   });
 }
@@ -120,7 +123,7 @@ function assemble(deps: RelayPartDeps, own: Own) {
 /** Passes each part the news of the others. Returns the functions that stop it. */
 function connect(deps: RelayPartDeps, part: ReturnType<typeof assemble>): (() => void)[] {
   const { core, directoryPart, geoip, isDormant, listeners } = deps;
-  const { channels, log, options, shortage } = core;
+  const { channels, log, memory, options, shortage } = core;
   const { accounting, address, bridge, circuits, life, onionQueue, statistics } = part;
   const followHibernation = (): void => {
     const isHard = accounting.hibernation.current === 'hard';
@@ -147,11 +150,25 @@ function connect(deps: RelayPartDeps, part: ReturnType<typeof assemble>): (() =>
     shortage.occurred.on((what) =>
       what === 'ports' ? statistics.overload.noteGeneral() : statistics.overload.noteDescriptorsExhausted(),
     ),
+    memory.capacity.exhausted.on((resource) => {
+      statistics.overload.noteGeneral();
+      if (resource === 'sockets') statistics.overload.noteDescriptorsExhausted();
+    }),
     watchHandshakeOverload(core, onionQueue, () => {
       log.notice('hist', 'General overload -> Ntor dropped: too large a share of circuit requests went unanswered.');
       statistics.overload.noteGeneral();
     }),
   ];
+}
+
+function logCapacity({ channels, log, memory }: Core): void {
+  const { limits } = memory.capacity;
+  const [connections, queues] = [limits.memory, memory.limit].map(formatBytes);
+  log.notice(
+    'mm',
+    `This relay can hold ${describeCapacity(statedCapacity(limits, channels.linkBytes))} at once ` +
+      `(MaxMemInConnections ${connections}, MaxMemInQueues ${queues}).`,
+  );
 }
 
 async function buildLoop(

@@ -1,21 +1,16 @@
 import { readFileSync } from 'node:fs';
 import { totalmem } from 'node:os';
 import { join } from 'node:path';
+import { reservedDescriptors } from './descriptor-reserve.ts';
 
-const MIB = 2 ** 20;
-const GIB = 2 ** 30;
-const LARGE_HOST_BYTES = 8 * GIB;
-const LEAST_DEFAULT_BYTES = 256 * MIB;
-const MOST_DEFAULT_BYTES = (['arm', 'ia32'].includes(process.arch) ? 2 : 8) * GIB;
+/** For the listeners, threads, name servers and logs that are open all the time. */
+const STANDING_DESCRIPTORS = 64;
+const LEAST_SOCKETS = 16;
 
-export function memoryLimitOf(options: { readonly MaxMemInQueues: number }): number {
-  return options.MaxMemInQueues || defaultMemoryLimit(availableMemory());
-}
-
-/** What `MaxMemInQueues 0` stands for, as in tor. */
-export function defaultMemoryLimit(availableBytes: number): number {
-  const share = availableBytes < LARGE_HOST_BYTES ? 0.75 : 0.4;
-  return Math.floor(Math.min(Math.max(availableBytes * share, LEAST_DEFAULT_BYTES), MOST_DEFAULT_BYTES));
+/** How many sockets links and streams may have between them. */
+export function socketLimit(descriptorLimit: number | undefined): number {
+  if (descriptorLimit === undefined) return Number.POSITIVE_INFINITY;
+  return Math.max(descriptorLimit - reservedDescriptors() - STANDING_DESCRIPTORS, LEAST_SOCKETS);
 }
 
 /**

@@ -1,5 +1,6 @@
 import { Signal } from '../../shared/util/signal.ts';
 import { MINUTE_MS } from '../../shared/util/time.ts';
+import { Capacity } from './capacity.ts';
 import type { Clock } from './clock.ts';
 import type { Log } from './log.ts';
 
@@ -18,6 +19,8 @@ export const ACCOUNTS = [
   'control',
 ] as const;
 export type AccountName = (typeof ACCOUNTS)[number];
+/** These count against MaxMemInConnections, and the others against MaxMemInQueues. */
+const CONNECTION_ACCOUNTS: readonly AccountName[] = ['links', 'circuits', 'streams'];
 
 /** Something that holds queued data for a peer, and can be closed to free it. */
 export interface Holder {
@@ -37,10 +40,6 @@ const PRESSURE_FRACTION = 0.75;
 const PRESSURE_LASTS_MS = 30 * MINUTE_MS;
 const SHED_TO_FRACTION = 0.8;
 const CACHE_FRACTION = 0.2;
-/** Well below what shedding aims for, so that it never has to close every circuit with a cell queued. */
-const STANDING_FRACTION = 0.5;
-/** Links grow after they have been let in. At the limit, they are cut back to this. */
-const GROWN_FRACTION = 0.6;
 
 export class Account {
   #bytes = 0;
@@ -65,26 +64,35 @@ export class Account {
   }
 }
 
-/** The accounts of everything that a peer can make grow, and the shedding that keeps their sum under the limit. */
+/** The accounts of everything that a peer can make grow, and the shedding that keeps queues and caches in bounds. */
 export class Memory {
   readonly accounts: Readonly<Record<AccountName, Account>>;
   readonly shed = new Signal<Shedding>();
+  readonly capacity: Capacity;
+  /** MaxMemInQueues. */
   limit = Number.POSITIVE_INFINITY;
   #total = 0;
+  #connectionBytes = 0;
   #checkIsDue = false;
   #pressureEndsMs = Number.NEGATIVE_INFINITY;
   readonly #caches = new Set<{ account: Account; trim: (targetBytes: number) => void }>();
   readonly #holders = new Set<() => Iterable<Holder>>();
-  readonly #grown = new Set<() => readonly Pick<Holder, 'shed'>[]>();
   readonly #clock: Clock;
   readonly #log: Log;
 
   constructor(clock: Clock, log: Log) {
     this.#clock = clock;
     this.#log = log;
-    this.accounts = perAccount(() => new Account((delta) => this.#changed(delta)));
+    this.capacity = new Capacity({ clock, log, usedBytes: () => this.#connectionBytes });
+    const ofQueues = (delta: number): void => this.#changed(delta);
+    const ofConnections = (delta: number): void => {
+      this.#connectionBytes += delta;
+      if (delta > 0) this.capacity.check();
+    };
+    this.accounts = perAccount((name) => new Account(CONNECTION_ACCOUNTS.includes(name) ? ofConnections : ofQueues));
   }
 
+  /** What queues and caches hold. */
   get total(): number {
     return this.#total;
   }
@@ -92,15 +100,6 @@ export class Memory {
   /** True from 75% of the limit until half an hour after use last stood there. */
   get underPressure(): boolean {
     return this.#clock.monotonicMs() < this.#pressureEndsMs;
-  }
-
-  /** Shedding spares links, circuits and streams that hold no data, so their number is bounded at the door instead. */
-  get roomForMore(): number {
-    return this.limit * STANDING_FRACTION - this.#standingBytes;
-  }
-
-  get admitsMore(): boolean {
-    return this.roomForMore > 0;
   }
 
   /** `trim` must bring the account down to the target. Returns the function that unregisters. */
@@ -116,20 +115,16 @@ export class Memory {
     return () => this.#holders.delete(list);
   }
 
-  /** `list` gives the links that have grown since they were admitted, oldest first. It is called only when shedding. */
-  addGrown(list: () => readonly Pick<Holder, 'shed'>[]): void {
-    this.#grown.add(list);
-  }
-
-  /** Sheds if use is at the limit. Call it only where closing a circuit or link is safe. */
+  /** Sheds if use is at either limit. Call it only where closing a circuit or link is safe. */
   enforce(): void {
+    this.capacity.enforce();
     if (this.#total < this.limit) return;
     const totalBefore = this.#total;
     const before = perAccount((name) => this.accounts[name].bytes);
     for (const { account, trim } of this.#caches) {
       if (account.bytes > this.limit * CACHE_FRACTION) trim((this.limit * CACHE_FRACTION) / 2);
     }
-    const closed = this.#closeNewestGrown() + this.#closeOldest(this.limit * SHED_TO_FRACTION);
+    const closed = this.#closeOldest(this.limit * SHED_TO_FRACTION);
     this.#log.limited(
       'low on memory',
       1,
@@ -140,22 +135,6 @@ export class Memory {
       'connections with the oldest queued data.',
     );
     this.shed.emit({ closed, freed: perAccount((name) => Math.max(0, before[name] - this.accounts[name].bytes)) });
-  }
-
-  get #standingBytes(): number {
-    const { links, circuits, streams } = this.accounts;
-    return links.bytes + circuits.bytes + streams.bytes;
-  }
-
-  /** The newest go, since they are those that the door would have refused if their size had been known. */
-  #closeNewestGrown(): number {
-    let closed = 0;
-    for (const link of [...this.#grown].flatMap((list) => list()).reverse()) {
-      if (this.#standingBytes <= this.limit * GROWN_FRACTION) break;
-      link.shed();
-      closed++;
-    }
-    return closed;
   }
 
   #closeOldest(targetBytes: number): number {

@@ -15,6 +15,7 @@ export const BANDWIDTHS = [
   'PerConnBWBurst',
 ] as const;
 const LEAST_RELAY_MEMORY = 64 * 2 ** 20;
+const LEAST_CONNECTION_MEMORY = 4 * 2 ** 20;
 const LEAST_HEARTBEAT_SECONDS = 30 * 60;
 const MOST_DIRTINESS_SECONDS = 30 * 86_400;
 const LEAST_CIRCUIT_SECONDS = 10;
@@ -70,6 +71,8 @@ function bandwidthsInEffect(asked: Options): Map<NumberOption, number> {
 function unsavedChanges(options: Options, warn: Warn): Partial<Options> {
   const isTooSmall = isRelay(options) && options.MaxMemInQueues > 0 && options.MaxMemInQueues < LEAST_RELAY_MEMORY;
   if (isTooSmall) warn('MaxMemInQueues must be at least 64 MB on a relay; using that.');
+  const holdsTooFew = options.MaxMemInConnections > 0 && options.MaxMemInConnections < LEAST_CONNECTION_MEMORY;
+  if (holdsTooFew) warn('MaxMemInConnections must be at least 4 MB; using that.');
   const passwords = options.HashedControlPassword.length + options.__HashedControlSessionPassword.length;
   const ControlPort = options.ControlPort.filter(({ host }) => {
     if (options.CookieAuthentication || passwords > 0 || host === undefined || isLoopbackIp(host)) return true;
@@ -79,6 +82,7 @@ function unsavedChanges(options: Options, warn: Warn): Partial<Options> {
   return {
     ControlPort,
     ...(isTooSmall && { MaxMemInQueues: LEAST_RELAY_MEMORY }),
+    ...(holdsTooFew && { MaxMemInConnections: LEAST_CONNECTION_MEMORY }),
     ...(options.NoExec && {
       ServerTransportPlugin: options.ServerTransportPlugin.filter((line) => wordsOf(line)[1] !== 'exec'),
     }),

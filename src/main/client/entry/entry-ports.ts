@@ -63,16 +63,13 @@ export class EntryPorts {
     const { remoteAddress, remotePort = 0 } = socket;
     const source = remoteAddress === undefined ? undefined : { host: unmapIp(remoteAddress), port: remotePort };
     // A TCP connection that has no address has already been reset, and must not slip past the policy.
-    const entrance = (source || spec.path !== undefined) && memory.admitsMore && this.#admit(spec, source);
+    const entrance = (source || spec.path !== undefined) && this.#admit(spec, source);
     const dialect = entrance && makeDialect();
     if (!entrance || !dialect) return void socket.destroy();
     this.#sockets.add(socket);
-    memory.accounts.streams.charge(MAX_HANDSHAKE_BYTES);
-    socket.on('close', () => {
-      this.#sockets.delete(socket);
-      memory.accounts.streams.release(MAX_HANDSHAKE_BYTES);
-    });
+    socket.on('close', () => this.#sockets.delete(socket));
     new ProxyConnection(this.#deps, socket, dialect, entrance).start(options.current.SocksTimeout * SECOND_MS);
+    memory.capacity.adopt(socket, source?.host ?? '', memory.accounts.streams, MAX_HANDSHAKE_BYTES);
   }
 
   #admit(spec: PortSpec, source: Endpoint | undefined): Entrance | undefined {

@@ -2,7 +2,6 @@ import { Signal } from '../../../shared/util/signal.ts';
 import { SECOND_MS } from '../../../shared/util/time.ts';
 import type { Timer } from '../../runtime/clock.ts';
 import { type Log, Sensitive } from '../../runtime/log.ts';
-import type { Memory } from '../../runtime/memory.ts';
 import type { OnionPool } from '../circuits/onion-pool.ts';
 import { ClientStream, type StreamDeps } from './client-stream.ts';
 import { StreamFailure } from './failure.ts';
@@ -15,7 +14,6 @@ const NEW_IDENTITY_INTERVAL_MS = 10 * SECOND_MS;
 
 interface Deps extends StreamDeps {
   readonly onions: OnionPool;
-  readonly memory: Pick<Memory, 'admitsMore'>;
   readonly log: Log;
 }
 
@@ -49,8 +47,8 @@ export class ClientStreams {
 
   /** Undefined if the request was turned away at once. */
   open(request: Request, entrance: Entrance, application: Application): ClientStream | undefined {
-    const { memory, log } = this.#deps;
-    if (this.#isClosed || this.#waiting.size >= MAX_WAITING || !memory.admitsMore) {
+    const { log } = this.#deps;
+    if (this.#isClosed || this.#waiting.size >= MAX_WAITING) {
       if (!this.#isClosed) log.limited('requests', 60, 'warn', 'app', 'Too many requests are waiting. Refusing more.');
       application.failed(new StreamFailure('resource-limit'));
       return undefined;

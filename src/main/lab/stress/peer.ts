@@ -13,7 +13,7 @@ import { type FullTarget, throwawayCredentials } from '../load/identities.ts';
 import type { Stage } from './scenario.ts';
 
 /** Far above any load, so that the peer never limits itself. */
-const PEER_TORRC = 'MaxMemInQueues 64 GB\nBandwidthRate 2000 MB\nBandwidthBurst 2000 MB';
+const PEER_TORRC = 'MaxMemInQueues 64 GB\nMaxMemInConnections 64 GB\nBandwidthRate 2000 MB\nBandwidthBurst 2000 MB';
 
 /**
  * A client and its middle relay in one, on a single link to the relay. The link is authenticated, so the relay takes

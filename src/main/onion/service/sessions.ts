@@ -4,6 +4,7 @@ import type { AcceptedInvitation } from '../../../shared/onion/introduce.ts';
 import { HOUR_MS } from '../../../shared/util/time.ts';
 import type { ClientCircuit } from '../../client/circuits/client-circuit.ts';
 import type { Memory } from '../../runtime/memory.ts';
+import { Share } from '../../runtime/share.ts';
 import type { OnionCircuits } from '../circuits.ts';
 import { type StreamDeps, serveStream } from './streams.ts';
 
@@ -12,7 +13,7 @@ const MAX_SESSIONS = 16_384;
 const IDLE_MS = HOUR_MS;
 
 interface Deps extends StreamDeps {
-  readonly memory: Pick<Memory, 'admitsMore'>;
+  readonly memory: Pick<Memory, 'capacity'>;
   readonly circuits: Pick<OnionCircuits, 'build' | 'mayExtendTo' | 'isLongLived'>;
   readonly address: string;
   readonly sendmeIncrement: () => number | undefined;
@@ -24,11 +25,14 @@ export class Sessions {
   readonly #all = new Set<ClientCircuit>();
   /** Those without a stream, and since when. Longest idle first. */
   readonly #idle = new Map<ClientCircuit, number>();
+  /** A service cannot tell its clients apart, so together they count as one peer. */
+  readonly #share: Share;
   #purges = 0;
   #isClosed = false;
 
   constructor(deps: Deps) {
     this.#deps = deps;
+    this.#share = new Share(deps.memory.capacity.peers.all);
   }
 
   async meet(invitation: AcceptedInvitation): Promise<void> {
@@ -37,7 +41,6 @@ export class Sessions {
     const increment = wantsCongestionControl ? sendmeIncrement() : undefined;
     if (wantsCongestionControl && !increment) throw new PeerError('congestion control is switched off');
     if (!circuits.mayExtendTo(target)) throw new PeerError('the rendezvous point has no address that we may use');
-    if (!this.#makeRoom()) return;
     const purges = this.#purges;
     const isStable = settings().ports.some(({ virtualPort }) => circuits.isLongLived(virtualPort));
     // More tries would let a client draw more of our paths with each introduction.
@@ -69,16 +72,11 @@ export class Sessions {
     for (const circuit of this.#idle.keys()) circuit.close();
   }
 
-  #makeRoom(): boolean {
-    if (this.#all.size < MAX_SESSIONS && this.#deps.memory.admitsMore) return true;
-    const [longestIdle] = this.#idle.keys();
-    longestIdle?.close();
-    return longestIdle !== undefined;
-  }
-
   #adopt(circuit: ClientCircuit): void {
-    const { streams, closed } = circuit.origin;
+    const { streams, closed, share } = circuit.origin;
     const rest = (): void => void this.#idle.set(circuit, this.#deps.clock.monotonicMs());
+    if (this.#all.size >= MAX_SESSIONS) this.#share.heaviest()?.claimant?.shed();
+    share.moveUnder(this.#share);
     this.#all.add(circuit);
     rest();
     streams.emptied.on(rest);

@@ -1,10 +1,15 @@
 import { isRelay, type Options } from '../../../shared/options/options.ts';
+import { describeCapacity, statedCapacity } from '../../relay/circuits/stated-capacity.ts';
+import { memoryBudgets, peakBytes } from '../../runtime/memory-budgets.ts';
+import { socketLimit } from '../../runtime/memory-limit.ts';
 import { type Finding, finding, formatBytes } from './finding.ts';
 
 export interface Host {
   readonly descriptorLimit: number | undefined;
   /** The less of the host's memory and this process's control group's. */
   readonly memoryBytes: number;
+  /** What one link costs, with the transport that would be used. */
+  readonly linkBytes: number;
   /** Those of its network interfaces. */
   readonly addresses: readonly string[];
   readonly isRoot: boolean;
@@ -13,9 +18,8 @@ export interface Host {
 
 /** A link to every other relay, and as many again for clients or exit streams. */
 const WANTED_DESCRIPTORS = 32_768;
-/** The process may reach half as much again as its limit on queues, above what it needs when idle. */
-const PEAK_FACTOR = 1.5;
-const IDLE_BYTES = 200 * 2 ** 20;
+/** Every relay in the public network may link to this one. */
+const WANTED_LINKS = 7000;
 
 export function examineHost(options: Options, host: Host): Finding[] {
   const findings = [
@@ -23,7 +27,7 @@ export function examineHost(options: Options, host: Host): Finding[] {
       ? finding('warning', host.whyPortable)
       : finding('ok', 'The C kernel is built: the fast path is on.'),
     ...examineDescriptors(options, host.descriptorLimit),
-    examineMemory(options.MaxMemInQueues, host.memoryBytes),
+    ...examineMemory(options, host),
   ];
   if (host.isRoot && !options.User)
     findings.push(finding('warning', 'Started from here, it would run as root. Set User.'));
@@ -48,13 +52,32 @@ function examineDescriptors(options: Options, limit: number | undefined): Findin
   return [finding('warning', `${fact}; a busy relay needs ${WANTED_DESCRIPTORS} or more. ${advice}`)];
 }
 
-function examineMemory(limit: number, available: number): Finding {
-  const room = `the ${formatBytes(available)} of memory here`;
-  if (limit === 0)
-    return finding('note', `MaxMemInQueues is chosen from ${room}. Set it if several relays share that.`);
-  const peak = IDLE_BYTES + PEAK_FACTOR * limit;
-  const fact = `With MaxMemInQueues ${formatBytes(limit)}, the process may reach ${formatBytes(peak)}`;
-  return peak > available
-    ? finding('warning', `${fact}, which is more than ${room}.`)
-    : finding('ok', `${fact}, of ${room}.`);
+function examineMemory(options: Options, host: Host): Finding[] {
+  const budgets = memoryBudgets(options, host.memoryBytes);
+  const [queues, connections, peak, here] = [
+    budgets.queues,
+    budgets.connections,
+    peakBytes(budgets),
+    host.memoryBytes,
+  ].map(formatBytes);
+  const fact = `With MaxMemInQueues ${queues} and MaxMemInConnections ${connections}, the process may reach ${peak}`;
+  const findings = [
+    peakBytes(budgets) > host.memoryBytes
+      ? finding('warning', `${fact}, which is more than the ${here} of memory here.`)
+      : finding('ok', `${fact}, of the ${here} of memory here.`),
+  ];
+  const chosen = (['MaxMemInQueues', 'MaxMemInConnections'] as const).filter((name) => options[name] === 0);
+  if (chosen.length > 0)
+    findings.push(finding('note', `If several relays share this host's memory, set ${chosen.join(' and ')} for each.`));
+  return isRelay(options) ? [...findings, examineCapacity(budgets.connections, host)] : findings;
+}
+
+function examineCapacity(memory: number, { descriptorLimit, linkBytes }: Host): Finding {
+  const sockets = socketLimit(descriptorLimit);
+  const capacity = statedCapacity({ memory, sockets }, linkBytes);
+  const fact = `It can hold ${describeCapacity(capacity)} at once`;
+  if (capacity.links >= WANTED_LINKS) return finding('ok', `${fact}.`);
+  const remedy = capacity.links === sockets ? 'the limit on open files' : 'MaxMemInConnections';
+  const need = `a public relay needs ${WANTED_LINKS.toLocaleString('en')} links for the other relays alone`;
+  return finding('warning', `${fact}; ${need}. Raise ${remedy}.`);
 }

@@ -89,7 +89,7 @@ export class NodeMetrics {
       counter('ramson_memory_shed_total', 'Circuits and connections closed for want of memory', closed),
       counter('ramson_links_refused_total', 'Links refused for want of memory', channels.counts.refusedForMemory),
       gauge('ramson_memory_bytes', 'Memory charged to each account', accounts),
-      gauge('ramson_memory_limit_bytes', 'The limit on the sum of the accounts (MaxMemInQueues)', memory.limit),
+      gauge('ramson_memory_limit_bytes', 'The limit on queues and caches (MaxMemInQueues)', memory.limit),
       gauge('ramson_cell_pool_bytes', 'Memory that the cell pool has reserved', pool.reservedBytes),
       gauge('ramson_cell_pool_cells', 'Cells that the pool holds', pool.slotsInUse),
     ];

@@ -40,7 +40,7 @@ export class ProcessHeap {
     return performance.eventLoopUtilization(this.#lastUse, before).utilization;
   }
 
-  /** Sizes V8's generations for this MaxMemInQueues. Call it often: the young one is capped by halting its growth. */
+  /** Sizes V8's generations for this much charged memory. Call it often: the young one is capped by halting its growth. */
   fit(limit: number): void {
     if (this.#isSizedByOperator) return;
     if (limit !== this.#limit) this.#system?.limitScriptHeap(BASE_HEAP_BYTES + limit);

@@ -20,7 +20,7 @@ const QUIET_ROUND_MS = 3 * SECOND_MS;
 interface ReclaimerDeps {
   readonly clock: Clock;
   readonly heap: Heap;
-  readonly memory: Pick<Memory, 'total' | 'limit' | 'underPressure'>;
+  readonly memory: Pick<Memory, 'total' | 'limit' | 'underPressure' | 'capacity'>;
   readonly pool: { trim(): void };
   readonly buffers: { trim(): void };
 }
@@ -50,17 +50,27 @@ export class Reclaimer {
     this.#timer.cancel();
   }
 
+  get #chargedBytes(): number {
+    const { total, capacity } = this.#deps.memory;
+    return total + capacity.used('memory');
+  }
+
+  get #limitBytes(): number {
+    const { limit, capacity } = this.#deps.memory;
+    return limit + capacity.limits.memory;
+  }
+
   #tick(): void {
-    const { clock, heap, memory } = this.#deps;
+    const { clock, heap } = this.#deps;
     const nowMs = clock.monotonicMs();
     const isQuiet = heap.busyShare() < QUIET_SHARE;
     if (!isQuiet) this.#quietSinceMs = nowMs;
     this.#timer = clock.after(isQuiet ? QUIET_TICK_MS : BUSY_TICK_MS, () => this.#tick());
-    heap.fit(memory.limit);
+    heap.fit(this.#limitBytes);
     const resident = heap.residentBytes();
     if (resident === undefined) return;
-    this.#settledBytes = Math.min(this.#settledBytes, resident - memory.total);
-    const grownBytes = resident - memory.total - this.#settledBytes;
+    this.#settledBytes = Math.min(this.#settledBytes, resident - this.#chargedBytes);
+    const grownBytes = resident - this.#chargedBytes - this.#settledBytes;
     if (grownBytes > LEAST_SLACK_BYTES) this.#quietRoundsLeft = QUIET_ROUNDS;
     if (grownBytes > this.#slackBytes(nowMs)) {
       this.#collect();
@@ -72,10 +82,12 @@ export class Reclaimer {
   }
 
   #slackBytes(nowMs: number): number {
-    const { limit, total, underPressure } = this.#deps.memory;
-    const urgent = Math.max(LEAST_SLACK_BYTES, limit * SLACK_SHARE_OF_LIMIT * (underPressure ? 1 : 2));
+    const { limit, capacity, underPressure } = this.#deps.memory;
+    // Room that connections are not using is no reason to keep waste.
+    const inUse = limit + capacity.used('memory');
+    const urgent = Math.max(LEAST_SLACK_BYTES, inUse * SLACK_SHARE_OF_LIMIT * (underPressure ? 1 : 2));
     if (nowMs - this.#collectedMs < LEISURE_MS) return urgent;
-    return Math.min(urgent, Math.max(NOTICEABLE_BYTES, total / 4));
+    return Math.min(urgent, Math.max(NOTICEABLE_BYTES, this.#chargedBytes / 4));
   }
 
   #collect(): void {
@@ -86,7 +98,7 @@ export class Reclaimer {
       // Its own work is not the relay's being busy.
       heap.busyShare();
       this.#collectedMs = clock.monotonicMs();
-      this.#settledBytes = (heap.residentBytes() ?? Number.POSITIVE_INFINITY) - this.#deps.memory.total;
+      this.#settledBytes = (heap.residentBytes() ?? Number.POSITIVE_INFINITY) - this.#chargedBytes;
       this.#timer = clock.after(BUSY_TICK_MS, () => this.#tick());
     });
     pool.trim();

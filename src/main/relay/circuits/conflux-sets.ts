@@ -7,8 +7,6 @@ import type { CircuitContext } from '../../circuit/context.ts';
 import type { Stream } from '../../circuit/stream.ts';
 import { RelayCircuit } from './relay-circuit.ts';
 
-const SET_BYTES = 2048;
-
 interface ConfluxSetsDeps {
   readonly context: CircuitContext;
   isEnabled(): boolean;
@@ -36,7 +34,7 @@ export class ConfluxSets {
       throw new PeerError('LINK on an unsuitable circuit');
     const link = parseConfluxLink(body);
     const key = sha256(link.nonce).toString('latin1');
-    const set = this.#sets.get(key) ?? this.#start(key, link.ux);
+    const set = this.#sets.get(key) ?? this.#start(key, link.ux, circuit);
     // Its streams were allowed because no leg was a single hop.
     if (circuit.previous.isClient && set.streams.hasHadStreams)
       throw new PeerError('LINK of a single hop to a set in use');
@@ -61,18 +59,14 @@ export class ConfluxSets {
     circuit.hop?.resume();
   }
 
-  #start(key: string, ux: number): ConfluxSet {
+  #start(key: string, ux: number, firstLeg: RelayCircuit): ConfluxSet {
     const { context } = this.#deps;
-    const set: ConfluxSet = new ConfluxSet(context, ux, (stream, request) => {
+    const set: ConfluxSet = new ConfluxSet(context, ux, firstLeg.share, (stream, request) => {
       const legs = set.members.map(({ hop }) => hop.wire).filter((wire) => wire instanceof RelayCircuit);
       this.#deps.stream(legs, stream, request);
     });
     this.#sets.set(key, set);
-    context.memory.accounts.circuits.charge(SET_BYTES);
-    set.closed.on(() => {
-      this.#sets.delete(key);
-      context.memory.accounts.circuits.release(SET_BYTES);
-    });
+    set.closed.on(() => this.#sets.delete(key));
     return set;
   }
 }

@@ -13,12 +13,15 @@ import type { Options } from '../../../shared/options/options.ts';
 import { isIpv6, isPrivateIp, unmapIp } from '../../../shared/policy/address.ts';
 import type { RelayIdentity, RelayTarget } from '../../../shared/relay-target.ts';
 import type { Live } from '../../../shared/util/signal.ts';
-import { Usage } from '../../link/channel.ts';
+import { type Channel, Usage } from '../../link/channel.ts';
 import type { Channels } from '../../link/channels.ts';
 import { WrongIdentity } from '../../link/handshake.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { NextHop, RelayCircuit } from './relay-circuit.ts';
+
+/** What a circuit keeps while it waits for a link, besides its create cell. */
+const WAITING_BYTES = 512;
 
 export interface ExtenderDeps {
   readonly clock: Clock;
@@ -39,9 +42,8 @@ export class Extender {
   }
 
   extend(circuit: RelayCircuit, command: number, body: Buffer): void {
-    const { channels, clock, log } = this.#deps;
     if (!circuit.cameEarly) {
-      log.peerFault('Dropping an extend request that did not come in RELAY_EARLY.');
+      this.#deps.log.peerFault('Dropping an extend request that did not come in RELAY_EARLY.');
       return;
     }
     if (circuit.next || circuit.role)
@@ -49,27 +51,10 @@ export class Extender {
     const isOld = command === RelayCommand.EXTEND;
     const request = isOld ? parseExtend(body) : parseExtend2(body);
     const target = this.#checkedTarget(circuit, request);
-    const create = isOld ? request.skin.data : encodeCreate2(request.skin);
-    const next: NextHop = {
-      answer: isOld ? CellCommand.CREATED : CellCommand.CREATED2,
-      lane: undefined,
-      isOpen: false,
-      stopWaiting: undefined,
-    };
-    circuit.next = next;
+    // Kept as a string, since a small Buffer pins a whole slab of Node's pool.
+    const create = (isOld ? request.skin.data : encodeCreate2(request.skin)).toString('latin1');
     circuit.previous.noteUsage(Usage.FULL_CIRCUITS);
-    const stopWaiting = channels.request(target, (channel) => {
-      next.stopWaiting = undefined;
-      if (channel instanceof Error) {
-        circuit.close(channel instanceof WrongIdentity ? DestroyReason.OR_IDENTITY : DestroyReason.CONNECTFAILED);
-        return;
-      }
-      channel.noteUsage(Usage.FULL_CIRCUITS);
-      next.lane = channel.openLane(circuit);
-      if (next.lane) next.lane.sendBody(isOld ? CellCommand.CREATE : CellCommand.CREATE2, create, clock.monotonicMs());
-      else circuit.close(DestroyReason.RESOURCELIMIT);
-    });
-    if (!next.lane) next.stopWaiting = stopWaiting;
+    this.#findLink(circuit, target, isOld, create);
   }
 
   created(circuit: RelayCircuit, command: number, body: Buffer): void {
@@ -87,6 +72,37 @@ export class Extender {
   truncate(circuit: RelayCircuit): void {
     circuit.truncate(DestroyReason.REQUESTED);
     circuit.send(RelayCommand.TRUNCATED, Buffer.of(DestroyReason.REQUESTED));
+  }
+
+  #findLink(circuit: RelayCircuit, target: RelayTarget, isOld: boolean, create: string): void {
+    const { channels, clock } = this.#deps;
+    const next: NextHop = {
+      answer: isOld ? CellCommand.CREATED : CellCommand.CREATED2,
+      lane: undefined,
+      isOpen: false,
+      stopWaiting: undefined,
+    };
+    circuit.next = next;
+    const found = (channel: Channel | Error): void => {
+      next.stopWaiting?.();
+      next.stopWaiting = undefined;
+      if (channel instanceof Error) {
+        circuit.close(channel instanceof WrongIdentity ? DestroyReason.OR_IDENTITY : DestroyReason.CONNECTFAILED);
+        return;
+      }
+      channel.noteUsage(Usage.FULL_CIRCUITS);
+      next.lane = channel.openLane(circuit);
+      const command = isOld ? CellCommand.CREATE : CellCommand.CREATE2;
+      if (next.lane) next.lane.sendBody(command, Buffer.from(create, 'latin1'), clock.monotonicMs());
+      else circuit.close(DestroyReason.RESOURCELIMIT);
+    };
+    const stopWaiting = channels.request(target, found, circuit.previous.share.payer);
+    if (next.lane || circuit.isClosed) return;
+    circuit.charge(WAITING_BYTES + create.length);
+    next.stopWaiting = () => {
+      stopWaiting();
+      circuit.release(WAITING_BYTES + create.length);
+    };
   }
 
   #checkedTarget(circuit: RelayCircuit, { target, skin }: ExtendRequest): RelayTarget {

@@ -7,11 +7,15 @@ import type { KeyedHop } from '../../circuit/hop-keys.ts';
 import type { Stream } from '../../circuit/stream.ts';
 import { type Channel, Usage } from '../../link/channel.ts';
 import type { Lane, LaneOwner } from '../../link/lane.ts';
+import type { Claimant } from '../../runtime/claim.ts';
 import type { Holder } from '../../runtime/memory.ts';
+import { Share } from '../../runtime/share.ts';
 
 /** What a circuit costs while it holds no data: its objects, two lanes and its keys. */
-const CIRCUIT_BYTES = 2560;
+export const CIRCUIT_BYTES = 2560;
 const MAX_RELAY_EARLY = 8;
+/** When memory is short, circuits are judged beside those that have been used about as much: by these counts of cells. */
+const STAGE_CELLS = [1, 4, 16, 64];
 
 /** What a circuit uses of the relay that holds it. */
 export interface CircuitHome {
@@ -34,8 +38,10 @@ export interface NextHop {
 }
 
 /** A circuit through or to this relay. This is the path of a relayed cell. */
-export class RelayCircuit implements LaneOwner, HopWire, Holder {
+export class RelayCircuit implements LaneOwner, HopWire, Holder, Claimant {
   readonly previous: Channel;
+  readonly share: Share;
+  lastActiveMs: number;
   /** Undefined until the handshake is answered. */
   hop: Hop | undefined;
   next: NextHop | undefined;
@@ -49,6 +55,9 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
   #joined: RelayCircuit | undefined;
   #binding = '';
   #earlyCellsLeft = MAX_RELAY_EARLY;
+  #cellsCounted = 0;
+  #stage = 0;
+  #chargedBytes = 0;
   #isOverflowing = false;
   #closeHooks: (() => void)[] | undefined;
   #cancelHandshake: (() => void) | undefined;
@@ -57,8 +66,10 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
     this.#home = home;
     this.previous = previous;
     this.#back = previous.acceptLane(id, this);
-    previous.share.heldBytes += CIRCUIT_BYTES;
-    home.context.memory.accounts.circuits.charge(CIRCUIT_BYTES);
+    this.lastActiveMs = home.context.clock.monotonicMs();
+    this.share = new Share(previous.share.held, this);
+    this.charge(CIRCUIT_BYTES);
+    previous.share.review();
   }
 
   get isBlocked(): boolean {
@@ -73,6 +84,17 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
   /** KH of its handshake. */
   get binding(): Buffer {
     return Buffer.from(this.#binding, 'latin1');
+  }
+
+  /** For what is kept on its behalf. Whatever has not been released is released when it closes. */
+  charge(bytes: number): void {
+    if (this.isClosed) return;
+    this.#chargedBytes += bytes;
+    this.share.charge(this.#home.context.memory.accounts.circuits, bytes);
+  }
+
+  release(bytes: number): void {
+    this.charge(-bytes);
   }
 
   awaitHandshake(cancel: () => void): void {
@@ -115,13 +137,13 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
 
   close(reason: number): void {
     if (this.isClosed) return;
+    this.release(this.#chargedBytes);
     this.isClosed = true;
     this.#cancelHandshake?.();
     this.#back.close(reason);
     this.truncate(reason);
     this.#home.forget(this);
-    this.previous.share.heldBytes -= CIRCUIT_BYTES;
-    this.#home.context.memory.accounts.circuits.release(CIRCUIT_BYTES);
+    this.previous.share.review();
     this.hop?.close(reason);
     this.hop?.cipher.destroy();
     this.#joined?.close(reason);
@@ -141,6 +163,9 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
     const { hop, next } = this;
     const isEarly = command === CellCommand.RELAY_EARLY;
     if (hop === undefined) throw new PeerError('a relay cell before the handshake was answered');
+    this.lastActiveMs = nowMs;
+    if (this.#stage < STAGE_CELLS.length && ++this.#cellsCounted === STAGE_CELLS[this.#stage])
+      this.share.enterStage(++this.#stage);
     if (lane !== this.#back) {
       if (isEarly || !next?.isOpen)
         throw new PeerError('RELAY_EARLY toward the client, or a relay cell before CREATED');
@@ -165,6 +190,7 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder {
 
   transmit(hop: Hop, slot: number, _command: number, nowMs: number): void {
     const { context } = this.#home;
+    this.lastActiveMs = nowMs;
     hop.cipher.seal(slot, CellCommand.RELAY);
     this.#back.send(CellCommand.RELAY, slot, nowMs);
     if (this.#back.length < context.tuning.queueLimit || this.#isOverflowing) return;

@@ -11,7 +11,7 @@ import { ConfluxSets } from './conflux-sets.ts';
 import { Creator, type CreatorDeps } from './creator.ts';
 import { Extender, type ExtenderDeps } from './extender.ts';
 import { PaddingMachines } from './padding-machines.ts';
-import { type CircuitHome, RelayCircuit } from './relay-circuit.ts';
+import { CIRCUIT_BYTES, type CircuitHome, RelayCircuit } from './relay-circuit.ts';
 
 /** Handles one relay command. A PeerError closes the circuit. */
 type MessageHandler = (circuit: RelayCircuit, body: Buffer) => void;
@@ -132,15 +132,10 @@ export class RelayCircuits implements CircuitHome {
     // Answering on a link that it dialled would show a bridge to be more than a client.
     if (options.current.BridgeRelay && channel.isInitiator) return DestroyReason.TORPROTOCOL;
     if (channel.isClient && !defences.admitCreate(channel.remote.host)) return DestroyReason.RESOURCELIMIT;
-    if (channel.share.mayHoldMore) return undefined;
+    // A relay's link carries many clients, and the one who is asking may be the one who has nothing yet.
+    if (!channel.isClient || !this.context.memory.capacity.refuses(channel.share.held, 'memory', CIRCUIT_BYTES))
+      return undefined;
     this.counts.refusedForMemory++;
-    this.context.log.limited(
-      'circuits refused',
-      60,
-      'warn',
-      'mm',
-      'Refusing new circuits: those open already fill their share of MaxMemInQueues.',
-    );
     return DestroyReason.RESOURCELIMIT;
   }
 }

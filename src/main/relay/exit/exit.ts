@@ -43,9 +43,7 @@ export class Exit {
   serve(legs: readonly RelayCircuit[], stream: Stream, request: Buffer): void {
     const [circuit] = legs;
     if (!circuit) throw new Error('a stream without a circuit');
-    stream.chargeTo(circuit.previous.share);
     if (this.#deps.isClosing()) stream.abort(EndReason.HIBERNATING);
-    else if (!circuit.previous.share.mayHoldMore) stream.abort(EndReason.RESOURCELIMIT);
     else if (stream.command === RelayCommand.BEGIN_DIR) this.#beginDir(circuit, stream);
     else if (stream.command === RelayCommand.BEGIN) this.#begin(circuit, legs, stream, request);
     else this.#resolve(circuit, legs, stream, request);

@@ -38,7 +38,12 @@ export const LINK_ROWS = {
 
 /** For the DoS options, 0 and `auto` follow the consensus. */
 export const DEFENCE_ROWS = {
-  MaxMemInQueues: row(size, '0', 'The limit on all memory that peers can make grow; 0 picks one for this host.'),
+  MaxMemInConnections: row(
+    size,
+    '0',
+    'The limit on memory for links, circuits and streams; 0 picks one for this host.',
+  ),
+  MaxMemInQueues: row(size, '0', 'The limit on memory for queues and caches; 0 picks one for this host.'),
   DoSCircuitCreationEnabled: row(autobool, 'auto', 'Limit how fast one address may create circuits.'),
   DoSCircuitCreationMinConnections: row(count, '0', 'The links that an address must hold before that applies.'),
   DoSCircuitCreationRate: row(count, '0', 'Circuits a second for one address.'),

@@ -1,0 +1,43 @@
+import type { Options } from '../../shared/options/options.ts';
+
+const MIB = 2 ** 20;
+const GIB = 2 ** 30;
+/** The program, its threads, and a directory the size of the public network's. */
+const IDLE_BYTES = 200 * MIB;
+/** Garbage and free pages come on top of what is charged. */
+const PEAK_FACTOR = 1.2;
+const LARGE_HOST_BYTES = 8 * GIB;
+const LEAST_DEFAULT_BYTES = 32 * MIB;
+const MOST_DEFAULT_BYTES = (['arm', 'ia32'].includes(process.arch) ? 1 : 8) * GIB;
+/** A relay has a link to every other however small its host is, so on a small one connections get more than half. */
+const SMALL_HOST = { fraction: 0.65, upToBytes: 512 * MIB };
+
+export type BudgetOptions = Pick<Options, 'MaxMemInQueues' | 'MaxMemInConnections'>;
+
+export interface MemoryBudgets {
+  /** For queues and caches. */
+  readonly queues: number;
+  /** For links, circuits and streams. */
+  readonly connections: number;
+}
+
+/** An option that is 0 gets its part of the memory that the idle process leaves. */
+export function memoryBudgets(options: BudgetOptions, availableBytes: number): MemoryBudgets {
+  const usable = (availableBytes - IDLE_BYTES) / PEAK_FACTOR;
+  const connections = asDefault(Math.max(usable / 2, Math.min(usable * SMALL_HOST.fraction, SMALL_HOST.upToBytes)));
+  const torsDefault = availableBytes * (availableBytes < LARGE_HOST_BYTES ? 0.75 : 0.4);
+  const left = usable - (options.MaxMemInConnections || connections);
+  return {
+    queues: options.MaxMemInQueues || asDefault(Math.min(torsDefault, left)),
+    connections: options.MaxMemInConnections || connections,
+  };
+}
+
+/** The size of the process when both are full. */
+export function peakBytes({ queues, connections }: MemoryBudgets): number {
+  return IDLE_BYTES + PEAK_FACTOR * (queues + connections);
+}
+
+function asDefault(bytes: number): number {
+  return Math.floor(Math.min(Math.max(bytes, LEAST_DEFAULT_BYTES), MOST_DEFAULT_BYTES) / MIB) * MIB;
+}
