@@ -7,7 +7,12 @@ const MIB = 2 ** 20;
 /** A process whose garbage goes with a collection and then a trim, past the rounds that follow its start. */
 function settledProcess(limitMiB) {
   const clock = new VirtualClock();
-  const memory = { limit: limitMiB * MIB, total: 0, underPressure: false };
+  const memory = {
+    limit: limitMiB * MIB,
+    total: 0,
+    underPressure: false,
+    capacity: { limits: { memory: 0 }, used: () => 0 },
+  };
   const world = { clock, memory, garbage: 0, freed: 0, busy: 0, collections: 0, isReadable: true };
   const heap = {
     residentBytes: () => (world.isReadable ? 80 * MIB + memory.total + world.garbage + world.freed : undefined),

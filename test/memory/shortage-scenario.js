@@ -62,7 +62,8 @@ const SHORTAGES = {
       sockets.push(await connectLocally(relay.ports.or));
       return daemon.log.find((line) => /run out of file descriptors/.test(line));
     });
-    const during = await firstRefusal();
+    // The idle connections give way.
+    const during = (await connectsAgain()) && 'connected';
     for (const socket of sockets) socket.destroy();
     return { logged, during, hasPassed: await connectsAgain() };
   },

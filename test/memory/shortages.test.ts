@@ -17,7 +17,7 @@ async function expectToPass([program, ...args], during) {
 }
 
 describeWithTools(['prlimit', 'unshare', 'ip', 'mount'], 'a real relay degrades, logs and recovers', () => {
-  test('without descriptors', SLOW, () => expectToPass([...SCENARIO, 'descriptors'], 'RESOURCELIMIT'));
+  test('without descriptors', SLOW, () => expectToPass([...SCENARIO, 'descriptors'], 'connected'));
 
   test('when its workers are killed', SLOW, () => expectToPass([...SCENARIO, 'worker'], 'circuit refused'));
 

@@ -5,6 +5,7 @@ import { createOnionPart } from '../../src/main/node/onion-part.ts';
 import { OnionCircuits } from '../../src/main/onion/circuits.ts';
 import { Memory } from '../../src/main/runtime/memory.ts';
 import { NetworkParams } from '../../src/main/runtime/params.ts';
+import { Share } from '../../src/main/runtime/share.ts';
 import { DestroyReason } from '../../src/shared/cells/constants.ts';
 import { PeerError } from '../../src/shared/errors.ts';
 import { FETCH_PREFIX } from '../../src/shared/onion/hsdir-protocol.ts';
@@ -141,6 +142,7 @@ function directLine(clock, relay, faults) {
   const origin = {
     far,
     path: [relay],
+    share: new Share(),
     binding: far.binding,
     closed: new Signal(),
     streams: { emptied: new Signal() },

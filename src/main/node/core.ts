@@ -57,7 +57,9 @@ export function createCore({ options, clock, log, native, isDormant, transports 
   const buffers = new WriteBuffers(memory.accounts.buffers);
   const bandwidth = new Bandwidth({ clock, options, params });
   const shortage = new SocketShortage(log);
-  shortage.occurred.on((lack) => lack === 'descriptors' && memory.capacity.noteDescriptorsShort());
+  shortage.occurred.on((lack) => {
+    if (lack === 'descriptors') memory.capacity.noteDescriptorsShort();
+  });
   const reserve = new DescriptorReserve({ system, shortage });
   const outbound = new Outbound({ options, system, shortage, reserve });
   const shared = { pool, clock, log, memory, params, options, buffers };

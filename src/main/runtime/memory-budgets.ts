@@ -11,8 +11,9 @@ const LEAST_DEFAULT_BYTES = 32 * MIB;
 const MOST_DEFAULT_BYTES = (['arm', 'ia32'].includes(process.arch) ? 1 : 8) * GIB;
 /** A relay has a link to every other however small its host is, so on a small one connections get more than half. */
 const SMALL_HOST = { fraction: 0.65, upToBytes: 512 * MIB };
+const LEAST_OF_WANTED = 0.9;
 
-export type BudgetOptions = Pick<Options, 'MaxMemInQueues' | 'MaxMemInConnections'>;
+type BudgetOptions = Pick<Options, 'MaxMemInQueues' | 'MaxMemInConnections'>;
 
 export interface MemoryBudgets {
   /** For queues and caches. */
@@ -24,18 +25,21 @@ export interface MemoryBudgets {
 /** An option that is 0 gets its part of the memory that the idle process leaves. */
 export function memoryBudgets(options: BudgetOptions, availableBytes: number): MemoryBudgets {
   const usable = (availableBytes - IDLE_BYTES) / PEAK_FACTOR;
-  const connections = asDefault(Math.max(usable / 2, Math.min(usable * SMALL_HOST.fraction, SMALL_HOST.upToBytes)));
+  const connections = options.MaxMemInConnections || defaultForConnections(usable, options.MaxMemInQueues);
   const torsDefault = availableBytes * (availableBytes < LARGE_HOST_BYTES ? 0.75 : 0.4);
-  const left = usable - (options.MaxMemInConnections || connections);
-  return {
-    queues: options.MaxMemInQueues || asDefault(Math.min(torsDefault, left)),
-    connections: options.MaxMemInConnections || connections,
-  };
+  return { connections, queues: options.MaxMemInQueues || asDefault(Math.min(torsDefault, usable - connections)) };
 }
 
 /** The size of the process when both are full. */
 export function peakBytes({ queues, connections }: MemoryBudgets): number {
   return IDLE_BYTES + PEAK_FACTOR * (queues + connections);
+}
+
+/** It gives way a little to a setting for queues. A torrc of tor's may well set more than could ever fit beside it. */
+function defaultForConnections(usableBytes: number, queueBytes: number): number {
+  const wanted = Math.max(usableBytes / 2, Math.min(usableBytes * SMALL_HOST.fraction, SMALL_HOST.upToBytes));
+  const left = usableBytes - queueBytes;
+  return asDefault(left >= LEAST_OF_WANTED * wanted ? Math.min(left, wanted) : wanted);
 }
 
 function asDefault(bytes: number): number {
