@@ -39,7 +39,7 @@ export class LinkShares {
     while (link instanceof LinkShare && !link.review()) link = spare.payer();
     if (!(link instanceof LinkShare)) return undefined;
     const held = spare.total * (resource === 'memory' ? this.linkBytes : 1);
-    const isFlood = held > this.memory.capacity.limits[resource] * FLOOD_FRACTION;
+    const isFlood = held > this.memory.capacity.used(resource) * FLOOD_FRACTION;
     return isFlood || this.#clock.monotonicMs() - link.createdMs >= GRACE_MS ? link : undefined;
   }
 }
@@ -130,8 +130,10 @@ export class LinkShare implements Claimant {
   /** Call it when the link may have gained its first circuit, or lost its last. True if it is spare. */
   review(): boolean {
     const isSpare = !this.#isClosed && !this.#isAwaited && this.#link.lanes.size === 0;
+    if (Number(isSpare) === this.#spare.total) return isSpare;
     this.#spare.add(Number(isSpare) - this.#spare.total);
     this.held.enterStage(Number(!isSpare));
+    this.held.sockets.enterStage(Number(!isSpare));
     return isSpare;
   }
 

@@ -17,6 +17,7 @@ const PEERS_FRACTION = 0.25;
 /** How many sockets are given up, and for how long, when something else has taken descriptors that we counted on. */
 const SQUEEZE_SOCKETS = 8;
 const SQUEEZE_MS = MINUTE_MS;
+const CLOSING_MS = 100;
 const WARNING_INTERVAL_SECONDS = 600;
 const WARNINGS: Readonly<Record<Resource, string>> = {
   memory:
@@ -49,7 +50,7 @@ export class Capacity {
   /** Finds a link that can be closed without ending any circuit. */
   spareLink: (resource: Resource) => Claimant | undefined = () => undefined;
   readonly #deps: Deps;
-  #squeeze: { readonly sockets: number; readonly untilMs: number } | undefined;
+  #squeeze: { readonly sockets: number; readonly sinceMs: number } | undefined;
   #checkIsDue = false;
   #isEvicting = false;
 
@@ -103,8 +104,10 @@ export class Capacity {
 
   /** The system has fewer descriptors for us than its limit suggested. */
   noteDescriptorsShort(): void {
-    const untilMs = this.#deps.clock.monotonicMs() + SQUEEZE_MS;
-    this.#squeeze = { sockets: Math.max(this.used('sockets') - SQUEEZE_SOCKETS, SQUEEZE_SOCKETS), untilMs };
+    const sinceMs = this.#deps.clock.monotonicMs();
+    // Sockets take a moment to close, and all who ask in that moment meet the same shortage.
+    if (this.#squeeze && sinceMs - this.#squeeze.sinceMs < CLOSING_MS) return;
+    this.#squeeze = { sockets: Math.max(this.used('sockets') - SQUEEZE_SOCKETS, SQUEEZE_SOCKETS), sinceMs };
     this.check();
   }
 
@@ -132,7 +135,8 @@ export class Capacity {
 
   #limit(resource: Resource): number {
     if (resource === 'memory') return this.limits.memory;
-    if (this.#squeeze && this.#deps.clock.monotonicMs() >= this.#squeeze.untilMs) this.#squeeze = undefined;
+    if (this.#squeeze && this.#deps.clock.monotonicMs() - this.#squeeze.sinceMs >= SQUEEZE_MS)
+      this.#squeeze = undefined;
     return Math.min(this.limits.sockets, this.#squeeze?.sockets ?? Number.POSITIVE_INFINITY);
   }
 

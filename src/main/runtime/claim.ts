@@ -62,6 +62,7 @@ export class Claim {
 
   /** Claims at different stages are judged apart, so that a flood of unused circuits does not push out used ones. */
   enterStage(stage: number): void {
+    if (stage === this.#stage) return;
     this.#stage = stage;
     if (this.#parent) this.#regroup(this.#parent);
   }
