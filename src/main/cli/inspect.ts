@@ -1,14 +1,13 @@
-import { createReadStream } from 'node:fs';
-import { gunzipSync } from 'node:zlib';
+import { statSync } from 'node:fs';
 import { Command } from 'commander';
 import { messageOf, OperatorError } from '../../shared/errors.ts';
-import { inspectDocuments } from '../../shared/inspect/inspect.ts';
-import type { DocumentReport, RelayStatusFields } from '../../shared/inspect/report.ts';
-import { decompress } from '../directory/http/compression.ts';
+import { Inspector } from '../../shared/inspect/inspect.ts';
+import type { DocumentReport } from '../../shared/inspect/report.ts';
+import { nameOf, printable, ReportPrinter } from './inspect-output.ts';
+import { type Unpacked, unpackFile } from './unpack/unpack.ts';
 
-const MAX_FILE_BYTES = 256 * 1024 * 1024;
-const GZIP_HEADER = 0x1f8b;
-const LABEL_WIDTH = 26;
+const FAILED = 1;
+const UNSUPPORTED = 2;
 
 interface InspectFlags {
   readonly json?: boolean;
@@ -20,10 +19,11 @@ interface InspectFlags {
 export function runInspect(args: string[]): Promise<number> {
   const command = new Command('ramson inspect')
     .description(
-      'Parse and verify the directory documents in FILE: descriptors, extra-info, microdescriptors, consensuses, ' +
-        'diffs, votes, key certificates and onion descriptors. Exits with 1 if any is invalid. Uses no network.',
+      'Parse and verify the directory documents in each FILE: descriptors, extra-info, microdescriptors, consensuses, ' +
+        'diffs, votes, key certificates and onion descriptors. Uses no network. Exits with 1 if any is invalid, ' +
+        'or else with 2 if any is unsupported.',
     )
-    .argument('<FILE>', 'plain, gzip or zlib; - for standard input')
+    .argument('<FILE...>', 'plain or a tar archive, and perhaps compressed; - for standard input')
     .option(
       '--trust <FILE>',
       'key certificates to check a consensus with, or descriptors to check extra-info with (repeatable)',
@@ -36,72 +36,80 @@ export function runInspect(args: string[]): Promise<number> {
   return inspect(command.processedArgs[0], command.opts());
 }
 
-async function inspect(path: string, flags: InspectFlags): Promise<number> {
-  const trusted = await Promise.all((flags.trust ?? []).map(read));
-  const reports = inspectDocuments(await read(path), { trusted, onionAddress: flags.onion });
-  if (reports.length === 0) throw new OperatorError(`${path === '-' ? 'Standard input' : path} holds no document.`);
-  const text = flags.json ? JSON.stringify(reports, undefined, 2) : formatReports(reports);
-  // A document's text must not reach the terminal as control codes. In JSON the escape means the same.
-  const spellOut = (char: string) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  console.log(text.replace(/(?!\n)[\p{Cc}\p{Bidi_Control}]/gu, spellOut));
-  const failed = reports.some(({ verdict }) => verdict === 'invalid' || (flags.strict && verdict === 'unverified'));
-  return failed ? 1 : 0;
+async function inspect(files: readonly string[], flags: InspectFlags): Promise<number> {
+  const inspector = new Inspector(flags.onion);
+  for (const file of flags.trust ?? []) {
+    for await (const { member, bytes } of read(file)) inspector.trust(bytes, printable(nameOf({ file, member })));
+  }
+  const printer = new ReportPrinter(flags.json ?? false, files.length > 1);
+  let hasSearched = false;
+  let hasFailed = false;
+  const complain = (error: unknown): void => {
+    if (!(error instanceof OperatorError)) throw error;
+    process.stderr.write(`ramson: ${printable(error.message)}\n`);
+    hasFailed = true;
+  };
+  for (const file of files) {
+    try {
+      let found = 0;
+      for await (const unpacked of read(file)) {
+        const place = { file, member: unpacked.member };
+        let reports = inspectOne(inspector, unpacked, nameOf(place), complain);
+        if (!hasSearched && (files.length > 1 || place.member) && reports.some(lacksDescriptor)) {
+          hasSearched = true;
+          await learnDescriptors(inspector, files);
+          reports = inspector.inspect(unpacked.bytes);
+        }
+        found += reports.length;
+        if (!(await printer.print(reports, place))) return FAILED;
+      }
+      if (found === 0) throw new OperatorError(`${file === '-' ? 'Standard input' : file} holds no document.`);
+    } catch (error) {
+      complain(error);
+    }
+  }
+  await printer.finish();
+  const { counts } = printer;
+  if (hasFailed || counts.has('invalid') || (flags.strict && counts.has('unverified'))) return FAILED;
+  return counts.has('unsupported') ? UNSUPPORTED : 0;
 }
 
-async function read(path: string): Promise<Buffer> {
+function inspectOne(
+  inspector: Inspector,
+  { bytes, lacking }: Unpacked,
+  name: string,
+  complain: (error: unknown) => void,
+): DocumentReport[] {
   try {
-    const chunks: Buffer[] = [];
-    let length = 0;
-    for await (const chunk of path === '-' ? process.stdin : createReadStream(path)) {
-      length += chunk.length;
-      if (length > MAX_FILE_BYTES) throw new Error(`it is over ${MAX_FILE_BYTES} bytes long`);
-      chunks.push(chunk);
-    }
-    const bytes = Buffer.concat(chunks);
-    const header = length < 2 ? 0 : bytes.readUInt16BE();
-    if (header === GZIP_HEADER) return gunzipSync(bytes, { maxOutputLength: MAX_FILE_BYTES });
-    // Node's own inflate would stop, without a word, after the first of several joined streams.
-    return isZlibHeader(header) ? await decompress(bytes, 'deflate', MAX_FILE_BYTES, Number.POSITIVE_INFINITY) : bytes;
+    const reports = inspector.inspect(bytes);
+    return lacking
+      ? reports.map((report) => ({ ...report, reason: `${report.reason}, or install ${lacking}` }))
+      : reports;
   } catch (error) {
-    throw new OperatorError(`Cannot read ${path}: ${messageOf(error)}`);
+    complain(error instanceof OperatorError ? new OperatorError(`Cannot read ${name}: ${error.message}`) : error);
+    return [];
   }
 }
 
-/** RFC 1950: deflate with no dictionary. Caches use small windows to save memory, so the first byte varies. */
-function isZlibHeader(header: number): boolean {
-  return (header & 0x8f20) === 0x0800 && header % 31 === 0;
+const lacksDescriptor = ({ kind, verdict }: DocumentReport): boolean =>
+  kind === 'extra-info' && verdict === 'unverified';
+
+/** An extra-info document may come before its descriptor, so the files are read once more. A pipe cannot be. */
+async function learnDescriptors(inspector: Inspector, files: readonly string[]): Promise<void> {
+  for (const file of files) {
+    try {
+      if (file === '-' || !statSync(file).isFile()) continue;
+      for await (const { bytes } of read(file)) inspector.learnDescriptors(bytes);
+    } catch {
+      // The fault is reported when that file has its turn.
+    }
+  }
 }
 
-function formatReports(reports: readonly DocumentReport[]): string {
-  const counts = new Map<string, number>();
-  for (const { verdict } of reports) counts.set(verdict, (counts.get(verdict) ?? 0) + 1);
-  const tally = Array.from(counts, ([verdict, count]) => `${count} ${verdict}`).join(', ');
-  return [...reports.map(formatReport), ...(reports.length > 1 ? [`${reports.length} documents: ${tally}`] : [])].join(
-    '\n\n',
-  );
-}
-
-function formatReport(report: DocumentReport): string {
-  const title = `${report.kind} at line ${report.line}`;
-  if (report.verdict === 'invalid') return `${title}: INVALID\n  line ${report.faultLine}: ${report.reason}`;
-  const fields = 'relays' in report.fields ? { ...report.fields, ...countRelays(report.fields.relays) } : report.fields;
-  const rows = Object.entries(fields).flatMap(([name, value]) =>
-    formatValue(value).map((text, index) => `  ${(index === 0 ? name : '').padEnd(LABEL_WIDTH)}${text}`),
-  );
-  const hint = report.verdict === 'unverified' ? ' (see --trust)' : '';
-  return [`${title}: ${report.verdict}, ${report.reason}${hint}`, ...rows].join('\n');
-}
-
-/** Thousands of entries would bury the rest; --json has them. */
-function countRelays(relays: readonly RelayStatusFields[]) {
-  const flags = new Map<string, number>();
-  for (const flag of relays.flatMap((relay) => relay.flags).sort()) flags.set(flag, (flags.get(flag) ?? 0) + 1);
-  return { relays: relays.length, relaysByFlag: Object.fromEntries(flags) };
-}
-
-function formatValue(value: unknown): string[] {
-  if (value === undefined || value === '') return [];
-  if (Array.isArray(value)) return value.map(String);
-  if (typeof value !== 'object' || value === null) return [String(value)];
-  return Object.entries(value).map(([name, entry]) => `${name} ${entry}`);
+async function* read(file: string): AsyncGenerator<Unpacked> {
+  try {
+    yield* unpackFile(file);
+  } catch (error) {
+    throw new OperatorError(`Cannot read ${file}: ${messageOf(error)}`);
+  }
 }

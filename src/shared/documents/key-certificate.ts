@@ -6,7 +6,7 @@ import { type Endpoint, formatEndpoint } from '../policy/address.ts';
 import { formatTime } from '../util/time.ts';
 import { RSA_KEY, readRsaKey } from './fields.ts';
 import { line, object } from './format.ts';
-import { grammar, tokenize } from './tokenizer.ts';
+import { type Grammar, grammar, tokenize, withOptional } from './tokenizer.ts';
 import { type Unverified, unverified, type Verified } from './unverified.ts';
 
 const MAX_CERTIFICATE_BYTES = 16 * 1024;
@@ -41,7 +41,16 @@ const CERTIFICATE = grammar('key certificate', MAX_CERTIFICATE_BYTES, {
 
 /** For a batch: `parseEach(source, 'dir-key-certificate-version', parseKeyCertificate)`. */
 export function parseKeyCertificate(source: Buffer): Unverified<KeyCertificateClaims, []> {
-  const section = tokenize(source, CERTIFICATE);
+  return parse(source, CERTIFICATE);
+}
+
+/** Takes those from before 2009 too, in which the signing key does not certify the identity key. */
+export function parseArchivedCertificate(source: Buffer): Unverified<KeyCertificateClaims, []> {
+  return parse(source, withOptional(CERTIFICATE, 'dir-key-crosscert'));
+}
+
+function parse(source: Buffer, rules: Grammar): Unverified<KeyCertificateClaims, []> {
+  const section = tokenize(source, rules);
   section.one('dir-key-certificate-version').integer(0, 3, 3);
   const [identityKey, signingKey] = [section.one('dir-identity-key'), section.one('dir-signing-key')];
   const fingerprint = section.one('fingerprint');
@@ -55,8 +64,9 @@ export function parseKeyCertificate(source: Buffer): Unverified<KeyCertificateCl
   };
   if (!claims.identity.equals(sha1(identityKey.object))) fingerprint.fail('is not that of the identity key');
   return unverified(claims, () => {
-    const [crossCert, certification] = [section.one('dir-key-crosscert'), section.one('dir-key-certification')];
-    if (!verifyRsa(readRsaKey(signingKey, MIN_KEY_BITS, MAX_KEY_BITS), claims.identity, crossCert.object)) {
+    const [crossCert, certification] = [section.optional('dir-key-crosscert'), section.one('dir-key-certification')];
+    const signer = readRsaKey(signingKey, MIN_KEY_BITS, MAX_KEY_BITS);
+    if (crossCert && !verifyRsa(signer, claims.identity, crossCert.object)) {
       crossCert.fail('does not certify the identity key');
     }
     const digest = sha1(source.subarray(section.start, source.indexOf('\n', certification.start) + 1));

@@ -1,5 +1,6 @@
 import { toBase64, toHex } from '../bytes/encoding.ts';
 import { sha256 } from '../crypto/digests.ts';
+import { RSA_IDENTITY_BITS } from '../crypto/rsa.ts';
 import {
   formatSummary,
   NO_PORTS,
@@ -8,10 +9,10 @@ import {
   summarize,
   summaryRejectsAll,
 } from '../policy/port-summary.ts';
-import { RSA_KEY, readFamily } from './fields.ts';
+import { RSA_KEY, readFamily, readRsaKey } from './fields.ts';
 import { line, object, optionalLine } from './format.ts';
 import type { ServerDescriptor } from './server-descriptor.ts';
-import { grammar, tokenize } from './tokenizer.ts';
+import { grammar, type Section, tokenize, withOptional } from './tokenizer.ts';
 
 const MAX_MICRODESCRIPTOR_BYTES = 32 * 1024;
 
@@ -41,13 +42,24 @@ const MICRODESCRIPTOR = grammar('microdescriptor', MAX_MICRODESCRIPTOR_BYTES, {
 /** For a batch: `parseEach(source, 'onion-key', parseMicrodescriptor)`. */
 export function parseMicrodescriptor(source: Buffer): Microdescriptor {
   const section = tokenize(source, MICRODESCRIPTOR);
+  return { ...read(source, section), ntorKey: section.one('ntor-onion-key').base64(0, 32) };
+}
+
+/** Takes those of relays from before ntor too, which have only an RSA onion key. */
+export function parseArchivedMicrodescriptor(source: Buffer) {
+  const section = tokenize(source, withOptional(MICRODESCRIPTOR, 'ntor-onion-key'));
+  const ntorKey = section.optional('ntor-onion-key')?.base64(0, 32);
+  if (!ntorKey) readRsaKey(section.one('onion-key'), RSA_IDENTITY_BITS);
+  return { ...read(source, section), ntorKey };
+}
+
+function read(source: Buffer, section: Section): Omit<Microdescriptor, 'ntorKey'> {
   const [id, secondId] = section.all('id').filter((item) => item.arg(0) === 'ed25519');
   secondId?.fail('gives a second Ed25519 identity');
   // The consensus vouches for these bytes, so a refusal would only have us fetch them again and again.
   const ports = (keyword: string) => parseSummary(section.optional(keyword)?.text ?? '') ?? NO_PORTS;
   return {
     digest: sha256(source.subarray(section.start, section.end)),
-    ntorKey: section.one('ntor-onion-key').base64(0, 32),
     ed25519Id: id?.base64(1, 32),
     family: readFamily(section.optional('family')),
     familyIds: section.optional('family-ids')?.args ?? [],

@@ -30,6 +30,12 @@ export function grammar(name: string, maxBytes: number, rules: Record<string, It
   return { name, maxBytes, rules: new Map(Object.entries(rules)) };
 }
 
+/** For documents from before an item was required. */
+export function withOptional(strict: Grammar, keyword: string): Grammar {
+  const rule: ItemRule = { ...strict.rules.get(keyword), occurs: 'optional' };
+  return { ...strict, rules: new Map(strict.rules).set(keyword, rule) };
+}
+
 const MAX_LINE_BYTES = 128 * 1024;
 const MAX_OBJECT_BYTES = 128 * 1024;
 const [TAB, NEWLINE, RETURN, SPACE, DASH] = [0x09, 0x0a, 0x0d, 0x20, 0x2d];

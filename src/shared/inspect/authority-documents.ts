@@ -3,19 +3,36 @@ import { type ConsensusClaims, parseConsensus, parseNetworkStatus } from '../doc
 import { parseConsensusDiff } from '../documents/consensus-diff.ts';
 import { tallySignatures } from '../documents/consensus-signatures.ts';
 import { type DocumentError, errorAt } from '../documents/item.ts';
-import { type KeyCertificate, parseKeyCertificate } from '../documents/key-certificate.ts';
+import { type KeyCertificate, parseArchivedCertificate } from '../documents/key-certificate.ts';
 import { RelayTable } from '../documents/relay-table.ts';
-import { findLine, splitAt } from '../documents/tokenizer.ts';
+import { findLine, skipBlank, splitAt } from '../documents/tokenizer.ts';
 import { formatEndpoint } from '../policy/address.ts';
 import { type Evidence, isoTime } from './evidence.ts';
 import type { Finding, NetworkStatusFields } from './report.ts';
 
+/** tor-gencert has added the cross-certificate since 2008, and a certificate lasts for a year or two. */
+const CROSS_CERTIFIED_SINCE_MS = Date.UTC(2012, 0);
+
+export function verifyCertificate(text: Buffer): { certificate: KeyCertificate; caveat: string | undefined } {
+  const { claims, verify } = parseArchivedCertificate(text);
+  const isOld = findLine(text, 'dir-key-crosscert', 0, text.length) === text.length;
+  if (isOld && claims.publishedMs >= CROSS_CERTIFIED_SINCE_MS) {
+    throw errorAt(text, skipBlank(text, 0, text.length), 'the key certificate has no "dir-key-crosscert" line');
+  }
+  const caveat =
+    'the certificate is from before "dir-key-crosscert", so its signing key does not vouch for the authority';
+  return { certificate: verify(), caveat: isOld ? caveat : undefined };
+}
+
 export function inspectKeyCertificate(text: Buffer): Finding<'key-certificate'> {
-  const certificate = parseKeyCertificate(text).verify();
+  const { certificate, caveat } = verifyCertificate(text);
   return {
     kind: 'key-certificate',
     verdict: 'verified',
-    reason: 'its identity key and its signing key certify each other',
+    reason: caveat
+      ? 'its identity key certifies its signing key'
+      : 'its identity key and its signing key certify each other',
+    caveat,
     fields: {
       authority: toHex(certificate.identity),
       signingKeyDigest: toHex(certificate.signingKeyDigest),
@@ -44,16 +61,18 @@ export function inspectConsensus(text: Buffer, { certificates }: Evidence): Find
 export function inspectVote(text: Buffer): Finding<'vote'> {
   const claims = parseNetworkStatus(text, 'vote');
   const start = findLine(text, 'dir-key-certificate-version', 0, text.length);
-  const end = Math.min(...['r', 'directory-footer'].map((keyword) => findLine(text, keyword, start, text.length)));
+  const end = Math.min(
+    ...['r', 'directory-footer', 'directory-signature'].map((keyword) => findLine(text, keyword, start, text.length)),
+  );
   // Blanking what precedes the certificate keeps the line numbers of its faults.
   const alone = Buffer.from(text.subarray(0, end).map((byte, at) => (at < start && byte !== 0x0a ? 0x20 : byte)));
-  const certificate = parseKeyCertificate(alone).verify();
+  const { certificate, caveat } = verifyCertificate(alone);
   if (!claims.voters.every(({ identity }) => identity.equals(certificate.identity))) {
     throw errorAt(text, start, 'the certificate is not that of the "dir-source"');
   }
   if (tally(claims, [certificate]).good.length === 0) throw badSignature(text, certificate.identity);
   const reason = 'signed by the authority whose certificate it carries';
-  return { kind: 'vote', verdict: 'verified', reason, fields: networkStatusFields(claims) };
+  return { kind: 'vote', verdict: 'verified', reason, caveat, fields: networkStatusFields(claims) };
 }
 
 export function inspectDiff(text: Buffer): Finding<'consensus-diff'> {

@@ -1,22 +1,21 @@
 import { toBase64, toHex } from '../bytes/encoding.ts';
 import { type ExtraInfo, parseExtraInfo } from '../documents/extra-info.ts';
-import { parseMicrodescriptor } from '../documents/microdescriptor.ts';
-import { parseArchivedDescriptor } from '../documents/server-descriptor.ts';
+import { parseArchivedMicrodescriptor } from '../documents/microdescriptor.ts';
 import { formatEndpoint } from '../policy/address.ts';
 import { formatSummary } from '../policy/port-summary.ts';
 import { formatRule } from '../policy/rule.ts';
 import { type Evidence, isoTime } from './evidence.ts';
+import { verifyDescriptor } from './old-descriptor.ts';
 import type { Finding } from './report.ts';
 
 export function inspectServerDescriptor(text: Buffer): Finding<'server-descriptor'> {
-  const { claims, verify } = parseArchivedDescriptor(text);
-  verify(claims.publishedMs);
+  const { claims, flaw } = verifyDescriptor(text);
+  const tooOld = "with no Ed25519 identity it is too old for today's network";
   return {
     kind: 'server-descriptor',
     verdict: 'verified',
-    reason: claims.ed25519Id
-      ? 'both signatures and all certificates hold'
-      : "the RSA signature holds; with no Ed25519 identity it is too old for today's network",
+    reason: claims.ed25519Id ? 'both signatures and all certificates hold' : 'the RSA signature holds',
+    caveat: claims.ed25519Id ? undefined : tooOld + (flaw ? `, and ${flaw}` : ''),
     fields: {
       ...headingOf(claims),
       certificatesExpire: claims.certsExpireMs === undefined ? undefined : isoTime(claims.certsExpireMs),
@@ -54,15 +53,16 @@ export function inspectExtraInfo(text: Buffer, evidence: Evidence): Finding<'ext
 }
 
 export function inspectMicrodescriptor(text: Buffer): Finding<'microdescriptor'> {
-  const microdescriptor = parseMicrodescriptor(text);
+  const microdescriptor = parseArchivedMicrodescriptor(text);
   return {
     kind: 'microdescriptor',
     verdict: 'unsigned',
     reason: 'it is genuine if a verified consensus lists its digest',
+    caveat: microdescriptor.ntorKey ? undefined : "with no ntor key it is too old for today's network",
     fields: {
       digest: toBase64(microdescriptor.digest),
       ed25519Id: microdescriptor.ed25519Id && toBase64(microdescriptor.ed25519Id),
-      ntorKey: toBase64(microdescriptor.ntorKey),
+      ntorKey: microdescriptor.ntorKey ? toBase64(microdescriptor.ntorKey) : '',
       family: microdescriptor.family,
       familyIds: microdescriptor.familyIds,
       exitPorts: formatSummary(microdescriptor.exitPorts),

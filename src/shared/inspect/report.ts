@@ -69,6 +69,7 @@ interface FieldsByKind {
   microdescriptor: {
     readonly digest: string;
     readonly ed25519Id?: string | undefined;
+    /** Empty for a relay from before ntor. */
     readonly ntorKey: string;
     readonly family: readonly string[];
     readonly familyIds: readonly string[];
@@ -102,6 +103,8 @@ export interface Finding<Kind extends DocumentKind> {
   readonly verdict: Verdict;
   /** What the verdict rests on, in words. */
   readonly reason: string;
+  /** For an old document: what it lacks that today's network demands. `reason` ends with it too. */
+  readonly caveat?: string | undefined;
   readonly fields: FieldsByKind[Kind];
 }
 
@@ -114,5 +117,13 @@ interface InvalidDocument {
   readonly faultLine: number;
 }
 
+/** Of a kind, or in a compression, that is not read. Nothing is known of whether it is genuine. */
+interface UnsupportedDocument {
+  readonly kind: 'unknown';
+  readonly verdict: 'unsupported';
+  readonly reason: string;
+  readonly fields: Readonly<Record<string, never>>;
+}
+
 /** `line` is where the document starts, counted from 1. */
-export type DocumentReport = (AnyFinding | InvalidDocument) & { readonly line: number };
+export type DocumentReport = (AnyFinding | InvalidDocument | UnsupportedDocument) & { readonly line: number };

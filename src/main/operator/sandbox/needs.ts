@@ -44,7 +44,8 @@ const needs = (use: Use, namedBy: string, ...paths: (string | undefined)[]): Nee
 
 export function needsOfOptions(options: Options): Need[] {
   const { data, keys, cache, familyKeys } = dataPaths(options);
-  const named = (use: Use, ...names: KeysWithText[]): Need[] => names.flatMap((name) => needs(use, name, options[name]));
+  const named = (use: Use, ...names: KeysWithText[]): Need[] =>
+    names.flatMap((name) => needs(use, name, options[name]));
   const logs = options.Log.map((line) => parseLogLine(line).target);
   return [
     ...needs('own', 'DataDirectory', data),

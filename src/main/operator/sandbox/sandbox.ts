@@ -37,7 +37,9 @@ export class Sandbox {
     const transport = transportOf(options);
     const isRinged = hasRings(calls);
     if (transport) {
-      this.#warn(`files and new programs are not confined, because ${transport} may need any. Run it as a service of its own to have them confined`);
+      this.#warn(
+        `files and new programs are not confined, because ${transport} may need any. Run it as a service of its own to have them confined`,
+      );
     } else {
       this.#grants = this.#confineFiles(calls);
     }
@@ -77,10 +79,14 @@ export class Sandbox {
       this.#warn(`files are not confined. That needs /proc, and Landlock, from Linux 5.13 (${messageOf(error)})`);
       return undefined;
     }
-    for (const { path, need } of named.filter((grant) => grant.path !== grant.need.path && isCommonFolder(grant.path))) {
+    for (const { path, need } of named.filter(
+      (grant) => grant.path !== grant.need.path && isCommonFolder(grant.path),
+    )) {
       const verb = need.use === 'reload' ? 'reading' : 'changing';
       if (need.use === 'reread' || need.use === 'own' || path === '/dev') continue;
-      this.#warn(`${verb} files in ${path} is not confined, because ${need.path} is there. Give it a folder of its own`);
+      this.#warn(
+        `${verb} files in ${path} is not confined, because ${need.path} is there. Give it a folder of its own`,
+      );
     }
     return grants;
   }
