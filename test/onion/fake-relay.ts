@@ -22,10 +22,10 @@ export function fakeRelay(deps, { admitsSingleHop = true, MaxHSDirCacheBytes = 0
 }
 
 /** As much of a RelayCircuit as the roles use. */
-function fakeCircuit(handlers, { isClient = false, maxBody = 498, ...rest }) {
+function fakeCircuit(handlers, { isClient = false, host = '192.0.2.1', maxBody = 498, ...rest }) {
   const hooks = [];
   const circuit = {
-    previous: { isClient },
+    previous: { isClient, remote: { host } },
     binding: randomBytes(20),
     sent: [],
     isClosed: false,

@@ -70,3 +70,11 @@ test('Shares serves owners in turn, and each one’s items in order', () => {
   const served = Array.from({ length: 8 }, () => shares.shift());
   expect(served).toEqual(['ax1', 'bx2', 'ay1', 'bx1', 'ax2', 'ay2', 'ax3', undefined]);
 });
+
+test('Shares makes a newcomer’s richer neighbour pay, and of equal owners the one that came first', () => {
+  const shares = new Shares();
+  for (const item of ['ax1', 'ax2', 'bx1', 'cx1', 'dx1', 'ay1']) shares.add(item, [item[0], item[1]]);
+  expect(['dx1', 'ay1', 'ax2'].map((item) => shares.payerFor(item, 'newest'))).toEqual(['ax2', 'ax2', undefined]);
+  const evict = () => [shares.ofHeaviest('oldest')].filter((item) => shares.delete(item));
+  expect(Array.from({ length: 6 }, evict).flat()).toEqual(['ax1', 'ax2', 'ay1', 'bx1', 'cx1', 'dx1']);
+});

@@ -23,6 +23,7 @@ import { recordingLog } from '../support/recording-log.ts';
 import { VirtualClock } from '../support/virtual-clock.ts';
 
 const { TAP, NTOR, NTOR_V3 } = HandshakeType;
+const SENDER = ['192.0.2.1', 'link'];
 const primitives = loadPrimitives();
 const onionSecrets = {
   rsaId: randomBytes(20),
@@ -52,7 +53,7 @@ function setUp({ workers = undefined, MaxOnionQueueDelay = 0 } = {}) {
     workers: workers ?? { size: 1, runUrgent },
   });
   const submit = (count, type = NTOR, request = Buffer.alloc(84)) =>
-    Array.from({ length: count }, () => queue.submit(type, request, (outcome) => outcomes.push(outcome)));
+    Array.from({ length: count }, () => queue.submit(type, request, (outcome) => outcomes.push(outcome), SENDER));
   const finishJob = async () => {
     const { input, resolve } = jobs.shift();
     resolve(handshakeHandlers.answerHandshakes(input));
@@ -77,7 +78,9 @@ test('worker threads answer every kind of handshake, and a bad one fails alone',
     const [type, start, expected] = starts[at % 3];
     const client = start();
     const copy = (answer) => ({ ...answer, keyStream: Buffer.from(answer.keyStream) });
-    const { reply, ...keys } = await new Promise((done) => queue.submit(type, client.request, (it) => done(copy(it))));
+    const { reply, ...keys } = await new Promise((done) =>
+      queue.submit(type, client.request, (it) => done(copy(it)), SENDER),
+    );
     expect(client.finish(reply)).toEqual(keys);
     expect(`${keys.cipher}/${keys.sendmeIncrement}`).toBe(expected);
   });
@@ -163,12 +166,31 @@ test.each([
   expect([log.lines[0], log.bugCount]).toEqual([expect.stringMatching(warning), bugCount]);
 });
 
-test('memory pressure empties the queue', () => {
-  const { memory, submit, outcomes } = setUp();
-  submit(10);
+test.each([
+  ['one link', () => SENDER, ['192.0.2.2', 'link']],
+  ['many links of one address', (at) => ['192.0.2.1', at], ['192.0.2.2', 'link']],
+  ['another link of the same address', () => SENDER, ['192.0.2.1', 'other']],
+])('when %s has filled the queue, a newcomer is admitted and goes in the next batch', async (_, senderOf, newcomer) => {
+  const { queue, clock, finishJob } = setUp({ MaxOnionQueueDelay: 100 });
+  const outcomes = [];
+  const submit = (name, sender) => queue.submit(NTOR, Buffer.alloc(84), (it) => outcomes.push(`${name} ${it}`), sender);
+  const flood = (from) => Array.from({ length: 500 }, (_, at) => submit('greedy', senderOf(from + at)));
+  flood(0);
+  expect([1, 2, 3].map(() => submit('modest', newcomer))).not.toContain(undefined);
+  flood(500);
+  expect(queue.waiting).toBe(401);
+  clock.advance(0);
+  await finishJob();
+  expect(outcomes.filter((it) => it.startsWith('modest'))).toEqual(Array(3).fill('modest failed'));
+});
+
+test('memory pressure takes most of the queue, from whoever holds most', () => {
+  const { memory, queue, submit, outcomes } = setUp();
+  queue.submit(NTOR, Buffer.alloc(84), () => outcomes.push('modest'), ['192.0.2.2', 'link']);
+  submit(39);
   memory.limit = memory.accounts.handshakes.bytes;
   memory.enforce();
-  expect([outcomes.length, memory.total]).toEqual([10, 0]);
+  expect(outcomes).toEqual(Array(36).fill('dropped'));
 });
 
 test('overload is reported for a period in which one request in a hundred was dropped', () => {

@@ -51,6 +51,14 @@ test('a slow job does not hold up an urgent one', async () => {
   await slow;
 });
 
+test('a job does not wait for a flood of another kind', async () => {
+  const pool = openPool();
+  const done = [];
+  const kinds = [...Array(10).fill('echo'), 'thread'];
+  await Promise.all(kinds.map((kind) => pool.run(kind).then(() => done.push(kind))));
+  expect(done.indexOf('thread')).toBe(2);
+});
+
 test('a dead thread fails its own job, and the jobs behind it still run', async () => {
   const pool = openPool();
   const results = await Promise.allSettled([

@@ -1,5 +1,6 @@
 import { HandshakeType } from '../../shared/cells/constants.ts';
 import { MAX_BATCH, MAX_REQUEST_BYTES } from '../../shared/jobs/handshakes.ts';
+import { Shares } from '../../shared/util/shares.ts';
 import type { Live } from '../../shared/util/signal.ts';
 import { SECOND_MS } from '../../shared/util/time.ts';
 import type { Clock, Timer } from '../runtime/clock.ts';
@@ -39,9 +40,11 @@ const NTORS_PER_TAP = 10;
 /** TAP is slow, and an ntor request may arrive while a thread is busy with it. */
 const MAX_TAPS_PER_BATCH = 6;
 const TAP_SHARE_OF_DELAY = 2 / 3;
+/** What is kept when memory is short. */
+const KEPT_FRACTION = 0.1;
 const WARNING_INTERVAL_SECONDS = 60;
 
-/** Holds circuit requests until a worker is free, and hands them over in batches. */
+/** Holds circuit requests until a worker is free, and hands them over in batches. Peers, and their links, take turns. */
 export class OnionQueue {
   readonly counts: Readonly<Record<QueuedHandshakeType, Counts>> = {
     [HandshakeType.TAP]: noCounts(),
@@ -49,8 +52,8 @@ export class OnionQueue {
     [HandshakeType.NTOR_V3]: noCounts(),
   };
   readonly #deps: OnionQueueDeps;
-  readonly #ntors = new Set<Entry>();
-  readonly #taps = new Set<Entry>();
+  readonly #ntors = new Shares<Entry>();
+  readonly #taps = new Shares<Entry>();
   readonly #workers: HandshakeWorkers;
   readonly #stopShedding: () => void;
   #dispatchIsDue = false;
@@ -61,7 +64,7 @@ export class OnionQueue {
   constructor(deps: OnionQueueDeps) {
     this.#deps = deps;
     this.#workers = new HandshakeWorkers(deps);
-    const holder = { oldestDataMs: () => this.#oldestMs(), shed: () => this.#dropUpTo(Number.POSITIVE_INFINITY) };
+    const holder = { oldestDataMs: () => this.#oldestMs(), shed: () => this.#shed() };
     this.#stopShedding = deps.memory.addHolders(() => [holder]);
   }
 
@@ -70,24 +73,24 @@ export class OnionQueue {
   }
 
   /**
-   * Undefined if there is no room. Otherwise `onDone` is called once, never from within this call, unless it is
-   * cancelled first. `request` must stay unchanged until then. The key stream is wiped when `onDone` returns.
+   * Undefined if there is no room and its sender holds most. Otherwise `onDone` is called once, never from within this
+   * call, unless it is cancelled first. `request` must stay unchanged until then.
+   * The key stream is wiped when `onDone` returns.
    */
   submit(
     type: QueuedHandshakeType,
     request: Buffer,
     onDone: (outcome: HandshakeOutcome) => void,
+    sender: readonly [peer: unknown, link: unknown],
   ): { cancel(): void } | undefined {
     if (request.length > MAX_REQUEST_BYTES) throw new RangeError('handshake longer than a cell');
     const { clock, memory } = this.#deps;
     this.counts[type].requested++;
-    if (this.#closed || !this.#hasRoomFor(type)) {
+    const entry: Entry = { type, request, sinceMs: clock.monotonicMs(), onDone };
+    if (this.#closed || !this.#admit(entry, sender)) {
       this.counts[type].dropped++;
-      this.#warnTooSlow();
       return undefined;
     }
-    const entry: Entry = { type, request, sinceMs: clock.monotonicMs(), onDone };
-    this.#lineOf(type).add(entry);
     memory.accounts.handshakes.charge(ENTRY_OVERHEAD_BYTES + request.length);
     if (!this.#dispatchIsDue) {
       this.#dispatchIsDue = true;
@@ -108,8 +111,27 @@ export class OnionQueue {
     this.#dropUpTo(Number.POSITIVE_INFINITY);
   }
 
-  #lineOf(type: QueuedHandshakeType): Set<Entry> {
+  #lineOf(type: QueuedHandshakeType): Shares<Entry> {
     return type === HandshakeType.TAP ? this.#taps : this.#ntors;
+  }
+
+  #admit(entry: Entry, sender: readonly unknown[]): boolean {
+    const line = this.#lineOf(entry.type);
+    const hasRoom = this.#hasRoomFor(entry.type);
+    line.add(entry, sender);
+    if (hasRoom) return true;
+    this.#warnTooSlow();
+    const loser = line.loserTo(entry);
+    if (loser === entry) line.delete(entry);
+    else this.#settle(loser, 'dropped');
+    return loser !== entry;
+  }
+
+  #shed(): void {
+    for (const line of [this.#ntors, this.#taps]) {
+      const kept = Math.floor(line.size * KEPT_FRACTION);
+      while (line.size > kept) this.#settle(line.ofHeaviest('oldest') as Entry, 'dropped');
+    }
   }
 
   #hasRoomFor(type: QueuedHandshakeType): boolean {
@@ -138,15 +160,12 @@ export class OnionQueue {
 
   #take(limit: number): Entry[] {
     const taken: Entry[] = [];
-    const ntors = this.#ntors.values();
-    const taps = this.#taps.values();
     for (let tapCount = 0; taken.length < limit && tapCount < MAX_TAPS_PER_BATCH; ) {
       const isTapsTurn = this.#taps.size > 0 && (this.#ntors.size === 0 || this.#ntorsSinceTap >= NTORS_PER_TAP);
-      const entry = (isTapsTurn ? taps : ntors).next().value;
+      const entry = (isTapsTurn ? this.#taps : this.#ntors).shift();
       if (!entry) break;
       this.#ntorsSinceTap = isTapsTurn || this.#taps.size === 0 ? 0 : this.#ntorsSinceTap + 1;
       if (isTapsTurn) tapCount++;
-      this.#lineOf(entry.type).delete(entry);
       taken.push(entry);
     }
     return taken;
@@ -172,7 +191,7 @@ export class OnionQueue {
   }
 
   #oldestMs(): number {
-    const oldest = (line: Set<Entry>) => line.values().next().value?.sinceMs ?? Number.POSITIVE_INFINITY;
+    const oldest = ([first]: Shares<Entry>) => first?.sinceMs ?? Number.POSITIVE_INFINITY;
     return Math.min(oldest(this.#ntors), oldest(this.#taps));
   }
 

@@ -1,5 +1,6 @@
 import { Piscina } from 'piscina';
 import type { JobRequest, JobResult } from '../../shared/jobs/envelope.ts';
+import { Shares } from '../../shared/util/shares.ts';
 
 const YOUNG_GENERATION_MB = 3;
 
@@ -11,7 +12,8 @@ type Pool = Piscina<JobRequest, JobResult>;
  */
 export class WorkerLane {
   readonly #open: () => Pool;
-  readonly #waiting: (() => void)[] = [];
+  /** Kinds of job take turns, so that a flood of one kind does not hold up the others. */
+  readonly #waiting = new Shares<() => void>();
   #piscina: Pool;
   #vacancies: number;
   #closed = false;
@@ -41,7 +43,7 @@ export class WorkerLane {
 
   async run(request: JobRequest): Promise<JobResult> {
     if (this.#vacancies > 0) this.#vacancies--;
-    else await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    else await new Promise<void>((resolve) => this.#waiting.add(resolve, [request.kind]));
     try {
       if (this.#closed) throw new Error('the worker pool is closed');
       return await this.#piscina.run(request);

@@ -56,6 +56,11 @@ export function isLoopbackIp(ip: string): boolean {
   return ipaddr.process(ip).range() === 'loopback';
 }
 
+/** Who counts as one peer when a pool is shared out: an IPv4 address, or the /48 that one IPv6 customer is given. */
+export function peerOf(ip: string): string {
+  return isIpv6(ip) ? ipToBytes(ip).toString('hex', 0, 6) : ip;
+}
+
 export function parsePort(text: string): number | undefined {
   return /^\d{1,5}$/.test(text) && Number(text) <= 0xffff ? Number(text) : undefined;
 }

@@ -16,9 +16,9 @@ import { ANSWER_MS, nameRelay, type OnionCircuits } from '../circuits.ts';
 /** Whatever the consensus says. A point that has passed its own limit by this factor is closed. */
 const MAX_INTRODUCTIONS = 65_536;
 const OVERRUN_FACTOR = 2;
-/** An introduction is remembered by this much of its MAC, which fits a number. */
-const TAG_BYTES = 6;
-const REMEMBERED_BYTES = 48;
+/** An introduction is remembered by this much of its MAC: as a string, since a client could make numbers collide. */
+const TAG_BYTES = 12;
+const REMEMBERED_BYTES = 64;
 
 export interface IntroPointDeps {
   readonly clock: Clock;
@@ -39,7 +39,7 @@ export class ServiceIntroPoint {
   readonly #deps: IntroPointDeps;
   readonly #signer = ephemeralSigner();
   readonly #encryption = x25519KeyPair();
-  readonly #seen = new Set<number>();
+  readonly #seen = new Set<string>();
   readonly #closed = new AbortController();
   readonly #expiresMs: number;
   readonly #maxIntroductions: number;
@@ -120,6 +120,6 @@ export class ServiceIntroPoint {
   }
 }
 
-function tagOf(body: Buffer): number {
-  return body.length < TAG_BYTES ? 0 : body.readUIntBE(body.length - TAG_BYTES, TAG_BYTES);
+function tagOf(body: Buffer): string {
+  return body.toString('latin1', Math.max(0, body.length - TAG_BYTES));
 }

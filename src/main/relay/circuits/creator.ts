@@ -5,6 +5,7 @@ import type { HandshakeAnswer } from '../../../shared/crypto/handshakes/hop-keys
 import { PeerError } from '../../../shared/errors.ts';
 import type { Kernel } from '../../../shared/native/kernel.ts';
 import type { Options } from '../../../shared/options/options.ts';
+import { peerOf } from '../../../shared/policy/address.ts';
 import { type Live, Signal } from '../../../shared/util/signal.ts';
 import { keyHop } from '../../circuit/hop-keys.ts';
 import type { Channel } from '../../link/channel.ts';
@@ -43,7 +44,8 @@ export class Creator {
       : parseCreate2(body);
     const done = (outcome: HandshakeOutcome): void =>
       this.#finish(circuit, isOld ? CellCommand.CREATED : CellCommand.CREATED2, outcome);
-    const queued = this.#deps.onionQueue.submit(this.#servedType(skin), skin.data, done);
+    const sender = [peerOf(circuit.previous.remote.host), circuit.previous] as const;
+    const queued = this.#deps.onionQueue.submit(this.#servedType(skin), skin.data, done, sender);
     if (queued) circuit.awaitHandshake(queued.cancel);
     else circuit.close(DestroyReason.RESOURCELIMIT);
   }

@@ -3,6 +3,7 @@ import { NO_BYTES } from '../../../shared/bytes/encoding.ts';
 import { DestroyReason, RelayCommand } from '../../../shared/cells/constants.ts';
 import { sha256 } from '../../../shared/crypto/digests.ts';
 import { COOKIE_BYTES } from '../../../shared/onion/introduce.ts';
+import { StringMap } from '../../../shared/util/string-map.ts';
 import type { Account } from '../../runtime/memory.ts';
 import type { RelayCircuit } from '../circuits/relay-circuit.ts';
 import { type RoleCounts, refuse } from './counts.ts';
@@ -18,7 +19,7 @@ interface Deps {
 /** The rendezvous point role: it joins a service's circuit to that of the client whose cookie it brings. */
 export class RendezvousPointRole {
   readonly #deps: Deps;
-  readonly #waiting = new Map<string, RelayCircuit>();
+  readonly #waiting = new StringMap<RelayCircuit>();
   readonly #salt = randomBytes(COOKIE_BYTES);
 
   constructor(deps: Deps) {
