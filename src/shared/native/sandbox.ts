@@ -1,4 +1,4 @@
-/** What c/sandbox.c exports, on Linux for x86-64 and arm64. Where the system refuses, each throws its reason. */
+/** What c/sandbox.c exports. Where the system refuses, each throws its reason. */
 export interface SandboxCalls {
   /** Whether this process can make rings, and so whether libuv may have made some. */
   hasIoUring(): boolean;

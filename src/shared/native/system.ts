@@ -1,3 +1,5 @@
+import type { SandboxCalls } from './sandbox.ts';
+
 /** The system calls that Node does not offer. They exist only with the C kernel. */
 export interface System {
   /** Fills `out` with cwnd, unacked, mss and notsent. False where the system or the socket cannot tell. */
@@ -29,6 +31,8 @@ export interface System {
   setSocketBuffers(fd: number, bytes: number): boolean;
   /** Sets whether other processes of the same user may look inside this one. False where that cannot be done. */
   allowDebuggers(isAllowed: boolean): boolean;
+  /** Undefined but on Linux, for x86-64 and arm64. */
+  sandboxCalls(): SandboxCalls | undefined;
   /** Sets the limit of this thread's V8 old generation, up or down. False if this Node does not allow it. */
   limitScriptHeap(bytes: number): boolean;
   /** Starts a collection that runs in small steps and gives pages back. False if this Node does not allow it. */

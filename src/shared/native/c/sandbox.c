@@ -4,7 +4,7 @@
 
 #ifndef HAS_SANDBOX
 
-bool export_sandbox(napi_env env, napi_value exports) { return true; }
+napi_value sandbox_calls(napi_env env, napi_callback_info info) { return NULL; }
 
 #else
 
@@ -58,7 +58,7 @@ static napi_value restart_without_io_uring(napi_env env, napi_callback_info info
   return NULL;
 }
 
-bool export_sandbox(napi_env env, napi_value exports) {
+napi_value sandbox_calls(napi_env env, napi_callback_info info) {
   static const named_function functions[] = {
       {"hasIoUring", has_io_uring},
       {"restartWithoutIoUring", restart_without_io_uring},
@@ -73,7 +73,7 @@ bool export_sandbox(napi_env env, napi_value exports) {
   for (size_t index = 0; is_made && index < sizeof functions / sizeof *functions; index++) {
     is_made = add_function(env, sandbox, functions[index], NULL) != NULL;
   }
-  return is_made && napi_set_named_property(env, exports, "sandbox", sandbox) == napi_ok;
+  return is_made ? sandbox : NULL;
 }
 
 #endif

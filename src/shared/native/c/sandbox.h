@@ -24,5 +24,4 @@ napi_value add_rule(napi_env, napi_callback_info);
 napi_value restrict_threads(napi_env, napi_callback_info);
 #endif
 
-// Adds `sandbox` to the exports, on a system that has one.
-bool export_sandbox(napi_env, napi_value exports);
+napi_value sandbox_calls(napi_env, napi_callback_info);

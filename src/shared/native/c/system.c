@@ -25,6 +25,7 @@
 #endif
 
 #include "kernel.h"
+#include "sandbox.h"
 
 // Netfilter's SO_ORIGINAL_DST and IP6T_SO_ORIGINAL_DST. Their headers clash with the C library's.
 enum { ORIGINAL_DESTINATION = 80 };
@@ -280,6 +281,7 @@ const named_function system_functions[] = {
     {"originalDestination", original_destination},
     {"setSocketBuffers", set_socket_buffers},
     {"allowDebuggers", allow_debuggers},
+    {"sandboxCalls", sandbox_calls},
     {"limitScriptHeap", limit_script_heap},
     {"startCollecting", start_collecting},
     {NULL, NULL},
