@@ -21,3 +21,11 @@ export async function waitUntil<T>(
     await delay(POLL_MS);
   }
 }
+
+/** Settles as `work` does, unless that takes too long. */
+export function within<T>(limitMs: number, what: string, work: Promise<T>): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => reject(new Error(`${what} did not end in ${limitMs / 1000} s`)), limitMs);
+    work.then(resolve, reject).finally(() => clearTimeout(timer));
+  });
+}

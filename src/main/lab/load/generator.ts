@@ -1,9 +1,17 @@
 import { once } from 'node:events';
-import { connect, createServer, type Server, type Socket } from 'node:net';
-import { CELL_BODY_BYTES, CellCommand, DestroyReason, HandshakeType, nameOf } from '../../../shared/cells/constants.ts';
+import { createServer, type Server, type Socket } from 'node:net';
+import {
+  CELL_BODY_BYTES,
+  CellCommand,
+  DestroyReason,
+  HandshakeType,
+  nameOf,
+  RelayCommand,
+} from '../../../shared/cells/constants.ts';
 import { encodeCreated2, encodeExtend2, parseCreate2 } from '../../../shared/cells/create-cells.ts';
 import { startFast } from '../../../shared/crypto/handshakes/fast.ts';
 import type { LinkCredentials } from '../../../shared/crypto/link-certs.ts';
+import type { HopCipher } from '../../../shared/native/kernel.ts';
 import { loadNative } from '../../../shared/native/load.ts';
 import { CellPool } from '../../../shared/pool/cell-pool.ts';
 import type { RelayTarget } from '../../../shared/relay-target.ts';
@@ -13,8 +21,9 @@ import type { Transports } from '../../link/transport.ts';
 import { Account } from '../../runtime/memory.ts';
 import { WriteBuffers } from '../../runtime/write-buffers.ts';
 import { LOOPBACK } from '../ports.ts';
+import { type Dial, dialPlainly } from './addresses.ts';
 import { throwawayCredentials } from './identities.ts';
-import { Checker, Flow, RawCircuit, sealExtend } from './raw-circuit.ts';
+import { Checker, Flow, RawCircuit, sealMessage } from './raw-circuit.ts';
 import { encodeCell, RawLink } from './raw-link.ts';
 
 const NTOR_REQUEST_BYTES = 84;
@@ -24,7 +33,6 @@ const INITIATOR_BIT = 1 << 31;
 /** tor writes no more than this in one TLS record. */
 export const TOR_RECORD_BYTES = 4096;
 
-type Dial = Parameters<typeof tlsTransports>[1];
 type Receiver = (bytes: Buffer, bodyAt: number) => void;
 
 /** Plays both neighbours of a relay on this host: its clients, and the next hop of their circuits. */
@@ -38,12 +46,13 @@ export class Generator {
   readonly #links = new Map<RawLink, Map<number, Receiver>>();
   /** Circuits on their way to the far end, by the number that stands in for their onion skin. */
   readonly #extending = new Map<number, (link: RawLink, id: number) => void>();
+  readonly #onDestroy = new Map<number, () => void>();
   readonly #farEnd: Server;
   readonly #farTarget: RelayTarget;
   #fail: (error: Error) => void = () => {};
   #lastNumber = 0;
 
-  static async start(dial: Dial = (to) => connect({ ...to, noDelay: true }), recordBytes?: number): Promise<Generator> {
+  static async start(dial: Dial = dialPlainly, recordBytes?: number): Promise<Generator> {
     const server = createServer({ pauseOnConnect: true }).listen(0, LOOPBACK);
     const [credentials] = await Promise.all([throwawayCredentials(), once(server, 'listening')]);
     return new Generator(server, credentials, dial, recordBytes);
@@ -78,13 +87,26 @@ export class Generator {
     return link;
   }
 
+  /**
+   * A circuit on that link that ends at the relay, which is free to refuse or close it. Unless it refuses, this gives a
+   * function that sends it a message.
+   */
+  create(link: RawLink, closed: () => void): Promise<((command: number, body: Buffer) => void) | undefined> {
+    const id = ++this.#lastNumber | INITIATOR_BIT;
+    return new Promise((resolve, reject) => {
+      this.#onDestroy.set(id, () => resolve(void closed()));
+      this.#key(link, id).then(
+        (cipher) => resolve((command, body) => link.send(sealMessage(this.#checker, cipher, id, command, body))),
+        reject,
+      );
+    });
+  }
+
   /** A circuit on that link, extended to the far end. Only the relay's hop has keys. */
   async extendThrough(link: RawLink): Promise<RawCircuit> {
     const number = ++this.#lastNumber;
     const id = number | INITIATOR_BIT;
-    const handshake = startFast();
-    const reply = await this.#exchange(link, id, CellCommand.CREATE_FAST, handshake.request);
-    const { cipher } = keyHop(this.#pool.kernel, 'client', handshake.finish(reply));
+    const cipher = await this.#key(link, id);
     const data = Buffer.alloc(NTOR_REQUEST_BYTES);
     data.writeUInt32BE(number);
     const farSide = new Promise<[RawLink, number]>((resolve) => this.#extending.set(number, (...end) => resolve(end)));
@@ -92,8 +114,7 @@ export class Generator {
     const extended = await this.#exchange(
       link,
       id,
-      CellCommand.RELAY_EARLY,
-      sealExtend(this.#checker, cipher, request),
+      sealMessage(this.#checker, cipher, id, RelayCommand.EXTEND2, request),
     );
     if (!cipher.open(this.#checker.load(extended, 0), CellCommand.RELAY))
       throw new Error('EXTENDED2 is not from the relay');
@@ -109,8 +130,14 @@ export class Generator {
     for (const link of this.#links.keys()) link.close();
   }
 
-  #exchange(link: RawLink, id: number, command: number, body: Buffer): Promise<Buffer> {
-    link.send(encodeCell(id, command, body));
+  async #key(link: RawLink, id: number): Promise<HopCipher> {
+    const handshake = startFast();
+    const reply = await this.#exchange(link, id, encodeCell(id, CellCommand.CREATE_FAST, handshake.request));
+    return keyHop(this.#pool.kernel, 'client', handshake.finish(reply)).cipher;
+  }
+
+  #exchange(link: RawLink, id: number, cell: Buffer): Promise<Buffer> {
+    link.send(cell);
     return new Promise((resolve) => {
       this.#links.get(link)?.set(id, (bytes, at) => resolve(Buffer.from(bytes.subarray(at, at + CELL_BODY_BYTES))));
     });
@@ -129,6 +156,7 @@ export class Generator {
     link.onCell = (id, command, bytes, bodyAt) => {
       if (command === CellCommand.CREATE2)
         this.#answerCreate(link, id, bytes.subarray(bodyAt, bodyAt + CELL_BODY_BYTES));
+      else if (command === CellCommand.DESTROY && this.#onDestroy.has(id)) this.#onDestroy.get(id)?.();
       else if (command === CellCommand.DESTROY)
         throw new Error(`the relay closed a circuit: ${nameOf(DestroyReason, bytes.readUInt8(bodyAt))}`);
       else receivers.get(id)?.(bytes, bodyAt);

@@ -14,6 +14,8 @@ export interface FullTarget extends RelayTarget {
   readonly ntorKey: Buffer;
 }
 
+export const EVERY_PROTOCOL = { supports: () => true };
+
 /** A lab relay's keys and port, from its own files. It is taken to speak all that tor 0.4.9 does. */
 export function targetOf(relay: LabNode): FullTarget {
   const rsaId = fromHex(relay.fingerprint);
@@ -25,7 +27,7 @@ export function targetOf(relay: LabNode): FullTarget {
     ed25519Id,
     ntorKey,
     orPorts: [{ host: LOOPBACK, port: relay.ports.or }],
-    protocols: { supports: () => true },
+    protocols: EVERY_PROTOCOL,
   };
 }
 

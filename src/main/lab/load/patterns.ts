@@ -4,7 +4,7 @@ import { encodeCreate2, parseCreated2 } from '../../../shared/cells/create-cells
 import { loadPrimitives } from '../../../shared/native/primitives.ts';
 import { startHandshake } from '../../circuit/origin-handshake.ts';
 import type { FullTarget } from './identities.ts';
-import { type RawCircuit, RUN_CELLS } from './raw-circuit.ts';
+import { type Flow, type RawCircuit, RUN_CELLS } from './raw-circuit.ts';
 import { encodeCell, type RawLink } from './raw-link.ts';
 import { seededRandom } from './seeded-random.ts';
 
@@ -37,7 +37,7 @@ export async function many<T>(count: number, atOnce: number, make: (index: numbe
  * Calls `step` that often, in one small burst each millisecond. It does not make up for more than a short hold-up.
  * A step that returns a number counts as that many.
  */
-export function paced(perSecond: number, step: () => unknown): () => void {
+function paced(perSecond: number, step: () => unknown): () => void {
   let lastMs = performance.now();
   let owed = 0;
   const timer = setInterval(() => {
@@ -55,25 +55,31 @@ export function paced(perSecond: number, step: () => unknown): () => void {
 /** Downloads on every circuit: as fast as the relay goes, or at a set rate. */
 export function bulk(circuits: readonly RawCircuit[], bytesPerSecond?: number): Load {
   const flows = circuits.map(({ down }) => down);
-  const done = (): number => flows.reduce((sum, { arrived }) => sum + arrived, 0);
-  if (bytesPerSecond !== undefined) {
-    let turn = 0;
-    const stop = paced(bytesPerSecond / (RUN_CELLS * CELL_BYTES), () => {
-      const flow = flows[turn++ % flows.length];
-      if (flow && flow.sent - flow.arrived < WINDOW_CELLS) flow.sendRun();
-    });
-    return { done, stop };
-  }
+  if (bytesPerSecond === undefined) return saturate(flows);
+  let turn = 0;
+  const stop = paced(bytesPerSecond / (RUN_CELLS * CELL_BYTES), () => {
+    const flow = flows[turn++ % flows.length];
+    if (flow && flow.sent - flow.arrived < WINDOW_CELLS) flow.sendRun();
+  });
+  return { done: () => arrivedOn(flows), stop };
+}
+
+/** Keeps a full window of cells on its way in each flow. */
+export function saturate(flows: readonly Flow[]): Load {
   for (const flow of flows) {
     flow.onArrival = () => flow.arrived % RUN_CELLS === 0 && flow.sendRun();
     while (flow.sent - flow.arrived < WINDOW_CELLS) flow.sendRun();
   }
   return {
-    done,
+    done: () => arrivedOn(flows),
     stop() {
       for (const flow of flows) flow.onArrival = undefined;
     },
   };
+}
+
+function arrivedOn(flows: readonly Flow[]): number {
+  return flows.reduce((sum, { arrived }) => sum + arrived, 0);
 }
 
 /** Single cells from clients, each on a circuit chosen at random. */

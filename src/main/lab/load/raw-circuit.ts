@@ -109,12 +109,13 @@ export class RawCircuit {
   }
 }
 
-/** The body of a RELAY_EARLY cell that carries EXTEND2 to the first hop. */
-export function sealExtend(checker: Checker, cipher: HopCipher, request: Buffer): Buffer {
+/** A whole cell that carries a message to the first hop. */
+export function sealMessage(checker: Checker, cipher: HopCipher, id: number, command: number, body: Buffer): Buffer {
+  const cellCommand = command === RelayCommand.EXTEND2 ? CellCommand.RELAY_EARLY : CellCommand.RELAY;
   const { bytes, bodyAt, slot } = checker;
   bytes.fill(0, bodyAt, bodyAt + CELL_BODY_BYTES);
-  FORMAT_V0.writeHeader(bytes, bodyAt, RelayCommand.EXTEND2, 0, request.length);
-  bytes.set(request, bodyAt + FORMAT_V0.headerBytes(RelayCommand.EXTEND2));
-  cipher.seal(slot, CellCommand.RELAY_EARLY);
-  return bytes.subarray(bodyAt, bodyAt + CELL_BODY_BYTES);
+  FORMAT_V0.writeHeader(bytes, bodyAt, command, 0, body.length);
+  bytes.set(body, bodyAt + FORMAT_V0.headerBytes(command));
+  cipher.seal(slot, cellCommand);
+  return encodeCell(id, cellCommand, bytes.subarray(bodyAt, bodyAt + CELL_BODY_BYTES));
 }

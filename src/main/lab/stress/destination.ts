@@ -7,7 +7,7 @@ import type { Stage } from './scenario.ts';
 const BACKLOG = 4096;
 
 /** Starts a server that reads nothing unless `serve` does. Returns the BEGIN that reaches it. */
-export async function startDestination({ own }: Stage, serve: (socket: Socket) => void): Promise<Begin> {
+export async function startDestination({ own }: Pick<Stage, 'own'>, serve: (socket: Socket) => void): Promise<Begin> {
   const sockets = new Set<Socket>();
   const server = createServer({ pauseOnConnect: true, noDelay: true }, (socket) => {
     sockets.add(socket);

@@ -54,7 +54,7 @@ export const STALLED_DESTINATION: Scenario = {
     const sink = await startDestination(stage, () => {});
     const peer = await Peer.start(stage);
     const senders = await many(senderCount(stage), 4, async () => {
-      const circuit = await controlledCircuit(peer);
+      const circuit = await peer.requireCircuit();
       const stream = circuit.streams.begin(sink);
       const receive = stream.receive.bind(stream);
       stream.receive = (command, body) => {
@@ -77,7 +77,7 @@ export const CONFLUX_REORDER: Scenario = {
     const peer = await Peer.start(stage);
     const senders = await many(senderCount(stage), 4, async () => {
       const conflux = new OriginConflux(peer.context, ConfluxUx.HIGH_THROUGHPUT);
-      const [silent, circuit] = [await controlledCircuit(peer), await controlledCircuit(peer)];
+      const [silent, circuit] = [await peer.requireCircuit(), await peer.requireCircuit()];
       for (const leg of [silent, circuit]) await conflux.link(leg);
       // tor takes no SWITCH before the set has carried something.
       silent.lastHop.sendData(1, DATA, 0, DATA.length);
@@ -102,12 +102,6 @@ export async function fixedCircuits(stage: Stage, peer: Peer, count: number): Pr
 
 function senderCount({ limitBytes }: Stage): number {
   return Math.max(LEAST_SENDERS, (OVERFILL * limitBytes) / BYTES_PER_SENDER);
-}
-
-async function controlledCircuit(peer: Peer): Promise<OriginCircuit> {
-  const circuit = await peer.circuit('congestion control');
-  if (!circuit) throw new Error('the relay refused a circuit before there was any load');
-  return circuit;
 }
 
 /** Sends DATA as fast as the link takes it, whatever windows and XOFFs say. */

@@ -139,26 +139,31 @@ async function createCircuits(stage: Stage, plan: Creation): Promise<string> {
   const generator = stage.own(await Generator.start());
   const share = (total: number): number => Math.ceil(total / CREATING_LINKS);
   const reason = Buffer.of(DestroyReason.NONE);
-  const tally = { created: 0, refused: 0 };
+  const tally = { created: 0, refused: 0, closed: 0 };
   await many(CREATING_LINKS, CREATING_LINKS, async () => {
     const link = await generator.connect(stage.relay);
     const [count, kept] = [share(plan.count), share(plan.keptOpen ?? plan.count)];
     let [sent, answered] = [0, 0];
+    const waiting = new Set<number>();
     link.onFailure = () => {
       answered = count;
     };
     link.onCell = (id, command) => {
       if (id === 0) return;
-      answered++;
-      tally[command === CellCommand.DESTROY ? 'refused' : 'created']++;
+      // A circuit that is closed later, to make room, has been answered already.
+      const isAnswer = waiting.delete(id);
+      if (isAnswer) answered++;
+      if (command !== CellCommand.DESTROY) tally.created++;
+      else tally[isAnswer ? 'refused' : 'closed']++;
     };
     for (; answered < count && !stage.timeUp.aborted; await delay(1)) {
       const until = Math.min(count, answered + share(plan.unanswered), sent + CREATES_PER_TURN);
       while (sent < until) {
         link.send(encodeCell(++sent | INITIATOR_BIT, plan.command, plan.body));
+        waiting.add(sent | INITIATOR_BIT);
         if (sent > kept) link.send(encodeCell((sent - kept) | INITIATOR_BIT, CellCommand.DESTROY, reason));
       }
     }
   });
-  return `${tally.created} circuits created, ${tally.refused} refused`;
+  return `${tally.created} circuits created, ${tally.refused} refused, ${tally.closed} closed`;
 }

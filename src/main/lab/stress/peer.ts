@@ -1,4 +1,3 @@
-import { connect } from 'node:net';
 import type { LinkCredentials } from '../../../shared/crypto/link-certs.ts';
 import { loadNative } from '../../../shared/native/load.ts';
 import { parseOptions } from '../../../shared/options/parse.ts';
@@ -9,6 +8,7 @@ import type { Transport } from '../../link/transport.ts';
 import { type Core, createCore } from '../../node/core.ts';
 import { SystemClock } from '../../runtime/clock.ts';
 import { Log } from '../../runtime/log.ts';
+import { type Dial, dialPlainly } from '../load/addresses.ts';
 import { type FullTarget, throwawayCredentials } from '../load/identities.ts';
 import type { Stage } from './scenario.ts';
 
@@ -17,21 +17,22 @@ const PEER_TORRC = 'MaxMemInQueues 64 GB\nMaxMemInConnections 64 GB\nBandwidthRa
 
 /**
  * A client and its middle relay in one, on a single link to the relay. The link is authenticated, so the relay takes
- * these one-hop circuits for the end of longer ones, and serves them as an exit or an HSDir.
+ * these one-hop circuits for the end of longer ones, and serves them as an exit or an HSDir. Without
+ * credentials it is only a client.
  */
 export class Peer {
   readonly #core: Core;
   readonly #relay: FullTarget;
   #link: Transport | undefined;
 
-  static async start({ own, relay }: Stage): Promise<Peer> {
-    return own(new Peer(relay, await throwawayCredentials()));
+  static async start({ own, relay }: Stage, connect?: Dial): Promise<Peer> {
+    return own(new Peer(relay, await throwawayCredentials(), connect));
   }
 
-  private constructor(relay: FullTarget, credentials: LinkCredentials) {
+  constructor(relay: FullTarget, credentials: LinkCredentials | undefined, connect = dialPlainly) {
     const log = new Log();
     const native = loadNative();
-    const tls = tlsTransports(native.kernel.inbox, (to) => connect({ ...to, noDelay: true }));
+    const tls = tlsTransports(native.kernel.inbox, connect);
     const dial: typeof tls.dial = (to) => {
       this.#link = tls.dial(to);
       return this.#link;
@@ -45,6 +46,7 @@ export class Peer {
       native,
       transports: { ...tls, dial },
     });
+    if (!credentials) return;
     this.#core.channels.serveAs({
       credentials: () => credentials,
       isBridge: false,
@@ -64,6 +66,13 @@ export class Peer {
     const target = kind === 'fixed' ? { ...this.#relay, ntorKey: undefined } : this.#relay;
     await circuit.extend(target, { congestionControl: true }).catch(() => {});
     return circuit.ending ? undefined : circuit;
+  }
+
+  /** With congestion control. It rejects with the reason if the relay refuses. */
+  async requireCircuit(): Promise<OriginCircuit> {
+    const circuit = this.#core.origins.create();
+    await circuit.extend(this.#relay, { congestionControl: true });
+    return circuit;
   }
 
   /** It can still send. */

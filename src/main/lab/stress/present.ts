@@ -1,7 +1,16 @@
 import { COLOURS, element, svg, text } from '../report/svg.ts';
 import { formatTable } from '../report/table.ts';
 import { MIB } from './scenario.ts';
-import { cachedSince, growth, isBack, misses, PEAK_FACTOR, type Result } from './verdict.ts';
+import {
+  budgetBytes,
+  cachedSince,
+  growth,
+  isBack,
+  misses,
+  PEAK_FACTOR,
+  type Result,
+  secondsToReturn,
+} from './verdict.ts';
 import type { Sample } from './watch.ts';
 
 export const LABELS = { ramson: 'Ramson', tor: 'C tor' } as const;
@@ -14,25 +23,30 @@ const LIMIT_COLOUR = '#c0392b';
 const inMiB = (bytes: number): string => String(Math.round(bytes / MIB) || 0);
 
 export function stressTable(results: readonly Result[]): string {
-  const header = ['Scenario', 'Limit', 'Relay', 'Idle', 'Peak', 'Growth ÷ limit', 'Shed', 'Kept', 'Back in'];
-  return formatTable([...header, 'Download', 'Targets', 'Load'], results.map(rowOf));
+  const header = ['Scenario', 'Budgets', 'Relay', 'Idle', 'Peak', 'Growth ÷ budgets', 'Shed', 'Kept', 'Back in'];
+  return formatTable(
+    [...header, 'Download', 'New clients', 'Longest wait', 'Targets', 'Load'],
+    results.map((result) => rowOf(result, results)),
+  );
 }
 
-function rowOf(result: Result): string[] {
-  const { idle, after, download } = result;
+function rowOf(result: Result, all: readonly Result[]): string[] {
+  const { idle, after, download, newClients, quiet } = result;
   const cached = cachedSince(idle, after);
-  const missed = misses(result);
+  const missed = misses(result, all);
   return [
     result.scenario,
-    String(result.limitMiB),
+    `${result.limitMiB} + ${Math.round(result.connectionsMiB)}`,
     LABELS[result.program],
     inMiB(idle.rss),
     inMiB(result.peakRss),
     growth(result).toFixed(2),
     inMiB(result.shedBytes),
     inMiB(after.rss - idle.rss) + (cached >= MIB ? ` (${inMiB(cached)} cached)` : ''),
-    isBack(idle, after) ? `${Math.max(0, after.seconds - result.loadSeconds).toFixed(0)} s` : 'not back',
+    isBack(idle, after) ? `${secondsToReturn(result).toFixed(0)} s` : 'not back',
     'bytes' in download ? 'intact' : 'BROKEN',
+    `${newClients.served} of ${newClients.tried}`,
+    quiet.failure ? 'CLOSED' : `${quiet.longestSeconds.toFixed(3)} s`,
     missed.length === 0 ? 'met' : `MISSED ${missed.join(', ')}`,
     result.load + (result.wasCutShort ? ' (time ran out)' : ''),
   ];
@@ -58,8 +72,8 @@ function legend(): string[] {
     ['Ramson: RSS above idle', stroke(COLOURS.ramson)],
     ['Ramson: accounted', stroke(COLOURS.ramson, '2 2')],
     ['C tor: RSS above idle', stroke(COLOURS.tor)],
-    ['the limit', stroke(COLOURS.rule, '5 3')],
-    [`${PEAK_FACTOR} times the limit`, stroke(LIMIT_COLOUR, '5 3')],
+    ['the budgets', stroke(COLOURS.rule, '5 3')],
+    [`${PEAK_FACTOR} times the budgets`, stroke(LIMIT_COLOUR, '5 3')],
   ] as const;
   return [
     text(PANEL.left, 20, 'MiB against seconds. A dot marks the end of the load.'),
@@ -71,8 +85,11 @@ function legend(): string[] {
 }
 
 function plotPanel(title: string, results: readonly Result[]): string[] {
-  const limit = (results[0]?.limitMiB ?? 0) * MIB;
-  const mostBytes = 1.05 * Math.max(PEAK_FACTOR * limit, ...results.map(({ peakRss, idle }) => peakRss - idle.rss));
+  const limit = Math.max(...results.map(budgetBytes));
+  const highest = Math.max(MIB, ...results.map(({ peakRss, idle }) => peakRss - idle.rss));
+  // Budgets far above the curves are left off, so that those can still be read.
+  const showsLimit = limit < 4 * highest;
+  const mostBytes = 1.05 * Math.max(showsLimit ? PEAK_FACTOR * limit : 0, highest);
   const mostSeconds = Math.ceil(Math.max(...results.map(({ after }) => after.seconds)) / 10) * 10;
   const [x1, x2, floor] = [PANEL.left, PANEL.width - PANEL.right, PANEL.height - PANEL.bottom];
   const xOf = (seconds: number): number => x1 + (seconds / mostSeconds) * (x2 - x1);
@@ -97,8 +114,9 @@ function plotPanel(title: string, results: readonly Result[]): string[] {
   return [
     text(x1, 16, title, { 'font-weight': 'bold', 'font-size': 11 }),
     ...level(0, stroke(COLOURS.rule)),
-    ...level(limit, stroke(COLOURS.rule, '5 3')),
-    ...level(PEAK_FACTOR * limit, stroke(LIMIT_COLOUR, '5 3')),
+    ...(showsLimit
+      ? [...level(limit, stroke(COLOURS.rule, '5 3')), ...level(PEAK_FACTOR * limit, stroke(LIMIT_COLOUR, '5 3'))]
+      : level(highest, stroke('none'))),
     ...[0, 0.5, 1].map((share) =>
       text(xOf(share * mostSeconds), floor + 13, String(share * mostSeconds), { ...small, 'text-anchor': 'middle' }),
     ),

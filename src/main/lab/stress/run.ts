@@ -6,12 +6,17 @@ import { Lab } from '../lab.ts';
 import type { LabNode } from '../lab-node.ts';
 import { targetOf } from '../load/identities.ts';
 import { Network } from '../network.ts';
+import { within } from '../wait.ts';
+import { Bystander } from './bystander.ts';
+import { ENDED_STREAMS, IDLE_CIRCUITS, IDLE_LINKS, RESTED_LINKS, WAITING_EXTENDS } from './capacity-scenarios.ts';
+import { COLLIDING_IDS, COSTLY_CERTS, PADDING_FLOOD } from './cost-scenarios.ts';
 import { DIRECTORY_READERS, HSDIR_FLOOD } from './directory-scenarios.ts';
 import { CONFLUX_REORDER, STALLED_DESTINATION, STALLED_EXIT } from './exit-scenarios.ts';
 import { STALLED_GUARD } from './guard-scenario.ts';
 import { CIRCUIT_CHURN, CONNECTION_FLOOD, HANDSHAKE_FLOOD, UNFINISHED_HANDSHAKES } from './link-scenarios.ts';
 import { MIB, mebibytes, type Scenario, type Stage } from './scenario.ts';
-import { isBack, RETURN_SECONDS, type Result } from './verdict.ts';
+import { BUSY_LINKS, GREEDY_DOWNLOADS, UNANSWERED_NAMES } from './share-scenarios.ts';
+import { isBack, RETURN_SECONDS, type Result, WAIT_SECONDS } from './verdict.ts';
 import { Watch } from './watch.ts';
 
 export const SCENARIOS: readonly Scenario[] = [
@@ -25,13 +30,22 @@ export const SCENARIOS: readonly Scenario[] = [
   DIRECTORY_READERS,
   HSDIR_FLOOD,
   CONFLUX_REORDER,
+  RESTED_LINKS,
+  IDLE_LINKS,
+  IDLE_CIRCUITS,
+  ENDED_STREAMS,
+  GREEDY_DOWNLOADS,
+  BUSY_LINKS,
+  COSTLY_CERTS,
+  PADDING_FLOOD,
+  UNANSWERED_NAMES,
+  WAITING_EXTENDS,
+  COLLIDING_IDS,
 ];
 
 /** No new consensus arrives during a run. */
 const VOTING_INTERVAL_SECONDS = 1800;
 const RELAY_TORRC = ['ProtocolWarnings 0', 'RefuseUnknownExits 0', 'DirCache 1'];
-/** The load stands for this long before it is taken away, so that the relay reads all that was sent. */
-const HOLD_MS = 2000;
 const PATIENCE_MS = 30_000;
 const POLL_MS = 100;
 
@@ -39,6 +53,8 @@ export interface Trial {
   readonly scenario: Scenario;
   readonly program: Program;
   readonly limitMiB: number;
+  /** Ramson's LinkThreads, if not its default. */
+  readonly linkThreads: number | undefined;
 }
 
 export interface Pace {
@@ -51,41 +67,67 @@ export interface Pace {
 }
 
 /** Starts a relay on a network of its own, loads it, and watches its memory until that is back. */
-export async function runTrial({ scenario, program, limitMiB }: Trial, pace: Pace): Promise<Result> {
+export async function runTrial(trial: Trial, pace: Pace): Promise<Result> {
+  const { scenario, program, limitMiB } = trial;
   const lab = new Lab();
   try {
-    const torrc = [...RELAY_TORRC, `MaxMemInQueues ${limitMiB} MB`];
-    const network = await Network.start(lab, {
-      relays: { stressed: { program, torrc, isExit: true, isObserved: true } },
-      authority: 'ramson',
-      votingIntervalSeconds: VOTING_INTERVAL_SECONDS,
-    });
-    const relay = network.node('stressed');
+    const bystander = lab.own(new Bystander());
+    const [relay] = await Promise.all([startRelay(lab, trial), bystander.ready]);
     await delay(pace.settleSeconds * 1000);
     const { watch, ...outcome } = await pace.inTurn(async () => {
       const watch = lab.own(await Watch.start(relay));
       const idle = watch.sample();
       pace.progress(`loading, from ${mebibytes(idle.rss)}`);
-      return { watch, idle, ...(await applyLoad(scenario, relay, limitMiB * MIB, pace.loadSeconds)) };
+      return { watch, idle, ...(await applyLoad(trial, relay, bystander, pace.loadSeconds)) };
     });
     const loadSeconds = watch.seconds;
     pace.progress(`${outcome.load}; peak ${mebibytes(watch.peakRss)}; waiting for memory to return`);
+    // What it has kept is read after the same rest as its idle size was, however soon it is back.
+    const [soonest, latest] = [loadSeconds + pace.settleSeconds, loadSeconds + RETURN_SECONDS - POLL_MS / 1000];
     let after = watch.sample();
-    while (!isBack(outcome.idle, after) && watch.seconds < loadSeconds + RETURN_SECONDS - POLL_MS / 1000) {
+    while ((!isBack(outcome.idle, after) || watch.seconds < soonest) && watch.seconds < latest) {
       await delay(POLL_MS);
       after = watch.samples.at(-1) ?? after;
     }
     const { peakRss, shedBytes, samples } = watch;
     const bugs = relay.daemon.log.filter((line) => /\bBug: /.test(line)).slice(0, 3);
+    const bounds = {
+      limitMiB,
+      connectionsMiB: connectionsMiBOf(trial) ?? watch.connectionsLimit / MIB,
+      allowedWaitSeconds: allowedWaitOf(scenario),
+    };
     const figures = { loadSeconds, peakRss, shedBytes, after, bugs, samples };
-    return { scenario: scenario.name, program, limitMiB, ...outcome, ...figures };
+    return { scenario: scenario.name, program, ...bounds, ...outcome, ...figures };
   } finally {
     await lab.close();
   }
 }
 
-async function applyLoad(scenario: Scenario, relay: LabNode, limitBytes: number, seconds: number) {
-  const owned: { close(): unknown }[] = [];
+function allowedWaitOf({ isRateLimited }: Scenario): number {
+  return isRateLimited ? WAIT_SECONDS.atRateLimit : WAIT_SECONDS.usual;
+}
+
+/** A host's default is far more than any load here could fill, so most scenarios set their own. */
+function connectionsMiBOf({ scenario, limitMiB }: Trial): number | undefined {
+  const { connectionsMiB = Math.ceil(limitMiB / 2) } = scenario;
+  return connectionsMiB === 'default' ? undefined : connectionsMiB;
+}
+
+async function startRelay(lab: Lab, trial: Trial): Promise<LabNode> {
+  const { scenario, program, limitMiB, linkThreads } = trial;
+  const torrc = [...RELAY_TORRC, `MaxMemInQueues ${limitMiB} MB`, ...(scenario.torrc ?? [])];
+  torrc.push(...((await scenario.setUp?.(lab)) ?? []));
+  if (program === 'ramson' && linkThreads !== undefined) torrc.push(`LinkThreads ${linkThreads}`);
+  const network = await Network.start(lab, {
+    relays: { stressed: { program, torrc, isExit: true, isObserved: true } },
+    authority: 'ramson',
+    votingIntervalSeconds: VOTING_INTERVAL_SECONDS,
+  });
+  return network.node('stressed');
+}
+
+async function applyLoad({ scenario, limitMiB }: Trial, relay: LabNode, bystander: Bystander, seconds: number) {
+  const owned: { close(): unknown }[] = [bystander];
   const timeUp = new AbortController();
   setMaxListeners(0, timeUp.signal);
   const stage: Stage = {
@@ -94,31 +136,31 @@ async function applyLoad(scenario: Scenario, relay: LabNode, limitBytes: number,
       return thing;
     },
     relay: targetOf(relay),
-    limitBytes,
+    pid: relay.daemon.pid,
+    limitBytes: limitMiB * MIB,
     timeUp: timeUp.signal,
   };
   let timer: NodeJS.Timeout | undefined;
   try {
     const plan = await within(PATIENCE_MS, 'setting up', scenario.prepare(stage));
+    // Often enough to meet any wait that counts, and at a rate limit well under a fair share.
+    const pingGapMs = (1000 * allowedWaitOf(scenario)) / 5;
+    await within(PATIENCE_MS, 'setting up the bystander', bystander.begin(stage.relay, pingGapMs));
     timer = setTimeout(() => timeUp.abort(), seconds * 1000);
-    const load = await within(seconds * 1000 + PATIENCE_MS, 'the load', plan.press());
+    const report = await within(seconds * 1000 + PATIENCE_MS, 'the load', plan.press());
     const wasCutShort = timeUp.signal.aborted;
-    await delay(HOLD_MS);
+    clearTimeout(timer);
+    // This takes 2 s at the least, in which the relay also reads all that was sent.
+    const service = await bystander.finish();
+    const { load, isUnfair = false } = typeof report === 'string' ? { load: report } : report();
     const download = await within(PATIENCE_MS, 'the download', plan.download.finish()).then(
       (bytes) => ({ bytes }),
       (error) => ({ failure: messageOf(error) }),
     );
-    return { load, wasCutShort, download };
+    return { load, isUnfair, wasCutShort, download, ...service };
   } finally {
     clearTimeout(timer);
     timeUp.abort();
     for (const thing of owned) thing.close();
   }
-}
-
-function within<T>(limitMs: number, what: string, work: Promise<T>): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => reject(new Error(`${what} did not end in ${limitMs / 1000} s`)), limitMs);
-    work.then(resolve, reject).finally(() => clearTimeout(timer));
-  });
 }

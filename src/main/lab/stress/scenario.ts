@@ -6,6 +6,8 @@ export interface Stage {
   /** What it owns is closed when the load ends. */
   readonly own: Lab['own'];
   readonly relay: FullTarget;
+  /** The relay's process. */
+  readonly pid: number;
   /** The relay's MaxMemInQueues, by which a load sizes itself. */
   readonly limitBytes: number;
   /** The load's time is up. */
@@ -18,15 +20,33 @@ export interface Download {
   finish(): Promise<number>;
 }
 
+export interface Outcome {
+  /** A few words on what was done. */
+  readonly load: string;
+  /** The relay failed the scenario's own check: it turned away peers that did no wrong, or let one peer cost too much. */
+  readonly isUnfair?: boolean;
+}
+
 export interface Plan {
   readonly download: Download;
-  /** Resolves with a few words on what was done. What it has built stays until the stage is cleared. */
-  press(): Promise<string>;
+  /**
+   * Resolves at the load's peak, with a few words on what was done, or with a function that tells once the load has been
+   * held. What it has built or set going stays until the stage is cleared.
+   */
+  press(): Promise<string | (() => Outcome)>;
 }
 
 export interface Scenario {
   readonly name: string;
   readonly about: string;
+  /** Its load has a fixed size, and is meant for this MaxMemInQueues. Other loads grow with the limit. */
+  readonly limitMiB?: number;
+  /** Ramson's MaxMemInConnections, if not half of the limit. */
+  readonly connectionsMiB?: number | 'default';
+  readonly torrc?: readonly string[];
+  readonly isRateLimited?: boolean;
+  /** Starts what the relay needs before it starts, and returns more of its torrc. */
+  setUp?(lab: Lab): Promise<string[]>;
   prepare(stage: Stage): Promise<Plan>;
 }
 
@@ -36,6 +56,8 @@ export const OVERFILL = 1.6;
 /** What Linux takes into the two buffers of a loopback connection that is not read. */
 export const SOCKET_BUFFERS_BYTES = 4 * MIB;
 export const DOWNLOAD_TICK_MS = 25;
+/** How long a load that has no size runs before it counts as being at its peak. */
+export const SUSTAIN_MS = 4000;
 
 /** Settles as `work` does, or with undefined once the time is up. */
 function untilTimeUp<T>({ timeUp }: Stage, work: Promise<T>): Promise<T | undefined> {

@@ -1,23 +1,31 @@
 import type { Program } from '../daemon.ts';
+import type { Service } from './bystander.ts';
 import { MIB } from './scenario.ts';
 import type { Sample } from './watch.ts';
 
-export const PEAK_FACTOR = 1.5;
+export const PEAK_FACTOR = 1.2;
+export const WAIT_SECONDS = { usual: 0.1, atRateLimit: 0.5 } as const;
+/** A longer wait still passes within this many times C tor's. */
+export const WAIT_FACTOR = 2;
 export const RETURN_SECONDS = 30;
 export const RETURN_BYTES = 32 * MIB;
 
 /** Sizes are in bytes. */
-export interface Result {
+export interface Result extends Service {
   readonly scenario: string;
   readonly program: Program;
   readonly limitMiB: number;
+  /** The budget for links, circuits and streams. C tor has no such option, but is given the same allowance. */
+  readonly connectionsMiB: number;
+  readonly allowedWaitSeconds: number;
   readonly load: string;
+  readonly isUnfair: boolean;
   /** Its time ran out before all of it was offered. */
   readonly wasCutShort: boolean;
   readonly loadSeconds: number;
   readonly idle: Sample;
   readonly peakRss: number;
-  /** When memory was back, or when we stopped waiting. */
+  /** After a rest: when memory was back, or when we stopped waiting. */
   readonly after: Sample;
   readonly shedBytes: number;
   readonly download: { readonly bytes: number } | { readonly failure: string };
@@ -36,17 +44,36 @@ export function isBack(idle: Sample, now: Sample): boolean {
   return now.rss - cached <= idle.rss + RETURN_BYTES && (now.accounted ?? 0) - cached <= (idle.accounted ?? 0);
 }
 
-/** How far RSS rose above idle, in limits. */
-export function growth({ peakRss, idle, limitMiB }: Result): number {
-  return (peakRss - idle.rss) / (limitMiB * MIB);
+/** Seconds from the load's end until memory was back to stay. */
+export function secondsToReturn({ idle, samples, loadSeconds, after }: Result): number {
+  const lastOut = samples.findLastIndex((sample) => sample.seconds <= after.seconds && !isBack(idle, sample));
+  return Math.max(0, (samples[lastOut + 1] ?? after).seconds - loadSeconds);
 }
 
-/** The targets that it missed. */
-export function misses(result: Result): string[] {
+export function budgetBytes({ limitMiB, connectionsMiB }: Result): number {
+  return (limitMiB + connectionsMiB) * MIB;
+}
+
+/** How far RSS rose above idle, in budgets. */
+export function growth(result: Result): number {
+  return (result.peakRss - result.idle.rss) / budgetBytes(result);
+}
+
+/** The targets that it missed. Among `others` may be C tor's result under the same load. */
+export function misses(result: Result, others: readonly Result[] = []): string[] {
+  const { quiet, newClients } = result;
+  const tor = others.find(
+    ({ program, scenario, limitMiB }) =>
+      program === 'tor' && result.program !== 'tor' && scenario === result.scenario && limitMiB === result.limitMiB,
+  );
+  const torSeconds = tor && !tor.quiet.failure ? tor.quiet.longestSeconds : 0;
   const checks = {
     peak: growth(result) <= PEAK_FACTOR,
     return: isBack(result.idle, result.after),
     download: 'bytes' in result.download,
+    'new client': newClients.served === newClients.tried,
+    wait: !quiet.failure && quiet.longestSeconds <= Math.max(result.allowedWaitSeconds, WAIT_FACTOR * torSeconds),
+    fairness: !result.isUnfair,
     'no bug': result.bugs.length === 0,
   };
   return Object.entries(checks).flatMap(([name, isMet]) => (isMet ? [] : [name]));

@@ -52,6 +52,11 @@ export class Watch {
     return this.#metrics.sum('tor_relay_load_oom_bytes_total');
   }
 
+  /** Ramson's budget for links, circuits and streams. C tor has none. */
+  get connectionsLimit(): number {
+    return 0;
+  }
+
   sample(): Sample {
     const { daemon } = this.#relay;
     const isAccounted = daemon.program === 'ramson';
