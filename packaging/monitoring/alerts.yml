@@ -69,6 +69,20 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Over 5% of the DNS queries of {{ $labels.instance }} time out."
+      - alert: RamsonDnsFailing
+        expr: >-
+          sum without (reason)
+          (rate(tor_relay_exit_dns_error_total{reason=~"format|serverfailed|notimpl|refused|truncated|unknown"}[15m]))
+          > 0.2 * rate(tor_relay_exit_dns_query_total[15m])
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Over 20% of the DNS queries of {{ $labels.instance }} are answered with an error."
+      - alert: RamsonNameserverDown
+        expr: avg_over_time(ramson_nameserver_up[15m]) < 0.5
+        labels: { severity: warning }
+        annotations:
+          summary: "Nameserver {{ $labels.server }} of {{ $labels.instance }} is failing. The log says how."
       - alert: RamsonCaughtBug
         expr: increase(tor_bug_reached_count[1h]) > 0
         labels: { severity: warning }

@@ -18,6 +18,20 @@ async function resolved(world, circuit, name) {
   return lookup.ended.resolved;
 }
 
+simTest("a look-up counts against the circuit that asks, and that circuit's link", async (world) => {
+  const [first, second] = [await world.build(), await world.build()];
+  await outcome(world, 'one.example', 80, 0, first);
+  await resolved(world, first, '7.100.51.198.in-addr.arpa');
+  await resolved(world, second, 'two.example');
+  const numbered = (part) =>
+    world.dnsOrigins.map((origin) => world.dnsOrigins.findIndex((other) => other[part] === origin[part]));
+  expect([numbered('link'), numbered('circuit')]).toEqual([
+    [0, 0, 0],
+    [0, 0, 2],
+  ]);
+  expect(world.dnsOrigins[0].link.isClient).toBe(false);
+});
+
 describe('BEGIN', () => {
   simTest('chooses the address family by the flags', async (world) => {
     world.dns.set('both.example', BOTH);

@@ -1,9 +1,10 @@
 import { describe, expect, test } from 'vitest';
-import { DnsCode, encodeDnsReply, parseDnsQuery } from '../../src/main/client/entry/dns-message.ts';
+import { encodeDnsReply, parseDnsQuery } from '../../src/main/client/entry/dns-message.ts';
 import { HTTP_CONNECT } from '../../src/main/client/entry/http-connect.ts';
 import { SocksDialect } from '../../src/main/client/entry/socks.ts';
 import { StreamFailure } from '../../src/main/client/streams/failure.ts';
 import { parseReverseName } from '../../src/main/client/streams/host-names.ts';
+import { DnsCode } from '../../src/shared/dns/message.ts';
 
 const bytes = (text) => Buffer.from(text, 'latin1');
 

@@ -23,6 +23,7 @@ export function relayWorld(torrc = '', clock = new VirtualClock()) {
     params,
     memory: new Memory(clock, log),
     random: seededRandom(1),
+    reserve: { hasSpare: () => true },
     logged: (pattern) => log.lines.filter((line) => pattern.test(line)),
     reload: (changes) => options.set({ ...options.current, ...changes }),
     vote: (values) => params.update(new Map(Object.entries(values))),

@@ -64,6 +64,7 @@ export class SimWorld {
   sockets = [];
   /** What the exits' resolver says of each name. */
   dns = new Map();
+  dnsOrigins = [];
   /** The error code with which exits' connections fail, if any. */
   connectError = null;
 
@@ -186,7 +187,7 @@ export class SimWorld {
       ntorKey: ntorKey.publicKey,
       protocols: { supports: () => true },
     };
-    const lookUp = async (name) => this.dns.get(name) ?? 'permanent';
+    const lookUp = async (name, origin) => this.dnsOrigins.push(origin) && (this.dns.get(name) ?? 'permanent');
     node.exit = new Exit({
       ...shared,
       defences: node.defences,

@@ -42,6 +42,11 @@ export class DescriptorReserve {
     return this.#makeRoom(isOperator ? this.#size - (this.#size >> 2) : this.#size);
   }
 
+  /** For a socket that we can do without, so that nothing is closed to make room for it. */
+  hasSpare(): boolean {
+    return this.#hasFree(this.#size + 1);
+  }
+
   #makeRoom(count: number): boolean {
     if (this.#hasFree(count)) return true;
     this.#deps.shortage.record('descriptors');

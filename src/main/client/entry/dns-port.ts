@@ -1,8 +1,9 @@
+import { DnsCode } from '../../../shared/dns/message.ts';
 import type { PortFlag } from '../../../shared/options/ports.ts';
 import type { ClientStreams } from '../streams/client-streams.ts';
 import type { FailureKind } from '../streams/failure.ts';
 import type { Entrance } from '../streams/request.ts';
-import { DnsCode, encodeDnsReply, parseDnsQuery } from './dns-message.ts';
+import { encodeDnsReply, parseDnsQuery } from './dns-message.ts';
 
 /** The type of a query decides the address family, so these flags of the port give way. */
 const FAMILY_FLAGS: readonly PortFlag[] = ['IPv4Traffic', 'IPv6Traffic', 'PreferIPv6Automap'];

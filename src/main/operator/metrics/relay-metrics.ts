@@ -28,7 +28,7 @@ interface Deps {
   readonly life: Pick<RelayLife, 'reachability'>;
   readonly onionQueue: Pick<OnionQueue, 'counts' | 'waiting'>;
   readonly onionRoles: { readonly counts: RoleCounts };
-  readonly resolver: Pick<ExitResolver, 'counts'>;
+  readonly resolver: Pick<ExitResolver, 'counts' | 'nameservers'>;
 }
 
 export function relayMetrics(deps: Deps): Metric[] {
@@ -83,10 +83,16 @@ function circuitWork({ circuits, defences, onionQueue, onionRoles }: Deps): Metr
 }
 
 function services({ exit, onionRoles: { counts }, resolver }: Deps): Metric[] {
+  const byServer = (figure: 'isUp' | 'failures') =>
+    by('server', Object.fromEntries(resolver.nameservers.servers.map((server) => [server.name, server[figure]])));
   return [
     counter('tor_relay_streams_total', 'Streams asked for', by('type', exit.counts)),
     counter('tor_relay_exit_dns_query_total', 'DNS queries sent', resolver.counts.queries),
     counter('tor_relay_exit_dns_error_total', 'How DNS queries ended', by('reason', resolver.counts.outcomes)),
+    gauge('ramson_nameserver_up', 'Whether each nameserver is in use', byServer('isUp')),
+    counter('ramson_nameserver_failures_total', 'Queries that each nameserver failed on', byServer('failures')),
+    counter('ramson_dns_strays_total', 'DNS responses that matched no query', resolver.counts.strays),
+    counter('ramson_dns_lookups_shed_total', 'Look-ups refused because too many waited', resolver.counts.shed),
     counter('tor_relay_est_intro_total', 'ESTABLISH_INTRO messages', by('action', counts.est_intro)),
     counter('tor_relay_est_rend_total', 'ESTABLISH_RENDEZVOUS messages', by('action', counts.est_rend)),
     counter('tor_relay_intro1_total', 'INTRODUCE1 messages', by('action', counts.intro1)),

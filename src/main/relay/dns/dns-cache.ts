@@ -1,17 +1,27 @@
+import { Shares } from '../../../shared/util/shares.ts';
+import { StringMap } from '../../../shared/util/string-map.ts';
 import { SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Account } from '../../runtime/memory.ts';
+import type { Asker } from './lookups.ts';
 
 const MAX_CACHE_BYTES = 16 * 2 ** 20;
-/** The map's slot, the entry, the answer and its addresses. */
-const ENTRY_BYTES = 320;
+/** The entry, the answer and its addresses, and its place in the share of a circuit that may have no other. */
+const ENTRY_BYTES = 640;
 
-/** Answers by name. The oldest go first when it is full. */
+interface Entry<T> {
+  readonly name: string;
+  readonly answer: T;
+  readonly expiresMs: number;
+  readonly bytes: number;
+}
+
+/** Answers by name. When it is full, the oldest go of the circuit that has put most in, on the link that has. */
 export class DnsCache<T> {
-  readonly #entries = new Map<string, { answer: T; expiresMs: number; bytes: number }>();
+  readonly #byName = new StringMap<Entry<T>>();
+  readonly #entries = new Shares<Entry<T>>();
   readonly #clock: Clock;
   readonly #account: Account;
-  #bytes = 0;
 
   constructor(clock: Clock, account: Account) {
     this.#clock = clock;
@@ -19,41 +29,38 @@ export class DnsCache<T> {
   }
 
   get bytes(): number {
-    return this.#bytes;
+    return this.#entries.heldBy();
   }
 
   get(name: string): T | undefined {
-    const entry = this.#entries.get(name);
+    const entry = this.#byName.get(name);
     return entry && entry.expiresMs > this.#clock.monotonicMs() ? entry.answer : undefined;
   }
 
   /** `textBytes` is the size of any name that the answer holds. */
-  set(name: string, answer: T, ttl: number, textBytes: number): void {
-    this.#delete(name);
+  set(name: string, answer: T, ttl: number, textBytes: number, asker: Asker): void {
+    this.#delete(this.#byName.get(name));
     const bytes = ENTRY_BYTES + name.length + textBytes;
-    // A tenth at a time: a Map is slow to find its first entry after many deletions.
-    if (this.#bytes + bytes > MAX_CACHE_BYTES) this.trim(0.9 * MAX_CACHE_BYTES);
-    this.#entries.set(name, { answer, bytes, expiresMs: this.#clock.monotonicMs() + ttl * SECOND_MS });
-    this.#bytes += bytes;
+    const entry = { name, answer, bytes, expiresMs: this.#clock.monotonicMs() + ttl * SECOND_MS };
+    this.#byName.set(name, entry);
+    this.#entries.add(entry, asker, bytes);
     this.#account.charge(bytes);
+    this.trim(MAX_CACHE_BYTES);
   }
 
   trim(targetBytes: number): void {
-    for (const name of this.#entries.keys()) {
-      if (this.#bytes <= targetBytes) return;
-      this.#delete(name);
-    }
+    while (this.bytes > Math.max(0, targetBytes)) this.#delete(this.#entries.ofHeaviest('oldest'));
   }
 
   dropExpired(): void {
     const nowMs = this.#clock.monotonicMs();
-    for (const [name, { expiresMs }] of this.#entries) if (expiresMs <= nowMs) this.#delete(name);
+    for (const entry of this.#entries) if (entry.expiresMs <= nowMs) this.#delete(entry);
   }
 
-  #delete(name: string): void {
-    const bytes = this.#entries.get(name)?.bytes ?? 0;
-    this.#entries.delete(name);
-    this.#bytes -= bytes;
-    this.#account.release(bytes);
+  #delete(entry: Entry<T> | undefined): void {
+    if (!entry) return;
+    this.#byName.delete(entry.name);
+    this.#entries.delete(entry);
+    this.#account.release(entry.bytes);
   }
 }

@@ -1,15 +1,15 @@
 import type { Options } from '../../../shared/options/options.ts';
 import { ipToBytes, isIpv6, parseIp } from '../../../shared/policy/address.ts';
 import { between, type Random } from '../../../shared/util/random.ts';
-import { type Live, Variable } from '../../../shared/util/signal.ts';
+import { type Live, type Signal, Variable } from '../../../shared/util/signal.ts';
 import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
-import type { Clock, Timer } from '../../runtime/clock.ts';
-import type { Log } from '../../runtime/log.ts';
+import type { Timer } from '../../runtime/clock.ts';
 import type { Memory } from '../../runtime/memory.ts';
-import type { NetworkParams } from '../../runtime/params.ts';
 import { DnsCache } from './dns-cache.ts';
 import { checkForHijacking, type HijackVerdict, HONEST } from './hijack-check.ts';
-import { type DnsOutcome, type DnsReply, Nameservers, type RecordType } from './nameservers.ts';
+import { type Asker, Lookups } from './lookups.ts';
+import { Nameservers, type NameserversDeps, type RecordType } from './nameservers.ts';
+import { type DnsReply, failure, isSettled } from './outcome.ts';
 import { searchList } from './resolv-conf.ts';
 
 type DnsFailure = 'transient' | 'permanent';
@@ -30,34 +30,32 @@ type DnsOption =
   | 'ServerDNSAllowBrokenConfig'
   | 'ServerDNSAllowNonRFC953Hostnames'
   | 'ServerDNSDetectHijacking'
+  | 'ServerDNSRandomizeCase'
   | 'ServerDNSResolvConfFile'
   | 'ServerDNSSearchDomains'
   | 'ServerDNSTestAddresses';
 
-interface ExitResolverDeps {
-  readonly clock: Clock;
-  readonly log: Log;
+/** Whose shares a look-up and its cached answer count in. */
+export interface Origin {
+  readonly link: object;
+  readonly circuit: object;
+}
+
+interface ExitResolverDeps extends NameserversDeps {
   readonly memory: Memory;
-  readonly params: NetworkParams;
   readonly random: Random;
   readonly options: Live<Pick<Options, DnsOption>>;
   /** A relay that is not an exit sends no queries of its own. */
   readonly isExit: () => boolean;
 }
 
-const MAX_PENDING_NAMES = 4096;
-/** Lookups in progress, those that joined another included: a stream that has closed still waits. */
-const MAX_WAITERS = 32_768;
-const PENDING_NAME_BYTES = 4096;
-const WAITER_BYTES = 512;
+const OURSELVES: Asker = [0, 0];
 const MAX_NAME_LENGTH = 253;
 const SHORT_TTL = 300;
 const LONG_TTL = 3600;
 const TTL_FUZZ = 240;
-const PERMANENT_OUTCOMES: readonly DnsOutcome[] = ['notexist', 'nodata', 'format'];
 const ORDINARY_NAME = /^(?:[\w-]{1,63}(?:\.|$))+$/;
-/** Printable ASCII, but for the backslash, which c-ares reads as an escape. */
-const UNUSUAL_NAME = /^[!-[\]-~]+$/;
+const PRINTABLE_NAME = /^[!-~]+$/;
 
 /** What the exit knows of a name: its addresses, or for a reverse name, the host's name. */
 type Answer = (ForwardAnswer & { readonly name?: string }) | DnsFailure;
@@ -68,8 +66,9 @@ export class ExitResolver {
   readonly #deps: ExitResolverDeps;
   readonly #nameservers: Nameservers;
   readonly #cache: DnsCache<Answer>;
-  readonly #pending = new Map<string, Promise<Answer>>();
-  #waiters = 0;
+  readonly #lookups: Lookups<Answer>;
+  readonly #numbers = new WeakMap<object, number>();
+  #lastNumber = 0;
   #closed = false;
   #nextCheck: Timer | undefined;
   readonly #stops: (() => void)[];
@@ -79,36 +78,41 @@ export class ExitResolver {
     this.#deps = deps;
     this.#nameservers = new Nameservers(deps);
     this.#cache = new DnsCache(clock, memory.accounts.dns);
+    this.#lookups = new Lookups(deps.log, memory);
     const sweep = clock.every(MINUTE_MS, () => this.#cache.dropExpired());
     this.#stops = [
       () => sweep.cancel(),
       memory.addCache('dns', (target) => this.#cache.trim(target - (memory.accounts.dns.bytes - this.#cache.bytes))),
       options.changed.on(() => this.#startAfresh()),
-      this.#nameservers.replaced.on(() => this.#startAfresh()),
+      this.#nameservers.conf.changed.on(() => this.#startAfresh()),
     ];
     this.#startAfresh();
   }
 
-  /** Queries sent, and their outcomes under tor's metric labels. */
-  get counts(): { readonly queries: number; readonly outcomes: Readonly<Record<DnsOutcome, number>> } {
-    return { queries: this.#nameservers.queries, outcomes: this.#nameservers.outcomes };
+  /** The outcomes of queries are under tor's metric labels. */
+  get counts() {
+    return { ...this.#nameservers.counts, shed: this.#lookups.shed };
+  }
+
+  get nameservers(): Pick<Nameservers, 'servers' | 'news'> {
+    return this.#nameservers;
   }
 
   /** An address is its own answer. IPv6 addresses are looked up only under IPv6Exit. */
-  async resolve(name: string): Promise<ForwardAnswer | DnsFailure> {
+  async resolve(name: string, origin?: Origin): Promise<ForwardAnswer | DnsFailure> {
     const ip = parseIp(name);
     if (ip !== undefined) return this.#addressAnswer(isIpv6(ip) ? { ipv6: ip } : { ipv4: ip }, LONG_TTL);
-    const legal = this.#deps.options.current.ServerDNSAllowNonRFC953Hostnames ? UNUSUAL_NAME : ORDINARY_NAME;
+    const legal = this.#deps.options.current.ServerDNSAllowNonRFC953Hostnames ? PRINTABLE_NAME : ORDINARY_NAME;
     if (name.length > MAX_NAME_LENGTH || !legal.test(name)) return 'permanent';
     const lowerCase = name.toLowerCase();
-    return this.#lookUp(lowerCase, () => this.#askForward(lowerCase));
+    return this.#lookUp(lowerCase, origin, (cancelled) => this.#askForward(lowerCase, cancelled));
   }
 
-  async reverse(ip: string): Promise<ReverseAnswer | DnsFailure> {
+  async reverse(ip: string, origin?: Origin): Promise<ReverseAnswer | DnsFailure> {
     const address = parseIp(ip);
     if (address === undefined) return 'permanent';
     // The space keeps these keys apart from every name.
-    const answer = await this.#lookUp(` ${address}`, () => this.#askReverse(address));
+    const answer = await this.#lookUp(` ${address}`, origin, (cancelled) => this.#askReverse(address, cancelled));
     if (typeof answer === 'string') return answer;
     return answer.name === undefined ? 'permanent' : { name: answer.name, ttl: answer.ttl };
   }
@@ -121,72 +125,55 @@ export class ExitResolver {
     this.#cache.trim(0);
   }
 
-  async #lookUp(key: string, ask: () => Promise<Answer>): Promise<Answer> {
+  async #lookUp(key: string, origin: Origin | undefined, ask: (cancelled: Signal) => Promise<Answer>): Promise<Answer> {
     const cached = this.#cache.get(key);
     if (cached) return cached;
-    const { log, memory } = this.#deps;
-    const joined = this.#pending.get(key);
-    if (this.#waiters >= MAX_WAITERS || (!joined && this.#pending.size >= MAX_PENDING_NAMES)) {
-      log.limited('dns backlog', 600, 'warn', 'edge', 'Too many DNS lookups are waiting for an answer; refusing more.');
-      return 'transient';
-    }
-    const bytes = joined ? WAITER_BYTES : PENDING_NAME_BYTES;
-    memory.accounts.dns.charge(bytes);
-    this.#waiters++;
-    const answer = await (joined ?? this.#start(key, ask));
-    this.#waiters--;
-    memory.accounts.dns.release(bytes);
-    return answer;
-  }
-
-  #start(key: string, ask: () => Promise<Answer>): Promise<Answer> {
-    const lookup = ask()
-      .catch((error): Answer => {
+    const asker: Asker = origin ? [this.#numberOf(origin.link), this.#numberOf(origin.circuit)] : OURSELVES;
+    return this.#lookups.wait(key, asker, async (cancelled) => {
+      const answer = await ask(cancelled).catch((error): Answer => {
         this.#deps.log.bug('resolving a name', error);
         return 'transient';
-      })
-      .then((answer) => {
-        this.#pending.delete(key);
-        if (this.#closed || answer === 'transient') return answer;
-        if (answer === 'permanent') this.#cache.set(key, answer, this.#clip(0), 0);
-        else this.#cache.set(key, answer, answer.ttl, answer.name?.length ?? 0);
-        return answer;
       });
-    this.#pending.set(key, lookup);
-    return lookup;
+      if (this.#closed || answer === 'transient') return answer;
+      if (answer === 'permanent') this.#cache.set(key, answer, this.#clip(0), 0, asker);
+      else this.#cache.set(key, answer, answer.ttl, answer.name?.length ?? 0, asker);
+      return answer;
+    });
   }
 
-  async #askForward(name: string): Promise<Answer> {
+  #numberOf(owner: object): number {
+    const number = this.#numbers.get(owner) ?? ++this.#lastNumber;
+    this.#numbers.set(owner, number);
+    return number;
+  }
+
+  async #askForward(name: string, cancelled: Signal): Promise<Answer> {
     const { ServerDNSSearchDomains, IPv6Exit } = this.#deps.options.current;
-    for (const candidate of ServerDNSSearchDomains ? searchList(name, this.#nameservers.conf) : [name]) {
-      const [four, six] = await Promise.all([
-        this.#ask('A', candidate),
-        IPv6Exit ? this.#ask('AAAA', candidate) : undefined,
-      ]);
-      const replies = six ? [four, six] : [four];
-      const [ipv4] = four.records;
-      const ipv6 = parseIp(six?.records[0] ?? '');
-      const isSettled = replies.every(({ outcome }) => outcome === 'success' || PERMANENT_OUTCOMES.includes(outcome));
+    const conf = this.#nameservers.conf.current;
+    const types: RecordType[] = IPv6Exit && !conf.flags.includes('no-aaaa') ? ['A', 'AAAA'] : ['A'];
+    for (const candidate of ServerDNSSearchDomains ? searchList(name, conf) : [name]) {
+      const replies = await Promise.all(types.map((type) => this.#ask(type, candidate, cancelled)));
+      const [ipv4, ipv6] = replies.map(({ records }) => records[0]);
+      const isWhole = replies.every(isSettled);
       if (ipv4 || ipv6) {
         const ttls = replies.filter(({ outcome }) => outcome === 'success').map(({ ttl }) => ttl);
-        return this.#addressAnswer({ ...(ipv4 && { ipv4 }), ...(ipv6 && { ipv6 }) }, isSettled ? Math.min(...ttls) : 0);
+        return this.#addressAnswer({ ...(ipv4 && { ipv4 }), ...(ipv6 && { ipv6 }) }, isWhole ? Math.min(...ttls) : 0);
       }
-      if (!isSettled) return 'transient';
+      if (!isWhole) return 'transient';
     }
     return 'permanent';
   }
 
-  async #askReverse(ip: string): Promise<Answer> {
-    const { outcome, records, ttl } = await this.#ask('PTR', reverseName(ip));
-    const name = records.find((record) => record.length <= MAX_NAME_LENGTH);
-    if (name !== undefined) return { name, ttl: this.#clip(ttl) };
-    return outcome === 'success' || PERMANENT_OUTCOMES.includes(outcome) ? 'permanent' : 'transient';
+  async #askReverse(ip: string, cancelled: Signal): Promise<Answer> {
+    const reply = await this.#ask('PTR', reverseName(ip), cancelled);
+    const name = reply.records.find((record) => PRINTABLE_NAME.test(record));
+    if (name !== undefined) return { name, ttl: this.#clip(reply.ttl) };
+    return isSettled(reply) ? 'permanent' : 'transient';
   }
 
-  async #ask(type: RecordType, name: string): Promise<DnsReply> {
-    const reply = await this.#nameservers.query(type, name);
-    const isForged = reply.records.some((record) => this.hijacking.current.forged.has(record));
-    return isForged ? { outcome: 'notexist', records: [], ttl: 0 } : reply;
+  async #ask(type: RecordType, name: string, cancelled: Signal): Promise<DnsReply> {
+    const reply = await this.#nameservers.query(type, name, cancelled);
+    return reply.records.some((record) => this.hijacking.current.forged.has(record)) ? failure('notexist') : reply;
   }
 
   #addressAnswer(addresses: Omit<ForwardAnswer, 'ttl'>, ttl: number): ForwardAnswer {

@@ -11,6 +11,7 @@ import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { Outbound } from '../../runtime/outbound.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
+import type { Origin } from '../dns/exit-resolver.ts';
 import { ANSWER_TTL, type Resolver } from './lookup.ts';
 
 const CONNECT_TIMEOUT_MS = 120_000;
@@ -37,12 +38,12 @@ export class Connector {
     this.#deps = deps;
   }
 
-  async connect(stream: Stream, begin: Begin): Promise<void> {
+  async connect(stream: Stream, begin: Begin, origin: Origin): Promise<void> {
     const { policy, params, isInsideNetwork } = this.#deps;
     const { port } = begin;
     // A name is not even looked up for a port that no address could pass.
     const answer =
-      parseIp(begin.host) || policy().mayAllowPort(port) ? await this.#addressFor(begin) : EndReason.EXITPOLICY;
+      parseIp(begin.host) || policy().mayAllowPort(port) ? await this.#addressFor(begin, origin) : EndReason.EXITPOLICY;
     if (typeof answer === 'number' || stream.ended) {
       stream.abort(typeof answer === 'number' ? answer : EndReason.DONE);
     } else if (!policy().allows(answer.address, port)) {
@@ -62,7 +63,7 @@ export class Connector {
   }
 
   /** The address to dial, or an END reason. */
-  async #addressFor({ host, port, flags }: Begin): Promise<AddressAnswer | number> {
+  async #addressFor({ host, port, flags }: Begin, origin: Origin): Promise<AddressAnswer | number> {
     const { resolver, options, policy } = this.#deps;
     const takesIpv4 = (flags & BeginFlag.IPV4_NOT_OK) === 0;
     const takesIpv6 = options.current.IPv6Exit && (flags & BeginFlag.IPV6_OK) !== 0;
@@ -74,7 +75,7 @@ export class Connector {
         : EndReason.EXITPOLICY;
     }
     if (!takesIpv4 && !takesIpv6) return EndReason.EXITPOLICY;
-    const found = await resolver.resolve(host);
+    const found = await resolver.resolve(host, origin);
     if (typeof found === 'string') return EndReason.RESOLVEFAILED;
     const candidates = [takesIpv4 && found.ipv4, takesIpv6 && found.ipv6].flatMap((ip) => (ip ? [unmapIp(ip)] : []));
     if (flags & BeginFlag.IPV6_PREFERRED) candidates.reverse();

@@ -9,6 +9,7 @@ import { toDuplex } from '../../circuit/duplex.ts';
 import type { Stream } from '../../circuit/stream.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import type { RelayCircuit } from '../circuits/relay-circuit.ts';
+import type { Origin } from '../dns/exit-resolver.ts';
 import { Connector, type ConnectorDeps } from './connector.ts';
 import { ANSWER_TTL, lookUp } from './lookup.ts';
 
@@ -81,7 +82,7 @@ export class Exit {
     const refusal = this.#refusal(circuit, legs);
     if (refusal !== undefined) stream.abort(refusal);
     else if (servesOnion(circuit)) answerProbe(stream, begin);
-    else this.#guard(stream, this.#connector.connect(stream, begin));
+    else this.#guard(stream, this.#connector.connect(stream, begin, originOf(circuit)));
   }
 
   #resolve(circuit: RelayCircuit, legs: readonly RelayCircuit[], stream: Stream, request: Buffer): void {
@@ -92,7 +93,9 @@ export class Exit {
     else
       this.#guard(
         stream,
-        lookUp(resolver, parseResolve(request), options.current.IPv6Exit).then((answers) => stream.answer(answers)),
+        lookUp(resolver, parseResolve(request), options.current.IPv6Exit, originOf(circuit)).then((answers) =>
+          stream.answer(answers),
+        ),
       );
   }
 
@@ -120,6 +123,11 @@ export class Exit {
       stream.abort(EndReason.INTERNAL);
     });
   }
+}
+
+/** The legs of a set share their streams, and so count as one circuit. */
+function originOf(circuit: RelayCircuit): Origin {
+  return { link: circuit.previous, circuit: circuit.hop?.streams ?? circuit };
 }
 
 function servesOnion({ role }: RelayCircuit): boolean {

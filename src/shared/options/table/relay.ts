@@ -46,9 +46,7 @@ export const EXIT_ROWS = {
   ServerDNSDetectHijacking: row(bool, '1', 'Test whether the resolver invents answers.'),
   ServerDNSTestAddresses: row(csv, TEST_HOSTS, 'Names that must resolve truly in that test.'),
   ServerDNSAllowNonRFC953Hostnames: row(bool, '0', 'Resolve names with unusual characters.'),
-  ...ignored("Node's resolver cannot vary the case of a query", {
-    ServerDNSRandomizeCase: row(bool, '1', 'Vary the letter case of queries, to resist forged answers.'),
-  }),
+  ServerDNSRandomizeCase: row(bool, '1', 'Vary the letter case of queries, to resist forged answers.'),
   ...ignored('it serves only the bandwidth scanner', {
     __SbwsExit: row(bool, '0', "Use the scanner's congestion control parameters."),
   }),

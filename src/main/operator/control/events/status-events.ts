@@ -3,6 +3,7 @@ import { SECOND_MS } from '../../../../shared/util/time.ts';
 import type { Bootstrap } from '../../../client/bootstrap.ts';
 import type { Screening } from '../../../client/streams/screening.ts';
 import type { Directory, UploadResult } from '../../../directory/directory.ts';
+import type { ExitResolver } from '../../../relay/dns/exit-resolver.ts';
 import type { Accounting } from '../../../relay/life/accounting.ts';
 import { FAMILIES, type OwnAddress } from '../../../relay/life/own-address.ts';
 import type { RelayLife } from '../../../relay/life/relay-life.ts';
@@ -17,6 +18,7 @@ interface Relay {
   readonly accounting: Pick<Accounting, 'hibernation'>;
   readonly address: Pick<OwnAddress, 'orPort' | 'changed'>;
   readonly life: RelayLife;
+  readonly resolver: Pick<ExitResolver, 'nameservers'>;
   readonly statistics: Pick<RelayStatistics, 'clientsSeen'>;
 }
 
@@ -71,7 +73,11 @@ function watchClient({ bootstrap, directory, screening }: Deps, { on }: Watch): 
   });
 }
 
-function watchRelay({ accounting, address, life }: Relay, { on }: Watch): void {
+function watchRelay({ accounting, address, life, resolver }: Relay, { on }: Watch): void {
+  on(resolver.nameservers.news, ({ name, failure, areAllDown }) => [
+    fields(['NOTICE NAMESERVER_STATUS'], { NS: name, STATUS: failure ? 'DOWN' : 'UP', ERR: failure && quote(failure) }),
+    areAllDown ? 'WARN NAMESERVER_ALL_DOWN' : undefined,
+  ]);
   on(life.reachability.news, ({ action, orAddress }) =>
     fields([action === 'REACHABILITY_FAILED' ? 'WARN' : 'NOTICE', action], { ORADDRESS: orAddress }),
   );

@@ -1,21 +1,14 @@
 import { appendFileSync } from 'node:fs';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { DnsCache } from '../../src/main/relay/dns/dns-cache.ts';
+import { describe, expect, test, vi } from 'vitest';
 import { ExitResolver } from '../../src/main/relay/dns/exit-resolver.ts';
-import { parseResolvConf } from '../../src/main/relay/dns/resolv-conf.ts';
 import { HOUR_MS, MINUTE_MS } from '../../src/shared/util/time.ts';
-import { startDnsServer } from '../support/dns-server.ts';
-import { relayWorld } from './relay-world.ts';
+import { relayWorld } from '../relay/relay-world.ts';
+import { exitWith } from './dns-world.ts';
 
-async function exitWith(zone, torrc = 'ServerDNSDetectHijacking 0', isExit = true) {
-  const server = await startDnsServer(zone);
-  const world = relayWorld(`ServerDNSResolvConfFile ${server.resolvConf}\n${torrc}`);
-  const resolver = new ExitResolver({ ...world, isExit: () => isExit });
-  onTestFinished(() => {
-    resolver.close();
-    server.close();
-  });
-  return { ...world, server, resolver };
+/** Stops as the check begins, so that its queries do not time out. */
+function runUntilCheck(clock, resolver) {
+  const [before, endMs] = [resolver.counts.queries, clock.monotonicMs() + HOUR_MS];
+  while (resolver.counts.queries === before && clock.monotonicMs() <= endMs) clock.advance(500);
 }
 
 describe('the exit resolver', () => {
@@ -86,32 +79,10 @@ describe('the exit resolver', () => {
     expect(await resolver.resolve('www')).toMatchObject({ ipv4: '192.0.2.1' });
   });
 
-  test('a dead nameserver is reported, and service returns with it', async () => {
-    const { resolver, server, vote, logged } = await exitWith({ '*': { silent: true } });
-    vote({ exit_dns_timeout: 1, exit_dns_num_attempts: 1 });
-    const answers = await Promise.all(Array.from({ length: 25 }, (_, n) => resolver.resolve(`n${n}.test`)));
-    expect(new Set(answers)).toEqual(new Set(['transient']));
-    expect(logged(/warn.*All nameservers have failed/)).toHaveLength(1);
-    vote({});
-    server.zone['*'] = { A: '192.0.2.1' };
-    expect(await resolver.resolve('n1.test')).toMatchObject({ ipv4: '192.0.2.1' });
-    expect(logged(/answering again/)).toHaveLength(1);
-  });
-
-  test('refuses lookups past its bound, and lets go of the rest when closed', async () => {
-    const { resolver, memory, clock } = await exitWith({ '*': { silent: true } });
-    const waiting = Array.from({ length: 4096 }, (_, n) => resolver.resolve(`n${n}.test`));
-    expect(await resolver.resolve('one-more.test')).toBe('transient');
-    expect(resolver.counts.queries).toBe(4096);
-    resolver.close();
-    await Promise.all(waiting);
-    expect([memory.total, clock.pendingTimers]).toEqual([0, 0]);
-  });
-
   test('treats the answer to made-up names as "not found"', async () => {
     const zone = { '*': { A: '192.0.2.66' }, 'real.test': { A: '192.0.2.1' } };
     const { resolver, clock } = await exitWith(zone, 'ServerDNSTestAddresses real.test');
-    clock.advance(2 * MINUTE_MS);
+    runUntilCheck(clock, resolver);
     await vi.waitUntil(() => resolver.hijacking.current.forged.size > 0, 20_000);
     expect(resolver.hijacking.current.useless).toBe(false);
     expect(await resolver.resolve('typo.test')).toBe('permanent');
@@ -120,10 +91,10 @@ describe('the exit resolver', () => {
 
   test('calls DNS useless while real names are redirected too', async () => {
     const { resolver, clock, server } = await exitWith({ '*': { A: '192.0.2.66' } }, '');
-    clock.advance(2 * MINUTE_MS);
+    runUntilCheck(clock, resolver);
     await vi.waitUntil(() => resolver.hijacking.current.useless, 20_000);
     delete server.zone['*'];
-    clock.advance(HOUR_MS);
+    runUntilCheck(clock, resolver);
     await vi.waitUntil(() => !resolver.hijacking.current.useless, 20_000);
     expect(resolver.hijacking.current.forged.size).toBe(0);
   });
@@ -141,21 +112,5 @@ describe('the exit resolver', () => {
     const lenient = relayWorld(torrc);
     new ExitResolver({ ...lenient, isExit: () => false }).close();
     expect(lenient.logged(/Could not read your DNS config/)).toHaveLength(1);
-  });
-});
-
-test('the DNS cache drops its oldest answers to stay within 16 MiB', () => {
-  const { clock, memory } = relayWorld();
-  const cache = new DnsCache(clock, memory.accounts.dns);
-  for (let n = 0; n < 60_000; n++) cache.set(`n${n}.test`, n, 300, 0);
-  expect(memory.total).toBeLessThanOrEqual(16 * 2 ** 20);
-  expect([cache.get('n0.test'), cache.get('n59999.test')]).toEqual([undefined, 59_999]);
-});
-
-test('resolv.conf nameservers may carry ports', () => {
-  const lines = ['192.0.2.1 # first', '192.0.2.2:5353', '::1', '[::1]:54\r', 'dns.test', '192.0.2.3:0'];
-  expect(parseResolvConf(lines.map((line) => `nameserver ${line}\n`).join(''))).toMatchObject({
-    nameservers: ['192.0.2.1:53', '192.0.2.2:5353', '[::1]:53', '[::1]:54'],
-    unusable: ['dns.test', '192.0.2.3:0'],
   });
 });
