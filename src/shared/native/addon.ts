@@ -4,12 +4,15 @@ import type { HandshakeCalls } from './handshake-calls.ts';
 import type { CipherKind, HopCipher, Kernel } from './kernel.ts';
 import { CGO_TAG_BYTES, KEY_STREAM_BYTES, TOR1_TAG_BYTES } from './sizes.ts';
 import type { System } from './system.ts';
+import type { LinkCalls } from './tls-calls.ts';
 
 type CpuPath = 'generic' | 'aes-ni' | 'vaes' | 'avx-512' | 'armv8';
 
 /** What c/addon.c exports. */
 export interface Addon {
   readonly system: System;
+  /** Only on Linux. */
+  readonly links: LinkCalls | undefined;
   /** The implementations of AES and POLYVAL that this CPU can run, slowest first. */
   readonly paths: readonly CpuPath[];
   createKernel(path: CpuPath): Calls;

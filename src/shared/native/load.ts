@@ -4,10 +4,13 @@ import { type Addon, loadAddon, NativeKernel } from './addon.ts';
 import type { Kernel } from './kernel.ts';
 import { createPortableKernel } from './portable.ts';
 import type { System } from './system.ts';
+import type { LinkCalls } from './tls-calls.ts';
 
 export interface Native {
   kernel: Kernel;
   system: System | undefined;
+  /** Without them, links use Node's `tls`. */
+  links?: LinkCalls | undefined;
   /** Set when the portable twin is serving: the cause, and how to get the fast path. */
   whyPortable?: string;
 }
@@ -23,7 +26,7 @@ export function loadBuiltAddon(): Addon {
 export function loadNative(): Native {
   try {
     const addon = loadBuiltAddon();
-    return { kernel: new NativeKernel(addon), system: addon.system };
+    return { kernel: new NativeKernel(addon), system: addon.system, links: addon.links };
   } catch (error) {
     const cause = codeOf(error) === 'MODULE_NOT_FOUND' ? 'has not been built' : `did not load (${messageOf(error)})`;
     const whyPortable =

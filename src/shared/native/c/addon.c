@@ -83,15 +83,24 @@ static napi_value create_kernel(napi_env env, napi_callback_info info) {
   return is_made ? calls : throw_error(env, "cannot make a kernel");
 }
 
+static bool add_functions(napi_env env, napi_value object, const named_function *entry) {
+  while (entry->name && add_function(env, object, *entry, NULL)) entry++;
+  return !entry->name;
+}
+
+static bool add_object(napi_env env, napi_value exports, const char *name, napi_value *object) {
+  return napi_create_object(env, object) == napi_ok && napi_set_named_property(env, exports, name, *object) == napi_ok;
+}
+
 NAPI_MODULE_INIT() {
-  napi_value system;
+  napi_value system, links;
   bool is_made = export_paths(env, exports) &&
                  add_function(env, exports, (named_function){"createKernel", create_kernel}, NULL) &&
                  add_function(env, exports, (named_function){"createHandshakeCalls", create_handshake_calls}, NULL) &&
-                 napi_create_object(env, &system) == napi_ok &&
-                 napi_set_named_property(env, exports, "system", system) == napi_ok;
-  for (const named_function *entry = system_functions; is_made && entry->name; entry++) {
-    is_made = add_function(env, system, *entry, NULL) != NULL;
+                 add_object(env, exports, "system", &system) && add_functions(env, system, system_functions);
+  if (is_made && tls_functions[0].name) {
+    is_made = add_object(env, exports, "links", &links) && add_functions(env, links, tls_functions) &&
+              add_functions(env, links, event_functions);
   }
   if (!is_made) return throw_error(env, "cannot set up the kernel's exports");
   tune_heap();

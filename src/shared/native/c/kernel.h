@@ -13,7 +13,7 @@ enum {
   SLAB_SLOTS = 1 << SLAB_BITS,
   SLAB_BYTES = SLAB_SLOTS * SLOT_BYTES,
   MAX_SLABS = 16384,
-  INBOX_BYTES = 64 * 1024,
+  INBOX_BYTES = 80 * 1024,
 };
 
 // Shared memory, which cannot be detached, and a reference that keeps it from being collected.
@@ -58,6 +58,8 @@ void release_hops(kernel *);
 
 // Each list ends with an empty entry.
 extern const named_function slot_functions[], hop_functions[], system_functions[];
+// These two are empty except on Linux.
+extern const named_function tls_functions[], event_functions[];
 
 napi_value create_handshake_calls(napi_env, napi_callback_info);
 napi_value limit_script_heap(napi_env, napi_callback_info);
