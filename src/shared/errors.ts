@@ -1,3 +1,5 @@
+import { getSystemErrorName } from 'node:util';
+
 /** A peer broke the protocol. It ends that stream, circuit or link, and is never counted as our bug. */
 export class PeerError extends Error {
   override readonly name: string = 'PeerError';
@@ -20,4 +22,10 @@ export function messageOf(error: unknown): string {
 /** The system's code for an error, such as `ENOENT`. */
 export function codeOf(error: unknown): string | undefined {
   return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
+}
+
+/** For an errno from the addon, an error like Node's own. */
+export function systemError(errno: number): Error {
+  const code = getSystemErrorName(-errno);
+  return Object.assign(new Error(code), { code });
 }

@@ -1,6 +1,5 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Framer } from '../../src/main/link/framer.ts';
 import { fromBase32, fromBase64, fromHex, toBase32, toBase64, toHex } from '../../src/shared/bytes/encoding.ts';
 import * as create from '../../src/shared/cells/create-cells.ts';
 import * as flow from '../../src/shared/cells/flow-messages.ts';
@@ -8,6 +7,7 @@ import * as link from '../../src/shared/cells/link-cells.ts';
 import * as padding from '../../src/shared/cells/padding-messages.ts';
 import * as stream from '../../src/shared/cells/stream-messages.ts';
 import { PeerError } from '../../src/shared/errors.ts';
+import { Framer } from '../../src/shared/link/framer.ts';
 import { ipFromBytes, parseIp } from '../../src/shared/policy/address.ts';
 import { propertyRuns } from '../support/seeded.ts';
 

@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest';
 import { CircuitIds } from '../../src/main/link/circuit-ids.ts';
-import { Framer } from '../../src/main/link/framer.ts';
-import { LinkHandshake, WrongIdentity } from '../../src/main/link/handshake.ts';
 import { CellCommand } from '../../src/shared/cells/constants.ts';
 import { encodeAuthChallenge, encodeLinkCell } from '../../src/shared/cells/link-cells.ts';
 import { PeerError } from '../../src/shared/errors.ts';
+import { Framer } from '../../src/shared/link/framer.ts';
+import { LinkHandshake, WrongIdentity } from '../../src/shared/link/handshake.ts';
 import { freshLinkCredentials } from '../support/link-keys.ts';
 
 const { VERSIONS, CERTS, AUTH_CHALLENGE, AUTHENTICATE, NETINFO, PADDING, VPADDING } = CellCommand;

@@ -4,12 +4,12 @@ import { CellCommand, DestroyReason, HandshakeType, nameOf, RelayCommand } from 
 import { encodeCreate2, encodeExtend2, parseCreated2 } from '../../shared/cells/create-cells.ts';
 import { encodeMachineRequest, PaddingMachine } from '../../shared/cells/padding-messages.ts';
 import { PeerError } from '../../shared/errors.ts';
+import { WrongIdentity } from '../../shared/link/handshake.ts';
 import { isIpv6 } from '../../shared/policy/address.ts';
 import type { RelayTarget } from '../../shared/relay-target.ts';
 import { Signal } from '../../shared/util/signal.ts';
 import { type Channel, Usage } from '../link/channel.ts';
 import type { Channels } from '../link/channels.ts';
-import { WrongIdentity } from '../link/handshake.ts';
 import type { Lane, LaneOwner } from '../link/lane.ts';
 import type { Claimant } from '../runtime/claim.ts';
 import type { Holder } from '../runtime/memory.ts';

@@ -1,10 +1,8 @@
-import { Socket } from 'node:net';
-import { networkInterfaces } from 'node:os';
-import { NO_BYTES } from '../../shared/bytes/encoding.ts';
+import { availableParallelism, networkInterfaces } from 'node:os';
 import { OperatorError } from '../../shared/errors.ts';
 import { loadNative } from '../../shared/native/load.ts';
 import { parseIp } from '../../shared/policy/address.ts';
-import { tlsTransports } from '../link/tls-transport.ts';
+import { linkBytesWith } from '../link/local-transports.ts';
 import { examineFiles } from '../operator/doctor/examine-files.ts';
 import { examineHost, type Host } from '../operator/doctor/examine-host.ts';
 import { examineKeys } from '../operator/doctor/examine-keys.ts';
@@ -66,14 +64,17 @@ function examine(sources: Sources): Finding[] {
 }
 
 function thisHost(): Host {
+  const native = loadNative();
   const interfaces = Object.values(networkInterfaces()).flatMap((list) => list ?? []);
   return {
     descriptorLimit: descriptorLimit(),
     memoryBytes: availableMemory(),
-    linkBytes: tlsTransports(NO_BYTES, () => new Socket()).linkBytes,
+    linkBytes: linkBytesWith(native),
     addresses: interfaces.flatMap(({ address }) => parseIp(address) ?? []),
     isRoot: process.getuid?.() === 0,
-    whyPortable: loadNative().whyPortable,
+    whyPortable: native.whyPortable,
+    hasLinkCalls: native.links !== undefined,
+    cores: availableParallelism(),
   };
 }
 

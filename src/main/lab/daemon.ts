@@ -157,12 +157,18 @@ export class Daemon {
     }
   }
 
+  /** RAMSON_LAB_LINK_THREADS runs the same tests with link threads. It is not in the torrc, which C tor may read too. */
+  #linkThreads(): string[] {
+    const count = process.env.RAMSON_LAB_LINK_THREADS;
+    return count && !this.#torrc.some((line) => /^LinkThreads\s/i.test(line)) ? ['--LinkThreads', count] : [];
+  }
+
   #commandLine(): [string, ...string[]] {
     const files = ['--defaults-torrc', '/dev/null', '-f', this.torrcPath];
     const command: [string, ...string[]] =
       this.#program === 'tor'
         ? [requireTorProgram('tor'), ...files]
-        : [process.execPath, ...(this.#spec.nodeFlags ?? []), RAMSON, ...files];
+        : [process.execPath, ...(this.#spec.nodeFlags ?? []), RAMSON, ...files, ...this.#linkThreads()];
     command.unshift(...(this.#spec.wrapper ?? []));
     // With this the child dies even if we are killed outright. setpriv becomes the program, so the pid is the same.
     const setpriv = findProgram('setpriv');

@@ -1,8 +1,8 @@
 import { toHex } from '../../shared/bytes/encoding.ts';
+import { hasIdentity } from '../../shared/link/handshake.ts';
 import { type Endpoint, formatEndpoint } from '../../shared/policy/address.ts';
 import type { RelayIdentity, RelayTarget } from '../../shared/relay-target.ts';
 import type { Channel } from './channel.ts';
-import { hasIdentity } from './handshake.ts';
 
 /** Keeps the choice among one identity's links short, however many it opens. */
 const MOST_ALTERNATIVES = 7;

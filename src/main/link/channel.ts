@@ -4,20 +4,20 @@ import { CELL_BODY_BYTES, CellCommand, nameOf } from '../../shared/cells/constan
 import { type Netinfo, parsePaddingNegotiate } from '../../shared/cells/link-cells.ts';
 import type { LinkIdentity } from '../../shared/crypto/link-certs.ts';
 import { PeerError } from '../../shared/errors.ts';
+import { type CellReceiver, Framer } from '../../shared/link/framer.ts';
+import { type HandshakeResult, type HandshakeRole, LinkHandshake } from '../../shared/link/handshake.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import { IntMap } from '../../shared/util/int-map.ts';
 import type { Meter } from '../runtime/bandwidth.ts';
 import type { Log } from '../runtime/log.ts';
 import type { Holder } from '../runtime/memory.ts';
 import { CircuitIds } from './circuit-ids.ts';
-import { type CellReceiver, Framer } from './framer.ts';
-import { type HandshakeResult, type HandshakeRole, LinkHandshake } from './handshake.ts';
 import type { Lane, LaneOwner } from './lane.ts';
 import { LaneTable, type LaneTableDeps } from './lane-table.ts';
 import type { LinkShare } from './link-share.ts';
 import type { Outbox, Wire } from './outbox.ts';
 import { LinkPadding } from './padding.ts';
-import { type Transport, wireBytes } from './transport.ts';
+import { type ChannelEvents, type Transport, wireBytes } from './transport.ts';
 
 export type ChannelState = 'connecting' | 'securing' | 'handshaking' | 'open' | 'closed';
 
@@ -36,7 +36,7 @@ export interface ChannelHome extends LaneTableDeps {
 }
 
 /** One link to a relay or from a client, from its handshake to its end. */
-export class Channel implements CellReceiver, Holder {
+export class Channel implements ChannelEvents, CellReceiver, Holder {
   state: ChannelState;
   /** Why it closed, and in which state; undefined if we chose to close it. */
   failure: { readonly error: Error; readonly during: ChannelState } | undefined;
@@ -76,17 +76,15 @@ export class Channel implements CellReceiver, Holder {
     this.lastReadMs = this.createdMs;
     this.share = home.shareFor(this);
     this.#framer = new Framer(this, this.share);
-    transport.start({
-      connected: () => this.#enter('securing'),
-      secured: () => this.#beginHandshake(),
-      received: (length, bytes) => this.#read(length, bytes),
-      grew: (bytes) => this.share.charge(bytes),
-      failed: (error) => this.close(error),
-    });
+    transport.start(this);
   }
 
   get isInitiator(): boolean {
     return this.role.is === 'initiator';
+  }
+
+  get isOpening(): boolean {
+    return this.state !== 'open';
   }
 
   get isClient(): boolean {
@@ -145,6 +143,65 @@ export class Channel implements CellReceiver, Holder {
     this.#home.stateChanged(this);
   }
 
+  ownAddresses(): readonly string[] {
+    return this.#home.ownAddresses();
+  }
+
+  connected(): void {
+    this.#enter('securing');
+  }
+
+  secured(): void {
+    if (!this.#transport.shakesHands) this.#beginHandshake();
+    this.#enter('handshaking');
+  }
+
+  opened({ version, peer, netinfo }: HandshakeResult): void {
+    this.#handshake = undefined;
+    this.version = version;
+    this.idBytes = version >= 4 ? 4 : 2;
+    this.peer = peer;
+    this.netinfo = netinfo;
+    this.padding.isEnabled = version >= 5;
+    const ids = new CircuitIds(version, this.isInitiator, this.role.own?.identity, peer);
+    const cellBytes = this.idBytes + 1 + CELL_BODY_BYTES;
+    const outbox = this.#home.schedule({
+      transport: this.#transport,
+      cellBytes,
+      allowance: this.meter.write,
+      lanes: this.lanes,
+    });
+    this.#table = new LaneTable(this.#home, this.lanes, ids, outbox);
+    this.#enter('open');
+  }
+
+  received(length: number, bytes: Buffer, at = 0, wireLength = wireBytes(length)): void {
+    if (this.state === 'closed') return;
+    this.lastReadMs = this.#home.clock.monotonicMs();
+    this.meter.read.spend(this.lastReadMs, wireLength);
+    if (!this.#transport.readsInTurns) this.#pauseIfOutOfTokens();
+    try {
+      this.#framer.feed(bytes, at + length, at);
+      this.#home.memory.enforce();
+    } catch (error) {
+      this.faulted(error);
+    }
+  }
+
+  grew(bytes: number): void {
+    this.share.charge(bytes);
+  }
+
+  failed(error: Error): void {
+    this.close(error);
+  }
+
+  faulted(error: unknown): void {
+    if (error instanceof PeerError) this.#home.log.peerFault('Closing a link: ', error.message);
+    else this.#home.log.bug('reading from a link', error);
+    this.close(error instanceof Error ? error : undefined);
+  }
+
   cell(bytes: Buffer, at: number, length: number): boolean {
     const command = bytes[at + this.idBytes] as number;
     if (this.#handshake) {
@@ -154,6 +211,9 @@ export class Channel implements CellReceiver, Holder {
       const bodyAt = at + this.idBytes + 1;
       if (command === CellCommand.RELAY || command === CellCommand.RELAY_EARLY)
         this.#openTable.relayCell(id, command, bytes, bodyAt, this.lastReadMs);
+      // Nothing is made for these, since a peer can pack nine thousand into one read.
+      else if (command === CellCommand.VPADDING || command >= CellCommand.AUTHORIZE || command === CellCommand.VERSIONS)
+        return true;
       else this.#otherCell(id, command, bytes.subarray(bodyAt, at + length));
     }
     return this.state !== 'closed';
@@ -164,23 +224,10 @@ export class Channel implements CellReceiver, Holder {
     return this.#table;
   }
 
-  #read(length: number, bytes: Buffer): void {
-    if (this.state === 'closed') return;
-    this.lastReadMs = this.#home.clock.monotonicMs();
-    const allowance = this.meter.read;
-    allowance.spend(this.lastReadMs, wireBytes(length));
-    if (allowance.turn(this.lastReadMs) === 0) {
-      this.#transport.pause();
-      allowance.wait(() => this.#transport.resume());
-    }
-    try {
-      this.#framer.feed(bytes, length);
-      this.#home.memory.enforce();
-    } catch (error) {
-      if (error instanceof PeerError) this.#home.log.peerFault('Closing a link: ', error.message);
-      else this.#home.log.bug('reading from a link', error);
-      this.close(error instanceof Error ? error : undefined);
-    }
+  #pauseIfOutOfTokens(): void {
+    if (this.meter.read.turn(this.lastReadMs) > 0) return;
+    this.#transport.pause();
+    this.meter.read.wait(() => this.#transport.resume());
   }
 
   #otherCell(id: number, command: number, body: Buffer): void {
@@ -217,21 +264,16 @@ export class Channel implements CellReceiver, Holder {
 
   #beginHandshake(): void {
     const { role, remote } = this;
-    this.#handshake = new LinkHandshake({
-      role,
-      tls: this.#transport,
-      peerAddress: remote.host,
-      ownAddresses: this.#home.ownAddresses(),
-    });
+    const tls = this.#transport;
+    this.#handshake = new LinkHandshake({ role, tls, peerAddress: remote.host, ownAddresses: this.ownAddresses() });
     this.#flushHandshake(this.#handshake);
-    this.#enter('handshaking');
   }
 
   #continueHandshake(handshake: LinkHandshake, cell: Buffer): void {
     handshake.receive(cell, this.#home.clock.wallMs());
     this.idBytes = handshake.idBytes;
     this.#flushHandshake(handshake);
-    if (handshake.result) this.#open(handshake.result);
+    if (handshake.result) this.opened(handshake.result);
   }
 
   #flushHandshake(handshake: LinkHandshake): void {
@@ -239,24 +281,6 @@ export class Channel implements CellReceiver, Holder {
     if (bytes.length === 0) return;
     this.meter.write.spend(this.#home.clock.monotonicMs(), wireBytes(bytes.length));
     this.#transport.write(bytes, () => {});
-  }
-
-  #open({ version, peer, netinfo }: HandshakeResult): void {
-    this.#handshake = undefined;
-    this.version = version;
-    this.peer = peer;
-    this.netinfo = netinfo;
-    this.padding.isEnabled = version >= 5;
-    const ids = new CircuitIds(version, this.isInitiator, this.role.own?.identity, peer);
-    const cellBytes = this.idBytes + 1 + CELL_BODY_BYTES;
-    const outbox = this.#home.schedule({
-      transport: this.#transport,
-      cellBytes,
-      allowance: this.meter.write,
-      lanes: this.lanes,
-    });
-    this.#table = new LaneTable(this.#home, this.lanes, ids, outbox);
-    this.#enter('open');
   }
 
   #enter(state: ChannelState): void {

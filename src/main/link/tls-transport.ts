@@ -4,35 +4,25 @@ import { connect as connectTls, createSecureContext, type SecureContext, TLSSock
 import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
 import { randomHostname } from '../../shared/crypto/x509.ts';
 import { PeerError } from '../../shared/errors.ts';
+import { TLS_GROUPS, TLS12_CIPHERS, TLS13_SUITES } from '../../shared/link/tls-settings.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
-import { descriptorOf, onTlsError, type ReadHandler, readCounterOf, readInto } from '../runtime/socket-internals.ts';
+import { descriptorOf, onTlsError, readCounterOf, readInto } from '../runtime/socket-internals.ts';
 import type { Transport, TransportEvents, Transports } from './transport.ts';
 
-/** Forward-secret suites only. AES-128-GCM comes first because it costs least per byte. */
-const CIPHERS = [
-  'TLS_AES_128_GCM_SHA256',
-  'TLS_AES_256_GCM_SHA384',
-  'TLS_CHACHA20_POLY1305_SHA256',
-  'ECDHE+AESGCM',
-  'ECDHE+CHACHA20',
-  'ECDHE+AES',
-].join(':');
-
 /** What a link costs while it holds no data, most of it inside OpenSSL and Node. */
-const LINK_BYTES = 56 * 1024;
+export const NODE_LINK_BYTES = 56 * 1024;
 /** Node keeps TLS buffers as large as the largest write and, by measurement, a quarter more than the largest read. */
 const KEPT_PER_BYTE_READ = 1.25;
 const MOST_READ_BYTES = 65_536;
 /** A link's handshake takes this much each way, so it is part of what every link costs. */
 const HANDSHAKE_BUFFER_BYTES = 4096;
-/** Named here, since a host's OpenSSL configuration may allow only groups that are slow, or that tor lacks. */
-const GROUPS = `${/^3\.[0-4]\./.test(process.versions.openssl) ? '' : '?X25519MLKEM768:'}X25519:P-256`;
 
 export interface TlsSettings {
   /** The most plaintext in each record that we write. */
   readonly recordBytes?: number | undefined;
 }
 
+/** TLS by Node's `tls`, for hosts without the addon. */
 export function tlsTransports(
   inbox: Buffer,
   connect: (to: Endpoint) => Socket,
@@ -41,7 +31,8 @@ export function tlsTransports(
   const initiatorContext = createLinkContext();
   const responderContexts = new WeakMap<LinkCredentials, SecureContext>();
   return {
-    linkBytes: LINK_BYTES,
+    linkBytes: NODE_LINK_BYTES,
+    close() {},
     dial: (to) => TlsTransport.dial(connect(to), initiatorContext, inbox).limitRecords(recordBytes),
     accept(socket, credentials) {
       const context =
@@ -59,8 +50,8 @@ function createLinkContext(identity?: { key: string; cert: string }): SecureCont
     ...identity,
     // An empty list keeps Node from loading its root certificates, which Tor has no use for.
     ca: [],
-    ciphers: CIPHERS,
-    ecdhCurve: GROUPS,
+    ciphers: `${TLS13_SUITES}:${TLS12_CIPHERS}`,
+    ecdhCurve: TLS_GROUPS,
     honorCipherOrder: true,
     minVersion: 'TLSv1.2',
     secureOptions: constants.SSL_OP_NO_TICKET | constants.SSL_OP_NO_RENEGOTIATION | constants.SSL_OP_NO_COMPRESSION,
@@ -116,7 +107,7 @@ class TlsTransport implements Transport {
     tls.once(this.#isResponder ? 'secure' : 'secureConnect', () => {
       // OpenSSL would refuse each request to renegotiate and carry on, at a cost to us and none to the peer.
       if (tls.getProtocol() === 'TLSv1.2') tls.on('secure', () => fail(new PeerError('the peer asked to renegotiate')));
-      this.#startReading(events.received);
+      this.#startReading(events);
       this.#events?.secured();
     });
   }
@@ -156,11 +147,11 @@ class TlsTransport implements Transport {
     return this.#tls.exportKeyingMaterial(length, label, context);
   }
 
-  #startReading(received: ReadHandler): void {
+  #startReading(events: TransportEvents): void {
     const counter = readCounterOf(this.#tcp);
     readInto(this.#tls, this.#inbox, (length, bytes) => {
       if (this.#largestRead < MOST_READ_BYTES) this.#measureRead(counter.bytesRead);
-      received(length, bytes);
+      events.received(length, bytes);
     });
   }
 

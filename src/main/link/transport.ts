@@ -1,46 +1,74 @@
 import type { Socket } from 'node:net';
 import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
+import type { HandshakeResult, HandshakeRole, TlsBinding } from '../../shared/link/handshake.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
-import type { ReadHandler } from '../runtime/socket-internals.ts';
+import type { Meter } from '../runtime/bandwidth.ts';
 
-/** What `bytes` take on the wire, with the header and tag of each TLS record. */
-export function wireBytes(bytes: number): number {
-  return bytes + 22 * Math.ceil(bytes / 16_384);
-}
+export { wireBytes } from '../../shared/link/tls-settings.ts';
 
 export interface TransportEvents {
+  /** What a transport that `readsInTurns` may read, and where it counts what TLS sends of its own. */
+  readonly meter?: Meter;
+  /** True until the link handshake has ended. */
+  readonly isOpening?: boolean;
   /** TCP is up; only a transport that dials reports it. */
   connected(): void;
   /** TLS is up. */
   secured(): void;
-  readonly received: ReadHandler;
-  /** Its own buffers have grown by this much, and will stay so until it ends. */
+  /** The bytes are valid only during the call. There may be none, if what came was not a whole record. */
+  received(length: number, bytes: Buffer, at?: number, wireLength?: number): unknown;
+  /** What its own buffers take has changed by this much. */
   grew?(bytes: number): void;
   /** The peer or the network ended it. */
   failed(error: Error): void;
 }
 
+/** What a transport that `shakesHands` needs besides. */
+export interface ChannelEvents extends Required<TransportEvents> {
+  readonly role: HandshakeRole;
+  readonly remote: Endpoint;
+  ownAddresses(): readonly string[];
+  opened(result: HandshakeResult): void;
+  /** The link handshake failed, or our code did. */
+  faulted(error: unknown): void;
+}
+
 /** The bytes under a link. Channels and scheduling know nothing else about sockets or TLS. */
-export interface Transport {
+export interface Transport extends TlsBinding {
+  /** It asks the meter before each read. Any other has to be paused when it has read too much. */
+  readonly readsInTurns?: boolean;
+  /** It does the link handshake itself, and reports `opened`. */
+  readonly shakesHands?: boolean;
+  /** For KIST's TCP_INFO; -1 if there is none. */
+  readonly descriptor: number;
+  /** Of the writes that are `done`, what TCP has not yet been given. */
+  readonly unsentBytes?: number;
   start(events: TransportEvents): void;
-  /** `bytes` must stay untouched until `done`, which is not called if the transport ends. */
+  /** `bytes` must stay untouched until `done`, which may be called at once, and is not if the transport ends. */
   write(bytes: Buffer, done: () => void): void;
   /** Bytes that were already decrypted may still arrive. */
   pause(): void;
   resume(): void;
   /** Ends it at once, and reports nothing more. */
   destroy(): void;
-  /** For KIST's TCP_INFO; -1 if there is none. */
-  readonly descriptor: number;
-  /** The responder's TLS certificate, in DER. */
-  certificate(): Buffer;
-  exportKeyingMaterial(length: number, label: string, context: Buffer): Buffer;
+}
+
+export interface ThreadLoad {
+  readonly name: string;
+  readonly links: number;
+  /** Its predecessors' included. */
+  readonly busySeconds: number;
+  readonly restarts: number;
 }
 
 /** Makes the transports under a node's channels. */
 export interface Transports {
   /** What one link costs, its channel included, before its transport reports any growth. */
   readonly linkBytes: number;
+  /** Of its link threads, if it has any. */
+  readonly loads?: readonly ThreadLoad[];
   dial(to: Endpoint): Transport;
   accept(socket: Socket, credentials: LinkCredentials): Transport;
+  /** Once its transports have ended. */
+  close(): void | Promise<void>;
 }

@@ -7,7 +7,6 @@ import type { Live } from '../../shared/util/signal.ts';
 import { CircuitContext } from '../circuit/context.ts';
 import { OriginCircuits } from '../circuit/origin-circuits.ts';
 import { Channels } from '../link/channels.ts';
-import { tlsTransports } from '../link/tls-transport.ts';
 import type { Transports } from '../link/transport.ts';
 import { descriptorLimit } from '../operator/process/privileges.ts';
 import { Bandwidth } from '../runtime/bandwidth.ts';
@@ -23,6 +22,7 @@ import { SocketShortage } from '../runtime/socket-shortage.ts';
 import { trimSpareMemory } from '../runtime/spare-memory.ts';
 import { WriteBuffers } from '../runtime/write-buffers.ts';
 import { Scheduler } from '../scheduler/scheduler.ts';
+import { createTransports } from './transports.ts';
 
 interface CoreDeps {
   readonly options: Live<Options>;
@@ -39,7 +39,7 @@ interface CoreDeps {
 export type Core = ReturnType<typeof createCore>;
 
 /** What moves cells, for any role: the pool, links, the scheduler and our own circuits. It writes no file. */
-export function createCore({ options, clock, log, native, isDormant, transports }: CoreDeps) {
+export function createCore({ options, clock, log, native, isDormant, ...given }: CoreDeps) {
   const { kernel, system } = native;
   const random = secureRandom;
   const params = new NetworkParams();
@@ -62,6 +62,7 @@ export function createCore({ options, clock, log, native, isDormant, transports 
   });
   const reserve = new DescriptorReserve({ system, shortage });
   const outbound = new Outbound({ options, system, shortage, reserve });
+  const transports = given.transports ?? createTransports(options.current, { native, clock, log, bandwidth, outbound });
   const shared = { pool, clock, log, memory, params, options, buffers };
   const scheduler = new Scheduler({
     ...shared,
@@ -75,19 +76,20 @@ export function createCore({ options, clock, log, native, isDormant, transports 
     bandwidth,
     scheduler,
     isDormant: () => isDormant?.current ?? false,
-    transports: transports ?? tlsTransports(kernel.inbox, (to) => outbound.connect(to, 'or')),
+    transports,
   });
   const context = new CircuitContext(shared);
   const primitives = loadPrimitives();
   const origins = new OriginCircuits({ context, channels, params, options, primitives });
   const trimming = trimSpareMemory(shared);
-  const close = (): void => {
+  const close = (): void | Promise<void> => {
     trimming.cancel();
     origins.close();
     channels.close();
     context.close();
     scheduler.close();
     pool.trim(0);
+    return given.transports ? undefined : transports.close();
   };
   return {
     ...shared,
@@ -98,6 +100,7 @@ export function createCore({ options, clock, log, native, isDormant, transports 
     reserve,
     outbound,
     scheduler,
+    transports,
     channels,
     context,
     primitives,

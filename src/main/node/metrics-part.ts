@@ -4,6 +4,7 @@ import { MetricsPort } from '../operator/metrics/metrics-port.ts';
 import { NodeMetrics } from '../operator/metrics/node-metrics.ts';
 import { ProcessMetrics } from '../operator/metrics/process-metrics.ts';
 import { relayMetrics } from '../operator/metrics/relay-metrics.ts';
+import { threadLoads, threadMetrics } from '../operator/metrics/thread-metrics.ts';
 import type { RunningNode } from './node.ts';
 
 export function createMetricsPart({ core, client, countCircuits, directory, listeners, relay, workers }: RunningNode) {
@@ -19,6 +20,7 @@ export function createMetricsPart({ core, client, countCircuits, directory, list
   });
   const collect = async () => [
     ...(await ofProcess.collect()),
+    ...threadMetrics(threadLoads(core.transports, core.channels)),
     ...ofConnections.collect(),
     ...ofNode.collect(),
     ...capacityMetrics(core.memory.capacity, core.channels),

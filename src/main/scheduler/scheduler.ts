@@ -190,7 +190,9 @@ export class Scheduler implements QueueHome {
     }
     // What is left of an earlier limit is still safe: since then the socket can only have drained.
     if (queue.limitBytes < cellBytes || nowMs - queue.limitMeasuredMs >= this.#policy.intervalMs) {
-      queue.limitBytes = this.#policy.limit(transport.descriptor);
+      // Asked first: bytes that leave a ring for the socket meanwhile then count twice, and never not at all.
+      const unsentBytes = transport.unsentBytes ?? 0;
+      queue.limitBytes = this.#policy.limit(transport.descriptor) - unsentBytes;
       queue.limitMeasuredMs = nowMs;
     }
     queue.quota = Math.min(Math.floor(queue.limitBytes / cellBytes), FULL_WRITE_CELLS);

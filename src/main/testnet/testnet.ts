@@ -51,7 +51,9 @@ async function assemble(options: TestnetOptions, log: Log, own: Own): Promise<Om
   own({ close: () => Promise.all(nodes.map((node) => node.close())) });
   const start = async (name: string, lines: readonly string[]): Promise<EmbeddedNode> => {
     const logLine = `Log ${quoteIfNeeded(`notice file ${join(folder, `${name}.log`)}`)}`;
-    const torrc = toText([...networkLines(authority.dirAuthority), dataLine(folder, name), logLine, ...lines]);
+    // The nodes share one process, and each would otherwise start threads for all of its cores.
+    const common = [dataLine(folder, name), logLine, 'LinkThreads 0'];
+    const torrc = toText([...networkLines(authority.dirAuthority), ...common, ...lines]);
     const node = await EmbeddedNode.start(torrc, { workers, onLog: logAs(name, options) });
     nodes.push(node);
     return node;

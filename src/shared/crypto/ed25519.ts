@@ -1,4 +1,4 @@
-import { randomBytes, sign, verify } from 'node:crypto';
+import { type KeyObject, randomBytes, sign, verify } from 'node:crypto';
 import { wipe } from './digests.ts';
 import { CURVE_KEY_BYTES, exportPublicKey, importPublicKey, importSecretKey } from './raw-keys.ts';
 
@@ -10,6 +10,11 @@ export interface Ed25519Signer {
   sign(message: Uint8Array): Buffer;
 }
 
+/** Its key can be passed to another thread. */
+export interface EphemeralSigner extends Ed25519Signer {
+  readonly secretKey: KeyObject;
+}
+
 /** False, never an error, for a key or signature of any shape. */
 export function verifyEd25519(publicKey: Uint8Array, message: Uint8Array, signature: Uint8Array): boolean {
   if (publicKey.length !== ED25519_KEY_BYTES || signature.length !== ED25519_SIGNATURE_BYTES) return false;
@@ -17,9 +22,13 @@ export function verifyEd25519(publicKey: Uint8Array, message: Uint8Array, signat
 }
 
 /** A fresh key that never leaves OpenSSL. A key that is stored needs `ExpandedKey`. */
-export function ephemeralSigner(): Ed25519Signer {
+export function ephemeralSigner(): EphemeralSigner {
   const seed = randomBytes(CURVE_KEY_BYTES);
   const key = importSecretKey('Ed25519', seed);
   wipe(seed);
-  return { publicKey: exportPublicKey(key), sign: (message) => sign(null, message, key) };
+  return signerOf(key);
+}
+
+export function signerOf(secretKey: KeyObject): EphemeralSigner {
+  return { secretKey, publicKey: exportPublicKey(secretKey), sign: (message) => sign(null, message, secretKey) };
 }

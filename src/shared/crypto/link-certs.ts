@@ -7,7 +7,13 @@ import { DAY_MS, SECOND_MS } from '../util/time.ts';
 import { buildCrossCert, checkCrossCert } from './cross-cert.ts';
 import { sha1, sha256 } from './digests.ts';
 import { buildEdCert, CertType, checkEdCert, parseEdCert } from './ed-cert.ts';
-import { ED25519_SIGNATURE_BYTES, type Ed25519Signer, ephemeralSigner, verifyEd25519 } from './ed25519.ts';
+import {
+  ED25519_SIGNATURE_BYTES,
+  type Ed25519Signer,
+  type EphemeralSigner,
+  ephemeralSigner,
+  verifyEd25519,
+} from './ed25519.ts';
 import { rsaPublicDer } from './rsa.ts';
 import { buildX509, checkIdentityX509, randomHostname } from './x509.ts';
 
@@ -41,7 +47,7 @@ export interface LinkCredentials {
   /** The body of our CERTS cell in each role. */
   readonly responderCerts: Buffer;
   readonly initiatorCerts: Buffer;
-  readonly authKey: Ed25519Signer;
+  readonly authKey: EphemeralSigner;
 }
 
 /** What an initiator's CERTS claims. Anyone can replay that cell: only `checkAuthenticate` proves it. */

@@ -12,7 +12,8 @@ export interface Contender {
 }
 
 export const CONTENDERS: readonly Contender[] = [
-  { name: 'ramson', label: 'Ramson', program: 'ramson', torrc: [] },
+  { name: 'ramson', label: 'Ramson', program: 'ramson', torrc: ['LinkThreads 0'] },
+  { name: 'ramsonThreads', label: 'Ramson, 2 link threads', program: 'ramson', torrc: ['LinkThreads 2'] },
   { name: 'tor', label: 'C tor', program: 'tor', torrc: [] },
   { name: 'torVanilla', label: 'C tor, Vanilla', program: 'tor', torrc: ['Schedulers Vanilla'] },
 ];

@@ -11,13 +11,15 @@ import {
 import { encodeCreated2, encodeExtend2, parseCreate2 } from '../../../shared/cells/create-cells.ts';
 import { startFast } from '../../../shared/crypto/handshakes/fast.ts';
 import type { LinkCredentials } from '../../../shared/crypto/link-certs.ts';
+import { messageOf } from '../../../shared/errors.ts';
 import type { HopCipher } from '../../../shared/native/kernel.ts';
 import { loadNative } from '../../../shared/native/load.ts';
 import { CellPool } from '../../../shared/pool/cell-pool.ts';
 import type { RelayTarget } from '../../../shared/relay-target.ts';
 import { keyHop } from '../../circuit/hop-keys.ts';
-import { tlsTransports } from '../../link/tls-transport.ts';
+import { localTransports } from '../../link/local-transports.ts';
 import type { Transports } from '../../link/transport.ts';
+import { SystemClock } from '../../runtime/clock.ts';
 import { Account } from '../../runtime/memory.ts';
 import { WriteBuffers } from '../../runtime/write-buffers.ts';
 import { LOOPBACK } from '../ports.ts';
@@ -59,12 +61,14 @@ export class Generator {
   }
 
   private constructor(server: Server, own: LinkCredentials, dial: Dial, recordBytes: number | undefined) {
-    const { kernel, system } = loadNative();
+    const native = loadNative();
+    const { kernel, system } = native;
+    const onBug = (error: unknown): void => this.#fail(new Error(messageOf(error), { cause: error }));
     const bound = server.address();
     system?.raiseDescriptorLimit();
     this.#pool = new CellPool(kernel);
     this.#checker = new Checker(this.#pool);
-    this.#transports = tlsTransports(kernel.inbox, dial, { recordBytes });
+    this.#transports = localTransports(native, { clock: new SystemClock(onBug), connect: dial, recordBytes, onBug });
     this.#farEnd = server.on('connection', (socket) => this.#acceptRelay(socket, own));
     this.#farTarget = {
       ...own.identity,
@@ -128,6 +132,7 @@ export class Generator {
   close(): void {
     this.#farEnd.close();
     for (const link of this.#links.keys()) link.close();
+    this.#transports.close();
   }
 
   async #key(link: RawLink, id: number): Promise<HopCipher> {

@@ -1,7 +1,7 @@
 import { read32 } from '../../../shared/bytes/unchecked.ts';
 import { CELL_BYTES } from '../../../shared/cells/constants.ts';
-import { type CellReceiver, Framer } from '../../link/framer.ts';
-import { type HandshakeRole, LinkHandshake } from '../../link/handshake.ts';
+import { type CellReceiver, Framer } from '../../../shared/link/framer.ts';
+import { type HandshakeRole, LinkHandshake } from '../../../shared/link/handshake.ts';
 import type { Transport } from '../../link/transport.ts';
 import { Account } from '../../runtime/memory.ts';
 import { MAX_WRITE_BYTES, type WriteBuffers } from '../../runtime/write-buffers.ts';

@@ -1,13 +1,12 @@
 import { isRelay, type Options } from '../../../shared/options/options.ts';
+import { chooseLinkThreads, type ThreadHost } from '../../link/thread-count.ts';
 import { describeCapacity, statedCapacity } from '../../relay/circuits/stated-capacity.ts';
 import { memoryBudgets, peakBytes } from '../../runtime/memory-budgets.ts';
 import { socketLimit } from '../../runtime/memory-limit.ts';
 import { type Finding, finding, formatBytes } from './finding.ts';
 
-export interface Host {
+export interface Host extends ThreadHost {
   readonly descriptorLimit: number | undefined;
-  /** The less of the host's memory and this process's control group's. */
-  readonly memoryBytes: number;
   /** What one link costs, with the transport that would be used. */
   readonly linkBytes: number;
   /** Those of its network interfaces. */
@@ -26,6 +25,7 @@ export function examineHost(options: Options, host: Host): Finding[] {
     host.whyPortable
       ? finding('warning', host.whyPortable)
       : finding('ok', 'The C kernel is built: the fast path is on.'),
+    ...examineThreads(options, host),
     ...examineDescriptors(options, host.descriptorLimit),
     ...examineMemory(options, host),
   ];
@@ -41,6 +41,11 @@ export function examineHost(options: Options, host: Host): Finding[] {
     }
   }
   return findings;
+}
+
+function examineThreads(options: Options, host: Host): Finding[] {
+  const { sentence, isRefused } = chooseLinkThreads(options, host);
+  return isRefused || isRelay(options) ? [finding(isRefused ? 'warning' : 'ok', sentence)] : [];
 }
 
 function examineDescriptors(options: Options, limit: number | undefined): Finding[] {

@@ -9,13 +9,13 @@ import {
   TAP_REPLY_BYTES,
 } from '../../../shared/cells/create-cells.ts';
 import { PeerError } from '../../../shared/errors.ts';
+import { WrongIdentity } from '../../../shared/link/handshake.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import { isIpv6, isPrivateIp, unmapIp } from '../../../shared/policy/address.ts';
 import type { RelayIdentity, RelayTarget } from '../../../shared/relay-target.ts';
 import type { Live } from '../../../shared/util/signal.ts';
 import { type Channel, Usage } from '../../link/channel.ts';
 import type { Channels } from '../../link/channels.ts';
-import { WrongIdentity } from '../../link/handshake.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { NextHop, RelayCircuit } from './relay-circuit.ts';

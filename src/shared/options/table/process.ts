@@ -2,6 +2,7 @@ import { autobool, bool, choice, count, descriptorNumber, filename, interval, li
 import { controlPorts, controlSockets, metricsPorts } from '../ports.ts';
 import { FIXED, ignored, refused, row } from '../row.ts';
 import { policy } from '../structured.ts';
+import { threadCount } from '../threads.ts';
 
 export const PROCESS_ROWS = {
   DataDirectory: row(filename, '', 'Where keys, state and caches are kept. By default `~/.tor`.', FIXED),
@@ -21,6 +22,13 @@ export const PROCESS_ROWS = {
   NumCPUs: row(count, '0', 'How many worker threads to run; 0 follows the cores and MaxMemInQueues.', {
     atRestart: true,
   }),
+  LinkThreads: row(
+    threadCount,
+    'auto',
+    "Ramson's own: how many threads do the links' TLS and system calls. `auto` is none on two cores or fewer, and " +
+      'otherwise follows NumCPUs and memory.',
+    { atRestart: true },
+  ),
   __ReloadTorrcOnSIGHUP: row(bool, '1', 'Read the torrc again on SIGHUP.'),
   __DisableSignalHandlers: row(bool, '0', 'Leave signals to their default actions.', FIXED),
   __OwningControllerProcess: row(text, '', 'Exit when the process with this id has gone.'),

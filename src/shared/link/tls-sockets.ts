@@ -1,0 +1,101 @@
+import type { LinkCredentials } from '../crypto/link-certs.ts';
+import { randomHostname } from '../crypto/x509.ts';
+import { type LinkCalls, MOST_TLS_BYTES, Ready, TLS_RECORD_BYTES, type TlsCalls, Watch } from '../native/tls-calls.ts';
+import { Table } from '../util/table.ts';
+import { TLS_GROUPS, TLS12_CIPHERS, TLS13_SUITES } from './tls-settings.ts';
+import { type TlsOwner, TlsSocket } from './tls-socket.ts';
+
+/** Shared among the sockets that are ready in one turn of the loop, down to a record for each. */
+const TURN_BYTES = 8 * MOST_TLS_BYTES;
+/** A step of a handshake can take a millisecond, so only a few are taken between two turns of the open links. */
+const HANDSHAKE_STEPS_PER_TURN = 4;
+
+export interface TlsSocketsDeps {
+  readonly calls: LinkCalls;
+  /** The most plaintext in each record that we write. */
+  readonly recordBytes?: number | undefined;
+  /** Runs `action` in the next turn of the loop. */
+  soon(action: () => void): void;
+}
+
+/** The TLS sockets of one thread, and whose turn it is among them. */
+export class TlsSockets {
+  readonly #deps: TlsSocketsDeps;
+  readonly #tls: TlsCalls;
+  readonly #setWatch: (mode: number) => void;
+  readonly #sockets = new Table<TlsSocket>();
+  /** Handshakes that are ready and have not had their step, oldest first. */
+  readonly #deferred = new Set<TlsSocket>();
+  #identity: LinkCredentials | undefined;
+  #stepsLeft = HANDSHAKE_STEPS_PER_TURN;
+  #isClosed = false;
+
+  constructor(deps: TlsSocketsDeps) {
+    this.#deps = deps;
+    this.#tls = deps.calls.createTls(TLS12_CIPHERS, TLS13_SUITES, TLS_GROUPS, deps.recordBytes ?? TLS_RECORD_BYTES);
+    this.#setWatch = deps.calls.watch(this.#tls.fd, () => this.#turn());
+  }
+
+  /** With credentials we are the responder. `fd` must stay open until the socket is released. */
+  open(owner: TlsOwner, fd: number, credentials: LinkCredentials | undefined): TlsSocket {
+    if (credentials && credentials !== this.#identity) {
+      this.#tls.identify(Buffer.from(credentials.tlsKeyPem), credentials.tlsCertDer);
+      this.#identity = credentials;
+    }
+    const id = this.#sockets.nextId;
+    this.#tls.open(id, fd, credentials ? '' : randomHostname('com'));
+    const socket = new TlsSocket(this.#tls, id, owner, this.#forget);
+    this.#sockets.add(socket);
+    if (this.#sockets.size === 1) this.#setWatch(Watch.STRONG);
+    return socket;
+  }
+
+  close(): void {
+    if (this.#isClosed) return;
+    this.#isClosed = true;
+    for (const socket of this.#sockets.values()) socket.release();
+    this.#setWatch(Watch.CLOSED);
+    this.#tls.close();
+  }
+
+  readonly #forget = (socket: TlsSocket, id: number): void => {
+    this.#sockets.remove(id);
+    this.#deferred.delete(socket);
+    if (this.#sockets.size === 0) this.#setWatch(Watch.STOPPED);
+  };
+
+  #turn(): void {
+    const { ready } = this.#tls;
+    const count = this.#tls.poll();
+    const turnBytes = Math.min(MOST_TLS_BYTES, Math.max(TLS_RECORD_BYTES, (TURN_BYTES / count) | 0));
+    if (this.#deferred.size === 0) this.#stepsLeft = HANDSHAKE_STEPS_PER_TURN;
+    for (let index = 0; index < count; index++) {
+      const entry = ready[index] as number;
+      const socket = this.#sockets.get(entry >> Ready.BITS);
+      if (socket === undefined) continue;
+      if (entry & Ready.WRITABLE) socket.serveWriting();
+      if (!(entry & Ready.READABLE) || !socket.isReading) continue;
+      if (!socket.isOpening) socket.serveReading(turnBytes);
+      else if (this.#stepsLeft-- > 0) socket.serveReading(TLS_RECORD_BYTES);
+      else this.#defer(socket);
+    }
+  }
+
+  #defer(socket: TlsSocket): void {
+    socket.setDeferred(true);
+    if (this.#deferred.add(socket).size === 1) this.#deps.soon(() => this.#takeSteps());
+  }
+
+  #takeSteps(): void {
+    let steps = HANDSHAKE_STEPS_PER_TURN;
+    for (const socket of this.#deferred) {
+      if (steps-- === 0) {
+        this.#deps.soon(() => this.#takeSteps());
+        return;
+      }
+      this.#deferred.delete(socket);
+      socket.setDeferred(false);
+      if (socket.isReading) socket.serveReading(TLS_RECORD_BYTES);
+    }
+  }
+}
