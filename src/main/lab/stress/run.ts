@@ -117,6 +117,8 @@ async function startRelay(lab: Lab, trial: Trial): Promise<LabNode> {
   const { scenario, program, limitMiB, linkThreads } = trial;
   const torrc = [...RELAY_TORRC, `MaxMemInQueues ${limitMiB} MB`, ...(scenario.torrc ?? [])];
   torrc.push(...((await scenario.setUp?.(lab)) ?? []));
+  const connectionsMiB = connectionsMiBOf(trial);
+  if (program === 'ramson' && connectionsMiB) torrc.push(`MaxMemInConnections ${connectionsMiB} MB`);
   if (program === 'ramson' && linkThreads !== undefined) torrc.push(`LinkThreads ${linkThreads}`);
   const network = await Network.start(lab, {
     relays: { stressed: { program, torrc, isExit: true, isObserved: true } },

@@ -54,7 +54,7 @@ export class Watch {
 
   /** Ramson's budget for links, circuits and streams. C tor has none. */
   get connectionsLimit(): number {
-    return 0;
+    return this.#relay.daemon.program === 'ramson' ? this.#metrics.sum('ramson_connection_memory_limit_bytes') : 0;
   }
 
   sample(): Sample {
