@@ -61,7 +61,7 @@ test('a journal cut at any byte keeps its whole entries and takes new ones', asy
     await store.put([later]);
     await store.close();
     const reopened = await openStore(folder);
-    expect(String(await reopened.read([whole, torn, later].map(keyOf)))).toBe(whole + later);
+    expect(String(reopened.read([whole, torn, later].map(keyOf)))).toBe(whole + later);
     await reopened.close();
   }
 });
@@ -75,7 +75,7 @@ test('compaction keeps what is listed, drops the rest after a week, and does not
   store.keepListed(kept.map(keyOf), NOW_MS + 8 * DAY_MS);
   const sample = kept.filter((_, n) => n % 400 === 0);
   do {
-    expect(String(await store.read(sample.map(keyOf)))).toBe(sample.join(''));
+    expect(String(store.read(sample.map(keyOf)))).toBe(sample.join(''));
     await setImmediate();
   } while (!readdirSync(folder).includes('cached-microdescs'));
   await store.close();
@@ -103,7 +103,7 @@ test("the bridges in C tor's descriptor file are never loaded", async () => {
   const [bridge, relay] = RELAYS.map(({ server }) => server);
   appendFileSync(join(folder, 'cached-descriptors'), `@purpose bridge\n${bridge.text}@source "x"\n${relay.text}`);
   const store = await openStore(folder, 'server');
-  expect(String(await store.read([bridge, relay].map(({ digest }) => digestKey(digest))))).toBe(relay.text);
+  expect(String(store.read([bridge, relay].map(({ digest }) => digestKey(digest))))).toBe(relay.text);
   await store.close();
 });
 
@@ -131,7 +131,7 @@ describeWithOutsideData('a journal from the public network', () => {
       .split(/^@last-listed .*\n/m)
       .slice(1);
     expect(texts).toHaveLength(1788);
-    expect(String(await store.read(texts.map(keyOf))) === texts.join('')).toBe(true);
+    expect(String(store.read(texts.map(keyOf))) === texts.join('')).toBe(true);
     expect(store.log.lines).toEqual([]);
     await store.close();
   });

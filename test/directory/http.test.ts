@@ -153,7 +153,7 @@ describe('the server', () => {
     const spool = {
       estimatedBytes: MIB,
       heldBytes: 0,
-      async *pieces() {
+      *pieces() {
         for (let at = 0; at < MIB; at += 16_384) {
           world.spooledBytes += 16_384;
           yield large.subarray(at, at + 16_384);
@@ -219,6 +219,26 @@ describe('the server', () => {
     await clock.advanceAsync(5 * MINUTE_MS);
     expect(reports.map(({ end }) => end)).toEqual(Array(20).fill('timeout'));
     expect([memory.total, clock.pendingTimers]).toEqual([0, 0]);
+  });
+
+  test.each(ENCODINGS)('a spool of any length arrives whole in %s', async (encoding) => {
+    const { server, clock } = setUp();
+    const headers = { 'Accept-Encoding': encoding };
+    for (const pieces of [[], [Buffer.of(1)], [Buffer.alloc(MIB, 0xff), Buffer.of(0), large]]) {
+      const body = { estimatedBytes: 0, heldBytes: 0, pieces: () => pieces };
+      server.route('GET', '/tor/pieces', () => ({ status: 200, body }));
+      const answer = await ask(server, clock, { path: '/tor/pieces', headers });
+      expect(answer.headers.get('content-encoding')).toBe(encoding);
+      expect(answer.body.equals(Buffer.concat(pieces))).toBe(true);
+    }
+  });
+
+  test('charges a stalled reader for the piece that it holds', async () => {
+    const { server, memory, stall } = setUp();
+    const body = { estimatedBytes: 2 * MIB, heldBytes: 0, pieces: () => [large, large] };
+    server.route('GET', '/tor/pieces', () => ({ status: 200, body }));
+    await stall('/tor/pieces.z');
+    expect(memory.total / MIB).toBeCloseTo(1, 1);
   });
 
   test('reads no further from a spool than its reader has come', async () => {

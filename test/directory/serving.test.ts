@@ -51,7 +51,7 @@ test('every kind of document is served under each of its URLs', async () => {
     [`/tor/keys/fp/${first.key}`]: 404,
     '/tor/keys/authority': 404,
     [`/tor/micro/d/${urlName('micro', a.micro)}-${'A'.repeat(43)}-${urlName('micro', b.micro)}`]:
-      a.micro.text + b.micro.text,
+      b.micro.text + a.micro.text,
     [`/tor/micro/d/${'A'.repeat(43)}`]: 404,
     '/tor/micro/all': 404,
     '/tor/robots.txt': 'User-agent: *\r\nDisallow: /\r\n',

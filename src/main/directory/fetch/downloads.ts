@@ -74,7 +74,7 @@ export class Downloads {
     });
   }
 
-  #descriptorsNaming(extraInfoDigests: readonly string[]): Promise<Buffer> {
+  async #descriptorsNaming(extraInfoDigests: readonly string[]): Promise<Buffer> {
     const { server } = this.#cache.descriptors;
     const wanted = new Set(extraInfoDigests);
     const namesOne = (digest: string): boolean => wanted.has(server.get(digest)?.extraInfoDigest ?? '');

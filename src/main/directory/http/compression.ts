@@ -1,4 +1,3 @@
-import type { Transform } from 'node:stream';
 import zlib from 'node:zlib';
 import { codeOf, messageOf, PeerError } from '../../../shared/errors.ts';
 import { zstdFrameLength } from './zstd-frame.ts';
@@ -13,7 +12,7 @@ interface Expanded {
 
 // Node has zstd from 22.15; its types for version 20 know neither that nor what the `info` option returns.
 const operations = zlib as unknown as Partial<
-  Record<'zstdCompress' | 'deflate' | 'gzip', Operation<Buffer>> &
+  Record<'zstdCompress' | 'deflate' | 'deflateRaw' | 'gzip', Operation<Buffer>> &
     Record<'zstdDecompress' | 'inflate' | 'gunzip', Operation<Expanded>>
 >;
 const CODECS = {
@@ -29,13 +28,14 @@ export const ENCODINGS: readonly Encoding[] = [
   'gzip',
   'identity',
 ];
-/** Cheap enough in memory to keep a state per reader, and known to every Tor, so that they single nobody out. */
+/** Known to every Tor, so that they single nobody out. */
 export const PLAIN_ENCODINGS: readonly Encoding[] = ['deflate', 'gzip', 'identity'];
 
 const BOMB_RATIO = 25;
 const BOMB_CHECKED_AFTER_BYTES = 5 * 2 ** 20;
 const MAX_JOINED_STREAMS = 1024;
 const OUTPUT_CHUNK_BYTES = 64 * 1024;
+const ZSTD_C_COMPRESSION_LEVEL = 100;
 const ZSTD_D_WINDOW_LOG_MAX = 100;
 /** 8 MiB, as for HTTP (RFC 9659). Otherwise a frame of ten bytes could have 128 MiB set aside. */
 const ZSTD_LIMITS = { params: { [ZSTD_D_WINDOW_LOG_MAX]: 23 } };
@@ -45,12 +45,14 @@ export async function compress(input: Buffer, encoding: Encoding): Promise<Buffe
   return encoding === 'identity' ? input : run(CODECS[encoding].compress, input, { chunkSize: OUTPUT_CHUNK_BYTES });
 }
 
-/** What one `compressor` holds: zlib's window and tables, and Node's buffers on both sides. */
-export const COMPRESSOR_BYTES = 128 * 1024;
-
-export function compressor(encoding: 'deflate' | 'gzip'): Transform {
-  const options = { windowBits: 13, memLevel: 6 };
-  return encoding === 'gzip' ? zlib.createGzip(options) : zlib.createDeflate(options);
+/** For bytes that only one reader will get. More blocks may follow those of deflate. Runs on Node's thread pool. */
+export function compressQuickly(input: Buffer, into: 'zstd frame' | 'deflate blocks'): Promise<Buffer> {
+  // Each output chunk costs a trip to the pool and back.
+  const chunkSize = Math.max(zlib.constants.Z_MIN_CHUNK, input.length >> 1);
+  if (into === 'deflate blocks')
+    return run(operations.deflateRaw, input, { chunkSize, level: 2, finishFlush: zlib.constants.Z_SYNC_FLUSH });
+  const params = { [ZSTD_C_COMPRESSION_LEVEL]: 1 };
+  return run(operations.zstdCompress, input, { chunkSize, params, pledgedSrcSize: input.length });
 }
 
 /** Runs on Node's thread pool. The input may be several streams joined; the limits apply to their total. */

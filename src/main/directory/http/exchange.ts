@@ -1,5 +1,5 @@
 import { STATUS_CODES } from 'node:http';
-import { type Duplex, pipeline, Readable } from 'node:stream';
+import type { Duplex } from 'node:stream';
 import { NO_BYTES } from '../../../shared/bytes/encoding.ts';
 import { PeerError } from '../../../shared/errors.ts';
 import { isPrivateIp, parseIp } from '../../../shared/policy/address.ts';
@@ -7,15 +7,19 @@ import { HOUR_MS, SECOND_MS } from '../../../shared/util/time.ts';
 import type { Allowance } from '../../runtime/bandwidth.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Account, Holder } from '../../runtime/memory.ts';
-import { COMPRESSOR_BYTES, compressor, ENCODINGS, type Encoding, PLAIN_ENCODINGS } from './compression.ts';
+import { ENCODINGS, type Encoding } from './compression.ts';
 import { type BodyRule, formatHead, formatHttpDate, type Head, readMessage } from './message.ts';
 import type { ConsensusOutcome, DirPeer, DirReply, ExchangeReport, Spool } from './routes.ts';
 import { SharedDocument } from './shared-document.ts';
+import { type Compressed, SpoolEncoder } from './spool-encoder.ts';
 import { Watchdog } from './watchdog.ts';
 
 /** The stream, its promises and its timer. */
 const EXCHANGE_BYTES = 4096;
 const WRITE_BYTES = 16 * 1024;
+/** Each piece is compressed alone. A client's request for 500 microdescriptors fits in one. */
+const COMPRESSED_PIECE_BYTES = 1 << 20;
+const USUAL_COMPRESSED_PIECE_BYTES = 192 * 1024;
 
 interface ExchangeDeps {
   readonly clock: Clock;
@@ -24,6 +28,8 @@ interface ExchangeDeps {
   readonly allowance: Allowance | undefined;
   /** Charges a buffer once, however many read it. Returns the function that lets go. */
   pin(shared: Buffer): () => void;
+  /** Runs one task at a time, of all the exchanges. */
+  inTurn<T>(task: () => Promise<T>): Promise<T>;
   onProgress(): void;
   onEnd(report: ExchangeReport): void;
 }
@@ -36,6 +42,7 @@ export class Exchange implements Holder {
   readonly #watchdog: Watchdog;
   readonly #startedMs: number;
   #chargedBytes = 0;
+  #largestPieceBytes = 0;
   #bytesRead = 0;
   #bytesWritten = 0;
   #consensusOutcome: ConsensusOutcome | undefined;
@@ -76,7 +83,7 @@ export class Exchange implements Holder {
   async send(reply: DirReply, accepted: ReadonlySet<string>): Promise<void> {
     this.#consensusOutcome = reply.consensusOutcome;
     const { body = NO_BYTES } = reply;
-    const best = (encodings: readonly Encoding[]) => encodings.find((name) => accepted.has(name)) ?? 'identity';
+    const encoding = ENCODINGS.find((name) => accepted.has(name)) ?? 'identity';
     if (Buffer.isBuffer(body) && body.length > WRITE_BYTES) {
       await this.#sendShared(reply, 'identity', body);
     } else if (typeof body === 'string' || Buffer.isBuffer(body)) {
@@ -84,10 +91,9 @@ export class Exchange implements Holder {
       this.#charge(2 * bytes.length);
       await this.#write(Buffer.concat([this.#head(reply, 'identity', bytes.length), bytes]));
     } else if (body instanceof SharedDocument) {
-      const encoding = best(ENCODINGS);
       await this.#sendShared(reply, encoding, await body.encoded(encoding));
     } else {
-      await this.#sendSpool(reply, best(PLAIN_ENCODINGS), body);
+      await this.#sendSpool(reply, encoding, body);
     }
     await this.#wait((done) => this.#stream.end(done));
     this.#end('complete');
@@ -101,14 +107,41 @@ export class Exchange implements Holder {
   }
 
   async #sendSpool(reply: DirReply, encoding: Encoding, spool: Spool): Promise<void> {
-    const isCompressed = encoding === 'deflate' || encoding === 'gzip';
-    this.#charge(spool.heldBytes + (isCompressed ? COMPRESSOR_BYTES : 0));
+    this.#charge(spool.heldBytes);
     await this.#write(this.#head(reply, encoding, undefined));
-    // A failure in the pipeline also ends the loop below, which reports it.
-    const pieces: AsyncIterable<Buffer> = isCompressed
-      ? pipeline(Readable.from(spool.pieces(), { highWaterMark: 0 }), compressor(encoding), () => {})
-      : spool.pieces();
-    for await (const piece of pieces) await this.#write(piece);
+    if (encoding === 'identity') for (const piece of spool.pieces(WRITE_BYTES)) await this.#writeOwn(piece);
+    else await this.#sendCompressed(encoding, spool);
+  }
+
+  /** The plain bytes and the compressor exist only during our turn, so however many read there is one of each. */
+  async #sendCompressed(encoding: Compressed, spool: Spool): Promise<void> {
+    // Ahead of our turn, so that a crowd of readers is told 503 before its pieces are made.
+    this.#hold(Math.min(spool.estimatedBytes, USUAL_COMPRESSED_PIECE_BYTES));
+    const pieces = spool.pieces(COMPRESSED_PIECE_BYTES)[Symbol.iterator]();
+    const encoder = new SpoolEncoder(encoding);
+    let { opening } = encoder;
+    for (;;) {
+      const piece = await this.#deps.inTurn(async () => {
+        const next = this.#isEnded ? undefined : pieces.next();
+        // The copy also lets go of the compressor's larger buffer.
+        return next && !next.done ? Buffer.concat([opening, await encoder.encode(next.value)]) : undefined;
+      });
+      if (!piece) return this.#write(Buffer.concat([opening, encoder.closing]));
+      opening = NO_BYTES;
+      await this.#writeOwn(piece);
+    }
+  }
+
+  #writeOwn(piece: Buffer): Promise<void> {
+    // The stream may hold a copy of one write.
+    this.#hold(piece.length + WRITE_BYTES);
+    return this.#write(piece);
+  }
+
+  #hold(pieceBytes: number): void {
+    if (pieceBytes <= this.#largestPieceBytes) return;
+    this.#charge(pieceBytes - this.#largestPieceBytes);
+    this.#largestPieceBytes = pieceBytes;
   }
 
   #head(reply: DirReply, encoding: Encoding, length: number | undefined): Buffer {

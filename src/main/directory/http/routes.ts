@@ -21,9 +21,10 @@ export interface IncomingRequest {
 /** A body that is read piece by piece, as the peer takes it. */
 export interface Spool {
   readonly estimatedBytes: number;
-  /** What it keeps in memory until it is finished with. */
+  /** What it keeps in memory until it is finished with, besides a piece. */
   readonly heldBytes: number;
-  pieces(): AsyncIterable<Buffer>;
+  /** None is empty. One is longer than `maxBytes` only if a single document is. */
+  pieces(maxBytes: number): Iterable<Buffer>;
 }
 
 /** How a request for a consensus was answered, in the words of the `dirreq-v3-resp` line. */

@@ -51,6 +51,7 @@ export class DirServer {
   readonly #readerCounts = new Map<Buffer, number>();
   readonly #deps: DirServerDeps;
   readonly #unregister: () => void;
+  #lastTurn: Promise<unknown> = Promise.resolve();
   #isClosed = false;
 
   constructor(deps: DirServerDeps) {
@@ -85,6 +86,7 @@ export class DirServer {
       account: memory.accounts.directory,
       stallMs: this.#deps.stallMs?.() ?? DEFAULT_STALL_MS,
       pin: (shared) => this.#pin(shared),
+      inTurn: (task) => this.#inTurn(task),
       onProgress: () => {
         if (this.#exchanges.delete(exchange)) this.#exchanges.add(exchange);
         // Thousands of answers can be queued before the event loop turns and the limit is next checked.
@@ -167,6 +169,13 @@ export class DirServer {
 
   #isGreedy({ address }: DirPeer): boolean {
     return (this.#countsByAddress.get(address) ?? 0) > FAIR_SHARE_OF_EXCHANGES;
+  }
+
+  #inTurn<T>(task: () => Promise<T>): Promise<T> {
+    const turn = this.#lastTurn.then(task);
+    const forget = (): void => {};
+    this.#lastTurn = turn.then(forget, forget);
+    return turn;
   }
 
   #pin(shared: Buffer): () => void {

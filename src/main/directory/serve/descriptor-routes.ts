@@ -2,12 +2,11 @@ import { toHex } from '../../../shared/bytes/encoding.ts';
 import type { CertWithText, DescriptorKind } from '../../../shared/jobs/directory.ts';
 import { keyBytes, parseDigestList } from '../digests.ts';
 import type { DirReply, IncomingRequest, Spool } from '../http/routes.ts';
+import type { StoredDescriptor } from '../store/descriptor-store.ts';
 import type { DocumentCache } from '../store/document-cache.ts';
 
-/** What one reader has in memory at a time, unless a single document is larger. */
-const PIECE_BYTES = 16 * 1024;
-/** A piece as it is read, joined and queued. */
-const PIECE_COPIES = 4;
+/** A reader holds one compressed piece. These are mostly signatures and keys, which do not compress. */
+const SIGNED_PIECE_BYTES = 128 * 1024;
 const BYTES_PER_LISTED_DIGEST = 8;
 const MAX_CERTS_LISTED = 64;
 const CACHE_SECONDS = { byDigest: 48 * 3600, byRelay: 1800, certs: 3600 };
@@ -29,21 +28,38 @@ export function answerDescriptors(
   if (held.length === 0) return undefined;
   const body: Spool = {
     estimatedBytes: held.reduce((sum, { length }) => sum + length, 0),
-    heldBytes: held.length * BYTES_PER_LISTED_DIGEST + PIECE_COPIES * PIECE_BYTES,
-    async *pieces() {
-      let piece: string[] = [];
-      let pieceBytes = 0;
-      for (const { digest, length } of held) {
-        piece.push(digest);
-        pieceBytes += length;
-        if (pieceBytes < PIECE_BYTES) continue;
-        yield await store.read(piece);
-        [piece, pieceBytes] = [[], 0];
+    heldBytes: held.length * BYTES_PER_LISTED_DIGEST,
+    *pieces(maxBytes) {
+      for (const piece of split(held, kind === 'micro' ? maxBytes : Math.min(maxBytes, SIGNED_PIECE_BYTES))) {
+        const bytes = store.read((kind === 'micro' ? piece.sort(byFamily) : piece).map(({ digest }) => digest));
+        if (bytes.length > 0) yield bytes;
       }
-      if (piece.length > 0) yield await store.read(piece);
     },
   };
   return { status: 200, body, cacheSeconds: rest.startsWith('d/') ? CACHE_SECONDS.byDigest : CACHE_SECONDS.byRelay };
+}
+
+function* split(descriptors: readonly StoredDescriptor[], maxBytes: number): Generator<StoredDescriptor[]> {
+  let piece: StoredDescriptor[] = [];
+  let pieceBytes = 0;
+  for (const descriptor of descriptors) {
+    if (pieceBytes > 0 && pieceBytes + descriptor.length > maxBytes) {
+      yield piece;
+      [piece, pieceBytes] = [[], 0];
+    }
+    piece.push(descriptor);
+    pieceBytes += descriptor.length;
+  }
+  yield piece;
+}
+
+/**
+ * Family lines are most of the bytes, and a repeat compresses to nothing if it is near. The longest go last: tor
+ * before 0.4.8.22 takes an answer for a bomb as soon as 64 KiB of it have expanded 25 times.
+ */
+function byFamily(a: StoredDescriptor, b: StoredDescriptor): number {
+  const compare = (x: string, y: string): number => x.length - y.length || (x === y ? 0 : x < y ? -1 : 1);
+  return compare(a.family, b.family) || compare(a.exitRules, b.exitRules);
 }
 
 /** `all`, `fp/IDENTITIES`, `sk/KEYS` or `fp-sk/IDENTITY-KEY+...`. */
@@ -62,9 +78,7 @@ export function answerCerts(request: IncomingRequest, certs: readonly CertWithTe
   const body: Spool = {
     estimatedBytes: texts.reduce((sum, text) => sum + text.length, 0),
     heldBytes: 0,
-    async *pieces() {
-      yield* texts;
-    },
+    pieces: () => texts,
   };
   return { status: 200, body, cacheSeconds: CACHE_SECONDS.certs };
 }

@@ -1,3 +1,4 @@
+import { readSync } from 'node:fs';
 import { constants, type FileHandle, open, rename, rm } from 'node:fs/promises';
 import { PRIVATE_FILE } from '../../runtime/files.ts';
 import { ignoreAbsence } from './disk-queue.ts';
@@ -12,7 +13,22 @@ export interface Placed {
 const SLICE_BYTES = 256 * 1024;
 const DOCUMENTS_PER_WRITE = 128;
 
-export async function readPlaced({ place, offset, length }: Placed): Promise<Buffer> {
+/**
+ * It blocks, as tor's reads of the same files do. They are nearly always in the page cache, and then a read takes a
+ * twentieth of the CPU that a trip to Node's thread pool does.
+ */
+export function readJoined(documents: readonly Placed[]): Buffer {
+  const joined = Buffer.allocUnsafe(documents.reduce((sum, { length }) => sum + length, 0));
+  let at = 0;
+  for (const { place, offset, length } of documents) {
+    at += Buffer.isBuffer(place)
+      ? place.copy(joined, at, offset, offset + length)
+      : readSync(place.fd, joined, at, length, offset);
+  }
+  return joined.subarray(0, at);
+}
+
+async function readPlaced({ place, offset, length }: Placed): Promise<Buffer> {
   if (Buffer.isBuffer(place)) return place.subarray(offset, offset + length);
   const { buffer, bytesRead } = await place.read(Buffer.allocUnsafe(length), 0, length, offset);
   return buffer.subarray(0, bytesRead);

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import type { DescriptorFacts, DescriptorKind, IndexedDescriptor } from '../../../shared/jobs/directory.ts';
 import { DAY_MS, formatTime, HOUR_MS } from '../../../shared/util/time.ts';
 import type { Log } from '../../runtime/log.ts';
-import { DescriptorFiles, type Placed, readPlaced } from './descriptor-files.ts';
+import { DescriptorFiles, type Placed, readJoined } from './descriptor-files.ts';
 import { DiskQueue } from './disk-queue.ts';
 import type { DirWorkers, StoreDeps } from './store-deps.ts';
 
@@ -73,9 +73,9 @@ export class DescriptorStore {
   }
 
   /** The texts of those that are held, joined. */
-  async read(digests: readonly string[]): Promise<Buffer> {
+  read(digests: readonly string[]): Buffer {
     const held = this.#isClosed ? [] : digests.flatMap((digest) => this.#byDigest.get(digest) ?? []);
-    return Buffer.concat(await Promise.all(held.map(readPlaced)));
+    return readJoined(held);
   }
 
   /** They can be read at once, and reach the disk later. */
