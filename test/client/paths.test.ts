@@ -172,6 +172,15 @@ describe('paths', () => {
     }
   });
 
+  test('a self-test goes through a preferred middle if there is one, and otherwise through any', () => {
+    const { selector } = pathWorld({ relays: fakeRelays(8) });
+    const request = { purpose: 'testing', target: fakeRelay(999) };
+    const middles = (prefersMiddle) =>
+      new Set(Array.from({ length: 30 }, () => selector.choose({ ...request, prefersMiddle }).hops[1].nickname));
+    expect(middles(({ nickname }) => /[56]/.test(nickname))).toEqual(new Set(['relay5', 'relay6']));
+    expect(middles(() => false).size).toBeGreaterThan(2);
+  });
+
   test('a self-test over IPv6 goes through a relay that can extend over IPv6', () => {
     const dualStack = { orPorts: ['20.7.0.1', '2001:7::1'].map((host) => ({ host, port: 1 })) };
     const world = pathWorld({ relays: fakeRelays(30, (index) => (index === 7 ? dualStack : {})) });

@@ -65,7 +65,7 @@ async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443', 
     geoip,
     hijacking: new Variable(HONEST),
     hibernation: new Variable('awake'),
-    channels: { request: vi.fn(), all: [] },
+    channels: { request: vi.fn(), all: [], changed: new Signal(), upkeep: {} },
     dirServer: { route: () => () => {} },
     directory: {
       changed: new Signal(),
@@ -78,6 +78,7 @@ async function livingRelay(stepMs, { isListed = true, orPort = '192.0.2.1:443', 
     interfaceAddresses: () => interfaces,
     buildLoop: vi.fn(),
     rendezvousCells: () => 0,
+    drops: () => ({ read: 0, written: 0 }),
     transportLines: () => [],
   };
   const address = new OwnAddress(deps);
@@ -236,18 +237,34 @@ test("behind NAT, a relay asks an authority for its address, and takes nobody el
   expect(channels.request).toHaveBeenCalledTimes(1);
 });
 
-test('probes of a guessed IPv6 address that never answers leave the links of a working relay alone', async () => {
+test("a probe of a blocked IPv6 address closes its own middle's idle link at most, and none once in service", async () => {
   const world = await livingRelay(MINUTE_MS, { orPort: '443', interfaces: ['192.0.2.1', '2001:db8::1'] });
   const { channels, directory, buildLoop, life, pass } = world;
-  const idle = { peer: AUTHORITY, lanes: new Set(), close: vi.fn() };
-  channels.all.push(idle);
+  const [unlinked, idle, bystander, busy, inboundIpv4, inboundIpv6] = [0, 1, 2, 3, 4, 5].map((id) => ({
+    peer: { rsaId: Buffer.alloc(20, id) },
+    isInitiator: id < 4,
+    netinfo: { yourAddress: id === 5 ? '2001:db8::1' : '192.0.2.1' },
+    lanes: new Set(id === 3 ? [1] : []),
+    close: vi.fn(),
+  }));
+  const linked = [idle, bystander, busy, inboundIpv4, inboundIpv6];
+  channels.all.push(...linked);
   directory.hasEnoughForCircuits = true;
   world.reload({ AssumeReachableIPv6: false });
-  await pass(25 * MINUTE_MS);
+  const closedByProbesThrough = (...middles) => {
+    const [{ orPorts }, route] = buildLoop.mock.calls.findLast(([, given]) => given);
+    expect(orPorts[0].host).toBe('2001:db8::1');
+    expect([unlinked, ...linked].filter(({ peer }) => route.prefersMiddle(peer))).toEqual([unlinked, inboundIpv6]);
+    for (const { peer } of middles) route.onMiddle(peer);
+    const closed = linked.filter(({ close }) => close.mock.calls.length > 0);
+    for (const { close } of linked) close.mockClear();
+    return closed;
+  };
+  await pass(15 * MINUTE_MS);
+  expect(closedByProbesThrough(unlinked, busy, inboundIpv6)).toEqual([]);
+  expect(closedByProbesThrough(idle)).toEqual([idle]);
+  expect(closedByProbesThrough(inboundIpv4)).toEqual([inboundIpv4]);
+  await pass(15 * MINUTE_MS);
   expect(life.reachability.isConfirmed).toBe(true);
-  expect(idle.close).toHaveBeenCalled();
-  for (const mock of [idle.close, buildLoop]) mock.mockClear();
-  await pass(10 * MINUTE_MS);
-  expect(buildLoop.mock.calls.map(([{ orPorts }]) => orPorts[0].host)).toContain('2001:db8::1');
-  expect(idle.close).not.toHaveBeenCalled();
+  expect(closedByProbesThrough(idle, inboundIpv4)).toEqual([]);
 });

@@ -76,7 +76,7 @@ export class Heartbeat {
       Object.values(outbound.counts).reduce((sum, counts) => sum + counts[family].created, 0);
     const isHibernating = relay !== undefined && relay.accounting.hibernation.current !== 'awake';
     return [
-      `Heartbeat: Tor's uptime is ${duration(clock.monotonicMs() - this.#startedMs)},`,
+      `Heartbeat: Tor's uptime is ${duration(relay?.life.uptime.ms ?? clock.monotonicMs() - this.#startedMs)},`,
       `with ${origins.all.size + (relay?.circuits.all.size ?? 0)} circuits open.`,
       `I've sent ${usage(bandwidth.write.bytes)} and received ${usage(bandwidth.read.bytes)}.`,
       `I've received ${received(4)} connections on IPv4 and ${received(6)} on IPv6.`,

@@ -86,8 +86,8 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
         ...shared,
         keys,
         directoryPart,
-        buildTestCircuit: async (target) =>
-          (await client.builder.build({ purpose: 'testing', target, attempts: 1 })).origin,
+        buildTestCircuit: async (target, route) =>
+          (await client.builder.build({ ...route, purpose: 'testing', target, attempts: 1 })).origin,
       }),
     );
   const onion = own(createOnionPart({ core, workers, directory, client }));

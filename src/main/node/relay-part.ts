@@ -17,6 +17,7 @@ import { Accounting } from '../relay/life/accounting.ts';
 import type { LoopCircuit } from '../relay/life/bandwidth-test.ts';
 import { OwnAddress } from '../relay/life/own-address.ts';
 import { OwnExitPolicy } from '../relay/life/own-exit-policy.ts';
+import type { ProbeRoute } from '../relay/life/probe-route.ts';
 import { RelayLife } from '../relay/life/relay-life.ts';
 import { watchHandshakeOverload } from '../relay/stats/handshake-overload.ts';
 import { RelayStatistics } from '../relay/stats/relay-statistics.ts';
@@ -41,7 +42,7 @@ interface RelayPartDeps {
   /** Set here while the accounting quota is spent, so that the rest of the node keeps off the network. */
   readonly isDormant: Variable<boolean>;
   /** Builds a circuit whose last hop is `target`. */
-  readonly buildTestCircuit: (target: RelayTarget) => Promise<OriginCircuit>;
+  readonly buildTestCircuit: (target: RelayTarget, route?: ProbeRoute) => Promise<OriginCircuit>;
 }
 
 export interface RelayPart extends Omit<RelayTraffic, 'accept' | 'close'> {
@@ -111,7 +112,7 @@ function assemble(deps: RelayPartDeps, own: Own) {
       directory: directoryPart.directory,
       dirServer: directoryPart.server,
       transportLines: (ownAddress) => bridge.transports.extraInfoLines(ownAddress),
-      buildLoop: (target) => buildLoop(deps, target),
+      buildLoop: (target, route) => buildLoop(deps, target, route),
     }),
   );
   const stopAccepting = (): void => {
@@ -174,9 +175,10 @@ function logCapacity({ channels, log, memory }: Core): void {
 async function buildLoop(
   { core, buildTestCircuit }: RelayPartDeps,
   target: RelayTarget,
+  route: ProbeRoute | undefined,
 ): Promise<LoopCircuit | undefined> {
   try {
-    const circuit = await buildTestCircuit(target);
+    const circuit = await buildTestCircuit(target, route);
     return { sendDrop: () => circuit.send(RelayCommand.DROP, NO_BYTES), close: () => circuit.close() };
   } catch (error) {
     core.log.info('circ', `A self-test circuit failed: ${messageOf(error)}`);

@@ -29,6 +29,8 @@ export interface BuildRequest extends PathRequest {
   readonly isExit?: boolean;
   /** How many paths to try. */
   readonly attempts?: number;
+  /** Told of the hop before the last, before the circuit is begun. */
+  readonly onMiddle?: ((relay: RelayIdentity) => void) | undefined;
   /** Aborting closes a circuit that is still being built. */
   readonly signal?: AbortSignal | undefined;
 }
@@ -154,6 +156,8 @@ export class CircuitBuilder {
     }
     const path = this.#deps.selector.choose(request);
     if (typeof path === 'string') throw new CircuitFailure(path);
+    const middle = path.hops.at(-2);
+    if (middle) request.onMiddle?.(middle);
     return this.launch(request, path);
   }
 

@@ -37,6 +37,8 @@ export interface PathRequest {
   /** Relays not to choose as the last hop. */
   readonly avoid?: readonly RelayIdentity[] | undefined;
   readonly isStable?: boolean | undefined;
+  /** A middle hop is one of these, if any will do. Only for a relay's tests of itself. */
+  readonly prefersMiddle?: ((relay: RelayIdentity) => boolean) | undefined;
   /** The other legs of a conflux set, whose guards and middles this path must not share. */
   readonly siblings?: readonly (readonly RelayTarget[])[] | undefined;
 }
@@ -97,7 +99,9 @@ export class PathSelector {
     for (let index = 1; index < LENGTHS[purpose][0] - 1; index++) {
       const differs = differsAt(index);
       const suits: RelayTest = (relay) => rules.isAllowedBy('MiddleNodes', relay) && (!needsIpv6 || extendsIpv6(relay));
-      const middle = this.#draw('m', request, (relay) => suits(relay) && differs(relay));
+      const draw = (isWanted: RelayTest): KnownRelay | undefined =>
+        this.#draw('m', request, (relay) => suits(relay) && differs(relay) && isWanted(relay));
+      const middle = (request.prefersMiddle && draw(request.prefersMiddle)) ?? draw(() => true);
       if (!middle) return 'no relay is suitable as a middle hop';
       taken.push(middle);
     }

@@ -21,6 +21,7 @@ import { ClockWatch } from './clock-watch.ts';
 import type { OwnAddress } from './own-address.ts';
 import { type Claims, OwnDescriptor } from './own-descriptor.ts';
 import type { OwnExitPolicy } from './own-exit-policy.ts';
+import { type ProbeRoute, routeProbe } from './probe-route.ts';
 import { Publisher } from './publisher.ts';
 import { Reachability } from './reachability.ts';
 import { Uptime } from './uptime.ts';
@@ -52,7 +53,7 @@ interface RelayLifeDeps {
   readonly dirServer: Pick<DirServer, 'route'>;
   readonly transportLines: (ownAddress: string) => readonly string[];
   /** Builds a circuit whose last hop is `target`. Undefined if that fails. */
-  readonly buildLoop: (target: RelayTarget) => Promise<LoopCircuit | undefined>;
+  readonly buildLoop: (target: RelayTarget, route?: ProbeRoute) => Promise<LoopCircuit | undefined>;
 }
 
 /** How a relay joins the network and stays on it: it tests itself, describes itself, and publishes. */
@@ -166,21 +167,17 @@ export class RelayLife {
     return this.#canBuild && this.reachability.isConfirmed && !(TestingTorNetwork && AssumeReachable);
   }
 
-  /**
-   * A relay that already has a link with us extends over it, which proves nothing. So idle links go first, unless we
-   * are in service: a guessed IPv6 address that never answers is probed for as long as we run.
-   */
+  /** In service no link is closed for it: a guessed IPv6 address that never answers is probed for as long as we run. */
   async #probe(orPort: Endpoint): Promise<void> {
-    if (!this.reachability.isConfirmed) {
-      for (const channel of this.#deps.channels.all) if (channel.peer && channel.lanes.size === 0) channel.close();
-    }
-    (await this.#buildLoop(orPort))?.close();
+    const route = routeProbe(orPort.host, this.#deps.channels.all, !this.reachability.isConfirmed);
+    (await this.#buildLoop(orPort, route))?.close();
   }
 
-  async #buildLoop(orPort: Endpoint | undefined): Promise<LoopCircuit | undefined> {
+  async #buildLoop(orPort: Endpoint | undefined, route?: ProbeRoute): Promise<LoopCircuit | undefined> {
     const { keys, options, buildLoop } = this.#deps;
     const ntorKey = keys.descriptorKeys().ntorKey.publicKey;
-    return orPort && buildLoop({ ...keys.identity, ntorKey, orPorts: [orPort], nickname: options.current.Nickname });
+    const own = { ...keys.identity, ntorKey, nickname: options.current.Nickname };
+    return orPort && buildLoop({ ...own, orPorts: [orPort] }, route);
   }
 
   #isOverlooked(): boolean {
