@@ -16,6 +16,14 @@ import { relayWorld, scratchDirectory, withState } from './relay-world.ts';
 
 const geoip = { country: (ip) => (ip.startsWith('192.') ? 'de' : 'us') };
 
+function statisticsOf(world) {
+  const side = { bytes: 0, ipv6Bytes: 0 };
+  const bandwidth = { read: side, write: side, exhausted: new Signal() };
+  const channels = { all: [], changed: new Signal(), upkeep: {} };
+  const drops = () => ({ read: 0, written: 0 });
+  return new RelayStatistics({ ...world, geoip, bandwidth, channels, drops, rendezvousCells: () => 0 });
+}
+
 function historyOf(world) {
   const totals = { Read: 0, Write: 0, IPv6Read: 0, IPv6Write: 0, DirRead: 0, DirWrite: 0 };
   const history = new BandwidthHistory({ ...world, totals: () => totals });
@@ -157,9 +165,7 @@ describe('daily reports', () => {
 
   test('shedding for memory is reported as overload', async () => {
     const world = withState(relayWorld());
-    const side = { bytes: 0, ipv6Bytes: 0 };
-    const bandwidth = { read: side, write: side, exhausted: new Signal() };
-    const statistics = new RelayStatistics({ ...world, geoip, bandwidth, rendezvousCells: () => 0 });
+    const statistics = statisticsOf(world);
     expect(statistics.overload.descriptorLines()).toEqual([]);
     world.memory.limit = 1000;
     world.memory.accounts.cells.charge(1000);
@@ -170,9 +176,7 @@ describe('daily reports', () => {
 
   test('a bridge gathers no exit statistics', async () => {
     const world = withState(relayWorld('ExitPortStatistics 1'));
-    const side = { bytes: 0, ipv6Bytes: 0 };
-    const bandwidth = { read: side, write: side, exhausted: new Signal() };
-    const statistics = new RelayStatistics({ ...world, geoip, bandwidth, rendezvousCells: () => 0 });
+    const statistics = statisticsOf(world);
     expect(statistics.exits.isEnabled()).toBe(true);
     world.reload({ BridgeRelay: true });
     expect(statistics.exits.isEnabled()).toBe(false);

@@ -62,6 +62,8 @@ export class Channels {
   readonly changed = new Signal<Channel>();
   readonly counts = { paddingReceived: 0, destroysReceived: 0, refusedForMemory: 0 };
   readonly upkeep: Upkeep;
+  /** Set by a relay's statistics. */
+  queueTimes: ChannelHome['queueTimes'] | undefined;
   readonly #deps: ChannelsDeps;
   readonly #home: ChannelHome;
   /** Each channel, with what to call when it closes. */
@@ -95,6 +97,7 @@ export class Channels {
       log,
       memory,
       waterMarks,
+      queueTimes: (owner) => this.queueTimes?.(owner),
       counts: this.counts,
       ownAddresses: () => this.#relay?.addresses() ?? [],
       shareFor: (channel) =>

@@ -8,6 +8,7 @@ import type { Memory } from '../runtime/memory.ts';
 import type { CircuitIds } from './circuit-ids.ts';
 import { Lane, type LaneHome, type LaneOwner } from './lane.ts';
 import type { Outbox } from './outbox.ts';
+import { type QueueTimes, TimedLane } from './timed-lane.ts';
 
 /** A peer that provokes this many DESTROYs without reading them loses the link. */
 const MAX_DESTROYS_WAITING = 200_000;
@@ -17,6 +18,8 @@ export interface LaneTableDeps {
   readonly clock: Clock;
   readonly memory: Memory;
   readonly waterMarks: LaneHome['waterMarks'];
+  /** Where this circuit's time in queues is added up, if it is. */
+  queueTimes(owner: LaneOwner): QueueTimes | undefined;
 }
 
 /** The circuits on an open channel, by id. It hands each its cells, and keeps one circuit's fault from the others. */
@@ -56,7 +59,10 @@ export class LaneTable implements LaneHome {
   }
 
   accept(id: number, owner: LaneOwner): Lane {
-    const lane = new Lane(this, this.#deps.memory.accounts.cells, id, owner);
+    const { clock, memory, queueTimes } = this.#deps;
+    const times = queueTimes(owner);
+    const account = memory.accounts.cells;
+    const lane = times ? new TimedLane(times, clock, this, account, id, owner) : new Lane(this, account, id, owner);
     this.#lanes.set(id, lane);
     return lane;
   }

@@ -16,6 +16,7 @@ export interface Outbox {
   /** Nothing is queued or being written. */
   readonly isEmpty: boolean;
   readonly lastWriteMs: number;
+  readonly bytesWritten: number;
   /** When its DESTROYs or its write began to wait. The write counts only once no circuit is left to shed in its place. */
   oldestDataMs(): number;
   close(): void;

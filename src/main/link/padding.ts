@@ -14,6 +14,9 @@ export function paddingRange(params: NetworkParams, reduced = false): { lowMs: n
 /** When one link is next padded, so that routers' flow records do not show its silences. */
 export class LinkPadding {
   isEnabled = true;
+  /** PADDING cells, keep-alives included. */
+  cellsRead = 0;
+  cellsWritten = 0;
   #lowMs = 0;
   #highMs = 0;
   #silentSinceMs = Number.NaN;

@@ -23,6 +23,9 @@ export type UpkeepSettings = Pick<Options, 'KeepalivePeriod' | 'ConnectionPaddin
 /** What time does to a channel: time-outs, keep-alives and padding. One pass a second serves all of them. */
 export class Upkeep {
   readonly counts = { paddingSent: 0, keepalivesSent: 0 };
+  /** The most padding timers that have been set at once. The statistics put it back to 0 each day. */
+  mostPaddingTimers = 0;
+  #paddingTimers = 0;
   readonly #clock: Clock;
   readonly #params: NetworkParams;
   readonly #options: Live<UpkeepSettings>;
@@ -96,7 +99,10 @@ export class Upkeep {
     const sinceMs = lastActiveMs(channel);
     const waitMs = channel.padding.dueMs(sinceMs, this.#params, this.#random) - nowMs;
     if (waitMs >= UPKEEP_INTERVAL_MS) return;
+    this.#paddingTimers++;
+    this.mostPaddingTimers = Math.max(this.mostPaddingTimers, this.#paddingTimers);
     this.#clock.after(waitMs, () => {
+      this.#paddingTimers--;
       if (channel.state !== 'open' || !channel.outbox.isEmpty || lastActiveMs(channel) !== sinceMs) return;
       this.counts.paddingSent++;
       channel.sendPadding();

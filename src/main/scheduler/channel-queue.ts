@@ -38,6 +38,7 @@ export class ChannelQueue implements Outbox, HeapItem {
   priority = 0;
   heapIndex = NOT_IN_HEAP;
   lastWriteMs: number;
+  bytesWritten = 0;
   /** What is left of the scheduler's limit for this socket, and when that was measured. */
   limitBytes = 0;
   limitMeasuredMs = Number.NEGATIVE_INFINITY;
@@ -177,6 +178,7 @@ export class ChannelQueue implements Outbox, HeapItem {
     // The cells were paid for as they were chosen.
     this.wire.allowance.spend(nowMs, wireBytes(bytes) - bytes);
     this.limitBytes -= bytes;
+    this.bytesWritten += bytes;
     this.lastWriteMs = nowMs;
     this.isSaturated = count === FULL_WRITE_CELLS;
     this.#queuedSinceWrite = 0;

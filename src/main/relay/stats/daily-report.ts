@@ -13,10 +13,12 @@ export interface ReportSource {
   readonly name: string;
   /** The line that gives the end of the day, then the keywords of the others. */
   readonly keywords: readonly [end: string, ...others: string[]];
+  /** Then no line is the end's alone: each starts with it, and has a value. */
+  readonly isEachLineDated?: boolean;
   /** When a day that starts now should end instead, if all relays must agree on that. */
   firstDayStartsMs?(wallMs: number): number;
   isEnabled(): boolean;
-  /** The arguments of the other lines. */
+  /** The arguments of the other lines. Dated lines are left out if they get none. */
   values(): readonly string[];
   reset(): void;
 }
@@ -64,8 +66,10 @@ export class DailyReport {
   #endDay(): void {
     const source = this.#source;
     if (source.isEnabled()) {
-      const values = [`${formatTime(this.#clock.wallMs())} (${DAY_MS / SECOND_MS} s)`, ...source.values()];
-      this.#lines = source.keywords.map((keyword, at) => `${keyword} ${values[at]}`);
+      const end = `${formatTime(this.#clock.wallMs())} (${DAY_MS / SECOND_MS} s)`;
+      const values = source.values();
+      const args = source.isEachLineDated ? values.map((value) => `${end} ${value}`) : [end, ...values];
+      this.#lines = args.map((text, at) => `${source.keywords[at]} ${text}`);
       this.#writeFile(`${this.#lines.join('\n')}\n`);
     }
     source.reset();

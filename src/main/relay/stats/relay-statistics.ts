@@ -4,13 +4,16 @@ import type { Random } from '../../../shared/util/random.ts';
 import type { Live, Signal } from '../../../shared/util/signal.ts';
 import { DAY_MS, formatTime } from '../../../shared/util/time.ts';
 import type { ExchangeReport } from '../../directory/http/routes.ts';
+import type { Channels } from '../../link/channels.ts';
 import type { Bandwidth } from '../../runtime/bandwidth.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { GeoIp } from '../../runtime/geoip.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { Memory } from '../../runtime/memory.ts';
 import type { StateFile } from '../../runtime/state-file.ts';
+import { RelayCircuit } from '../circuits/relay-circuit.ts';
 import { BandwidthHistory } from './bandwidth-history.ts';
+import { CellStats } from './cell-stats.ts';
 import { ClientStats } from './client-stats.ts';
 import { DailyReport, type ReportSource } from './daily-report.ts';
 import { DirectoryStats } from './directory-stats.ts';
@@ -20,7 +23,7 @@ import { Overload } from './overload.ts';
 import { Distinct } from './tally.ts';
 
 type StatisticsOption =
-  | `${'ExtraInfo' | 'DirReq' | 'Entry' | 'ExitPort' | 'HiddenService' | 'Overload'}Statistics`
+  | `${'ExtraInfo' | 'DirReq' | 'Entry' | 'ExitPort' | 'Cell' | 'HiddenService' | 'Overload'}Statistics`
   | 'BridgeRelay'
   | 'HeartbeatPeriod'
   | 'BridgeRecordUsageByCountry'
@@ -37,6 +40,7 @@ interface RelayStatisticsDeps {
   readonly state: StateFile;
   readonly geoip: GeoIp;
   readonly bandwidth: Bandwidth;
+  readonly channels: Pick<Channels, 'queueTimes'>;
   readonly options: Live<Pick<Options, StatisticsOption>>;
   readonly dataDirectory: string;
   readonly rendezvousCells: () => number;
@@ -61,7 +65,7 @@ export class RelayStatistics {
   readonly #stops: (() => void)[];
 
   constructor(deps: RelayStatisticsDeps) {
-    const { bandwidth, geoip, memory, options } = deps;
+    const { bandwidth, channels, clock, geoip, memory, options } = deps;
     const account = memory.accounts.addresses;
     const { read, write } = bandwidth;
     this.#deps = deps;
@@ -83,10 +87,14 @@ export class RelayStatistics {
     this.#entryClients = new ClientStats('entry', geoip, account, isCountedAsEntry);
     this.#bridgeClients = new ClientStats('bridge', geoip, account, isCountedAsBridge);
     this.#recentClients = new Distinct(account);
+    const isPublic = (): boolean => !options.current.BridgeRelay;
+    const cells = new CellStats(clock, memory.accounts.circuits, () => options.current.CellStatistics && isPublic());
+    channels.queueTimes = (owner) => (owner instanceof RelayCircuit ? cells.timesOf(owner) : undefined);
     const report = (source: ReportSource) =>
       new DailyReport(deps, join(deps.dataDirectory, 'stats', source.name), source);
     this.#bridgeReport = report(this.#bridgeClients);
-    this.#reports = [...[this.#directory, this.onions, this.#entryClients, this.exits].map(report), this.#bridgeReport];
+    const sources = [this.#directory, this.onions, this.#entryClients, cells, this.exits];
+    this.#reports = [...sources.map(report), this.#bridgeReport];
     this.#stops = [
       bandwidth.exhausted.on((side) => this.overload.noteRateLimit(side)),
       memory.shed.on(() => this.overload.noteGeneral()),

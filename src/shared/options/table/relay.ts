@@ -69,6 +69,7 @@ export const STATISTICS_ROWS = {
   DirReqStatistics: row(bool, '1', 'Count directory requests by country.'),
   EntryStatistics: row(bool, '0', 'Count clients by country.'),
   ExitPortStatistics: row(bool, '0', 'Count exit traffic by port.'),
+  CellStatistics: row(bool, '0', 'Measure how long cells are queued.'),
   HiddenServiceStatistics: row(bool, '1', 'Count onion-service traffic and addresses, with noise added.'),
   OverloadStatistics: row(bool, '1', 'Report overload in our descriptors.'),
   GeoIPFile: row(filename, '/usr/share/tor/geoip', 'The table of countries for IPv4.'),
@@ -79,7 +80,6 @@ export const STATISTICS_ROWS = {
   }),
   ...ignored('Ramson does not gather this statistic', {
     ConnDirectionStatistics: row(bool, '0', 'Count links by the direction of their traffic.'),
-    CellStatistics: row(bool, '0', 'Measure how long cells are queued.'),
     PaddingStatistics: row(bool, '1', 'Count padding cells.'),
   }),
   ...ignored('only authorities keep this history', {

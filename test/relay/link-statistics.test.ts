@@ -1,0 +1,114 @@
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { Lane } from '../../src/main/link/lane.ts';
+import { CellStats } from '../../src/main/relay/stats/cell-stats.ts';
+import { RelayStatistics } from '../../src/main/relay/stats/relay-statistics.ts';
+import { NO_BYTES } from '../../src/shared/bytes/encoding.ts';
+import { RelayCommand } from '../../src/shared/cells/constants.ts';
+import { DAY_MS, SECOND_MS } from '../../src/shared/util/time.ts';
+import { simTest } from '../support/sim-world.ts';
+import { VirtualClock } from '../support/virtual-clock.ts';
+import { relayWorld, withState } from './relay-world.ts';
+
+const END = '2026-01-02 00:00:00 (86400 s)';
+
+/** A relay's statistics, whose day ends when the test says so: a whole one on the links' clock would take too long. */
+function watch(world, relay) {
+  const days = new VirtualClock();
+  const clock = {
+    wallMs: () => days.wallMs(),
+    monotonicMs: () => world.clock.monotonicMs(),
+    after: (ms, action) => days.after(ms, action),
+    every: (ms, action) => (ms === DAY_MS ? days : world.clock).every(ms, action),
+  };
+  const { state, dataDirectory } = withState(relayWorld());
+  const { counts, padding } = relay.circuits;
+  const statistics = new RelayStatistics({
+    ...relay,
+    clock,
+    state,
+    dataDirectory,
+    geoip: { digest() {} },
+    rendezvousCells: () => 0,
+    drops: () => ({ read: counts.dropsReceived, written: padding.counts.cellsSent }),
+  });
+  onTestFinished(() => statistics.close());
+  const endDay = (pattern) => {
+    days.advance(DAY_MS);
+    return statistics.extraInfoLines().filter((line) => pattern.test(line));
+  };
+  return { endDay, close: () => statistics.close() };
+}
+
+function sendDrops(circuit, count) {
+  for (let sent = 0; sent < count; sent++) circuit.send(RelayCommand.DROP, NO_BYTES);
+}
+
+describe('cell statistics', () => {
+  simTest(
+    'time the cells that a relayed circuit sends, and not those that it drops',
+    async (world) => {
+      const [guard] = world.relays;
+      const { endDay, close } = watch(world, guard);
+      const circuit = await world.build({}, world.relays.slice(0, 2));
+      const onward = world.links.find(({ from }) => from === guard.host);
+      const stall = async (cells, ms) => {
+        onward.isStalled = true;
+        // The first is taken for the write that stalls.
+        sendDrops(circuit, 1);
+        await world.run(20);
+        sendDrops(circuit, cells);
+        await world.run(ms);
+      };
+      await stall(96, 10 * SECOND_MS);
+      onward.isStalled = false;
+      onward.flush();
+      await world.run(20);
+      await stall(500, 10 * SECOND_MS);
+      circuit.close();
+      await world.run(20);
+      const rest = (zero) => `,${zero}`.repeat(9);
+      // With CREATED2, CREATE2 and EXTENDED2 there were 101. Of those 96 waited 10 s, in a life of 20 s and two queues.
+      expect(endDay(/^cell-/)).toEqual([
+        `cell-stats-end ${END}`,
+        `cell-processed-cells 101${rest(0)}`,
+        expect.stringMatching(/^cell-queued-cells 23\.\d\d(,0\.00){9}$/),
+        expect.stringMatching(/^cell-time-in-queue 950\d(,0){9}$/),
+        'cell-circuits-per-decile 1',
+      ]);
+      await close();
+    },
+    { torrc: 'CellStatistics 1' },
+  );
+
+  simTest('are not gathered by default, and then the lanes are plain ones', async (world) => {
+    const [guard] = world.relays;
+    const { endDay, close } = watch(world, guard);
+    await world.build();
+    const lanes = [...guard.channels.all].flatMap((channel) => [...channel.lanes.values()]);
+    expect(lanes.map((lane) => lane.constructor)).toEqual([Lane, Lane]);
+    expect(endDay(/^(cell-|conn-)/)).toEqual([]);
+    await close();
+  });
+
+  test('are means by deciles, loudest first, and an open circuit counts towards each day for its part', () => {
+    const { clock, memory } = relayWorld();
+    const stats = new CellStats(clock, memory.accounts.circuits, () => true);
+    const hooks = [];
+    const times = Array.from({ length: 25 }, () => stats.timesOf({ onClosed: (hook) => hooks.push(hook) }));
+    // Fifteen are alike, and the quietest decile gets two of them.
+    for (const [at, one] of times.entries()) one.cells = at < 10 ? 1000 * (at + 1) : 4;
+    for (const one of times) one.waitedMs = 50 * one.cells;
+    clock.advance(100 * SECOND_MS);
+    for (const hook of hooks.splice(1)) hook();
+    expect(stats.values()).toEqual([
+      '9000,6500,4000,1500,4,4,4,4,4,4',
+      '2.25,1.63,1.00,0.38,0.00,0.00,0.00,0.00,0.00,0.00',
+      '50,50,50,50,50,50,50,50,50,50',
+      '3',
+    ]);
+    stats.reset();
+    times[0].cells += 7;
+    hooks[0]();
+    expect([stats.values()[0], memory.total]).toEqual(['7,0,0,0,0,0,0,0,0,0', 0]);
+  });
+});
