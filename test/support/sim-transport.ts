@@ -63,6 +63,10 @@ export class SimTransport {
     this.#clock.soon(() => this.#receive());
   }
 
+  grow(bytes) {
+    this.#events?.grew(bytes);
+  }
+
   fail(error = new Error('cut')) {
     this.#events?.failed(error);
   }

@@ -67,6 +67,8 @@ export class SimWorld {
   dnsOrigins = [];
   /** The error code with which exits' connections fail, if any. */
   connectError = null;
+  /** A dial to one of these addresses never gets an answer. */
+  silentHosts = new Set();
 
   constructor({ relays = 3, torrc = '', params = {} } = {}) {
     this.params = params;
@@ -129,6 +131,8 @@ export class SimWorld {
     for (const { log, pool, memory } of this.nodes) {
       expect(log.lines.filter((line) => line.includes('Bug:'))).toEqual([]);
       expect(pool.slotsInUse).toBe(0);
+      const { peers, own } = memory.capacity;
+      expect([peers.size, peers.all.total, own.total, memory.capacity.used('sockets')]).toEqual([0, 0, 0, 0]);
       expect(
         Object.entries(memory.accounts)
           .filter(([, { bytes }]) => bytes !== 0)
@@ -161,8 +165,8 @@ export class SimWorld {
     const link = Object.assign(new SimTransport(this.clock), { from: host, to: to.host });
     this.links.push(link);
     const relay = this.relays.find((other) => other.host === to.host);
-    if (!relay) this.clock.after(1, () => link.fail());
-    else relay.channels.accept(link, { host, port: 40_000 });
+    if (relay) relay.channels.accept(link, { host, port: 40_000 });
+    else if (!this.silentHosts.has(to.host)) this.clock.after(1, () => link.fail());
     return link;
   }
 

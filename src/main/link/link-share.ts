@@ -10,6 +10,7 @@ import { Share } from '../runtime/share.ts';
 const GRACE_MS = 10 * SECOND_MS;
 /** Links with no circuit get no such time while they fill this much of the capacity. */
 const FLOOD_FRACTION = 0.25;
+const Stage = { SPARE: 0, UNUSED: 1, USED: 2 } as const;
 
 interface Link {
   readonly createdMs: number;
@@ -56,6 +57,7 @@ export class LinkShare implements Claimant {
   #isAssured: boolean;
   /** A circuit of our own waits for it to open. */
   #isAwaited = false;
+  #isUsed = false;
   #grownBytes = 0;
   #isClosed = false;
 
@@ -130,11 +132,16 @@ export class LinkShare implements Claimant {
   /** Call it when the link may have gained its first circuit, or lost its last. True if it is spare. */
   review(): boolean {
     const isSpare = !this.#isClosed && !this.#isAwaited && this.#link.lanes.size === 0;
-    if (Number(isSpare) === this.#spare.total) return isSpare;
     this.#spare.add(Number(isSpare) - this.#spare.total);
-    this.held.enterStage(Number(!isSpare));
-    this.held.sockets.enterStage(Number(!isSpare));
+    this.held.enterStage(isSpare ? Stage.SPARE : this.#isUsed ? Stage.USED : Stage.UNUSED);
     return isSpare;
+  }
+
+  /** A circuit on it has carried more than it takes to build one. */
+  noteUse(): void {
+    this.#isUsed = true;
+    this.#payer.enterStage(Stage.USED);
+    this.review();
   }
 
   shed(): void {

@@ -1,3 +1,5 @@
+import { Heap, type HeapItem, NOT_IN_HEAP } from '../../shared/util/heap.ts';
+
 /** What holds a claim, and can be closed to end it. */
 export interface Claimant {
   /** When it last carried anything, on the monotonic clock. */
@@ -6,13 +8,15 @@ export interface Claimant {
   shed(): void;
 }
 
-/** Claims under one parent that are at the same stage and within a factor of two in size, in order of arrival. */
-interface Group {
+/** Claims under one parent that are at the same stage and within a factor of two in size. The longest idle is first. */
+class Group extends Heap<Claim> {
   readonly rank: number;
-  total: number;
-  count: number;
-  first: Claim | undefined;
-  last: Claim | undefined;
+  total = 0;
+
+  constructor(rank: number) {
+    super();
+    this.rank = rank;
+  }
 }
 
 /**
@@ -26,19 +30,19 @@ const MOST_LOOKS = 16;
 
 /**
  * A part of something scarce, in a tree of who holds it: peers, their links, their circuits, their streams. Neither
- * changing a claim nor finding who must pay takes longer as claims grow in number.
+ * changing a claim nor finding who must pay goes through the others.
  */
-export class Claim {
+export class Claim implements HeapItem {
   readonly claimant: Claimant | undefined;
   /** With all that is claimed under it. */
   total = 0;
+  /** When it was last known to be active. */
+  priority = 0;
+  heapIndex = NOT_IN_HEAP;
   #parent: Claim | undefined;
   #stage = 0;
   #groups: Group[] | undefined;
   #group: Group | undefined;
-  #before: Claim | undefined;
-  #after: Claim | undefined;
-  #activeWhenQueuedMs = 0;
 
   constructor(parent?: Claim, claimant?: Claimant) {
     this.#parent = parent;
@@ -78,14 +82,14 @@ export class Claim {
   heaviest(): Claim | undefined {
     const group = this.#heaviestGroup();
     let idlest = group?.first;
-    if (!group || !idlest) return undefined;
-    // Traffic does not reorder a group. Those that have had any go to the back when they are found at the front.
-    for (let looks = Math.min(group.count, MOST_LOOKS); looks > 0 && group.first; looks--) {
-      const claim: Claim = group.first;
-      if (claim.#activeMs < idlest.#activeMs) idlest = claim;
-      if (claim.#activeMs === claim.#activeWhenQueuedMs) break;
-      claim.#unlink(group);
-      claim.#append(group);
+    // Traffic does not reorder a group. Those that have had any are put in their place when they are found in front.
+    for (let looks = 0; idlest && group?.first && looks < MOST_LOOKS; looks++) {
+      const claim = group.first;
+      const known = claim.priority;
+      claim.priority = claim.#activeMs;
+      if (claim.priority < idlest.priority) idlest = claim;
+      if (claim.priority === known) break;
+      group.place(claim);
     }
     return idlest;
   }
@@ -98,7 +102,7 @@ export class Claim {
   get #activeMs(): number {
     if (this.claimant) return this.claimant.lastActiveMs;
     let latestMs = 0;
-    for (const { last } of this.#groups ?? []) if (last) latestMs = Math.max(latestMs, last.#activeMs);
+    for (const { first } of this.#groups ?? []) if (first) latestMs = Math.max(latestMs, first.#activeMs);
     return latestMs;
   }
 
@@ -107,7 +111,7 @@ export class Claim {
     let heaviest: Group | undefined;
     let most = 0;
     for (const group of this.#groups ?? []) {
-      const weight = group.total * group.count ** power;
+      const weight = group.total * group.size ** power;
       if (weight <= most) continue;
       heaviest = group;
       most = weight;
@@ -120,39 +124,22 @@ export class Claim {
     const old = this.#group;
     if (rank === old?.rank) return;
     if (old) {
-      this.#unlink(old);
+      old.remove(this);
       old.total -= this.total;
-      if (--old.count === 0) parent.#groups = parent.#groups?.filter((group) => group !== old);
+      if (old.size === 0) parent.#groups = parent.#groups?.filter((group) => group !== old);
     }
     this.#group = rank === undefined ? undefined : parent.#groupOf(rank);
     if (!this.#group) return;
-    this.#append(this.#group);
+    this.priority = this.#activeMs;
+    this.#group.place(this);
     this.#group.total += this.total;
-    this.#group.count++;
   }
 
   #groupOf(rank: number): Group {
     for (const group of this.#groups ?? []) if (group.rank === rank) return group;
-    const group: Group = { rank, total: 0, count: 0, first: undefined, last: undefined };
+    const group = new Group(rank);
     // Not push, which would reserve sixteen more places in each of a great many short lists.
     this.#groups = this.#groups?.concat(group) ?? [group];
     return group;
-  }
-
-  #append(group: Group): void {
-    this.#activeWhenQueuedMs = this.#activeMs;
-    this.#before = group.last;
-    if (group.last) group.last.#after = this;
-    else group.first = this;
-    group.last = this;
-  }
-
-  #unlink(group: Group): void {
-    if (this.#before) this.#before.#after = this.#after;
-    else group.first = this.#after;
-    if (this.#after) this.#after.#before = this.#before;
-    else group.last = this.#before;
-    this.#before = undefined;
-    this.#after = undefined;
   }
 }

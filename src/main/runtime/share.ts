@@ -26,6 +26,11 @@ export class Share extends Claim {
     this.charge(account, -bytes);
   }
 
+  override enterStage(stage: number): void {
+    super.enterStage(stage);
+    this.#sockets?.enterStage(stage);
+  }
+
   override moveUnder(parent: Share): void {
     this.#parent = parent;
     super.moveUnder(parent);

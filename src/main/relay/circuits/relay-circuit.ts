@@ -164,8 +164,7 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder, Claimant {
     const isEarly = command === CellCommand.RELAY_EARLY;
     if (hop === undefined) throw new PeerError('a relay cell before the handshake was answered');
     this.lastActiveMs = nowMs;
-    if (this.#stage < STAGE_CELLS.length && ++this.#cellsCounted === STAGE_CELLS[this.#stage])
-      this.share.enterStage(++this.#stage);
+    if (this.#stage < STAGE_CELLS.length) this.#countCell();
     if (lane !== this.#back) {
       if (isEarly || !next?.isOpen)
         throw new PeerError('RELAY_EARLY toward the client, or a relay cell before CREATED');
@@ -229,6 +228,12 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder, Claimant {
       context.log.bug('handling a cell', error);
     }
     this.close(error instanceof PeerError ? DestroyReason.TORPROTOCOL : DestroyReason.INTERNAL);
+  }
+
+  #countCell(): void {
+    if (++this.#cellsCounted !== STAGE_CELLS[this.#stage]) return;
+    this.share.enterStage(++this.#stage);
+    if (this.#stage > 1) this.previous.share.noteUse();
   }
 
   #passBack(hop: Hop, slot: number, nowMs: number): void {
