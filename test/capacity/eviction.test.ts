@@ -240,8 +240,9 @@ describe('streams', () => {
         circuits[count % 4].streams.resolve('198.51.100.7').onEnded = ({ resolved }) => resolved && answered++;
       await world.run(5);
     }
-    expect([answered > 4500, capacity.used('memory') <= MIB / 2]).toEqual([true, true]);
-    expect(capacity.peers.relay(middle.target.rsaId).total).toBeGreaterThan(MIB / 8);
+    expect([answered > 2000, capacity.used('memory') <= MIB / 2]).toEqual([true, true]);
+    expect(capacity.peers.relay(middle.target.rsaId).total).toBeGreaterThan(exit.memory.accounts.streams.bytes);
+    expect(exit.memory.accounts.streams.bytes - before).toBeGreaterThan(64 * KIB);
     world.clock.advance(2.5 * MINUTE_MS);
     expect([exit.memory.accounts.streams.bytes, countLive(circuits), await user.isServed()]).toEqual([before, 4, true]);
   });

@@ -185,6 +185,7 @@ export class SimWorld {
     };
     node.dirStreams = [];
     node.tapKey = TAP_KEY;
+    node.onionSecrets = { ...credentials.identity, ntorKeys: [ntorKey], tapKeys: [TAP_KEY] };
     node.target = {
       ...credentials.identity,
       orPorts: [{ host, port: 9001 }],
@@ -192,11 +193,13 @@ export class SimWorld {
       protocols: { supports: () => true },
     };
     const lookUp = async (name, origin) => this.dnsOrigins.push(origin) && (this.dns.get(name) ?? 'permanent');
+    node.resolver = { resolve: lookUp, reverse: lookUp };
+    node.onionQueue = this.#onionQueue(node, node.onionSecrets);
     node.exit = new Exit({
       ...shared,
       defences: node.defences,
       policy: () => policy,
-      resolver: { resolve: lookUp, reverse: lookUp },
+      resolver: node.resolver,
       outbound: { connect: (to) => this.#connect(to) },
       isInsideNetwork: (to) => to.port === 9001,
       serveDirectory: (stream) => node.dirStreams.push(stream.on('error', () => {})),
@@ -205,7 +208,7 @@ export class SimWorld {
       ...shared,
       defences: node.defences,
       exit: node.exit,
-      onionQueue: this.#onionQueue(node, { ...credentials.identity, ntorKeys: [ntorKey] }),
+      onionQueue: node.onionQueue,
       knownRelay: (rsaId) => known(rsaId)?.target,
       hasIpv6: () => false,
     });

@@ -1,9 +1,6 @@
-import { ipToBytes, isIpv6 } from '../../shared/policy/address.ts';
+import { peerOf } from '../../shared/policy/address.ts';
 import { Claim } from './claim.ts';
 import { Share } from './share.ts';
-
-/** One customer is commonly given a whole /48. */
-const IPV6_PREFIX_BYTES = 6;
 
 /** All that one peer holds, however many connections it uses. */
 export class PeerShare extends Share {
@@ -54,7 +51,7 @@ export class PeerShares {
   }
 
   at(host: string): PeerShare {
-    return this.#named(isIpv6(host) ? ipToBytes(host).toString('hex', 0, IPV6_PREFIX_BYTES) : host);
+    return this.#named(peerOf(host));
   }
 
   /** Only for a listed relay: any other identity is free to make. */
