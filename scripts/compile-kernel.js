@@ -13,13 +13,13 @@ const FLAGS = [
   ...(process.platform === 'darwin' ? ['-undefined', 'dynamic_lookup'] : ['-fno-plt', '-Wl,-z,now,-z,relro']),
 ];
 
-/** Returns undefined on success, and otherwise why it could not be done. */
-export function compileKernel(output, extraFlags = []) {
-  const headers = [join(dirname(realpathSync(process.execPath)), '../include/node'), '/usr/include/node'].find((path) =>
+/** Returns undefined on success, and otherwise why it could not be done. A package names its own Node and compiler. */
+export function compileKernel(output, extraFlags = [], { node = process.execPath, cc = process.env.CC } = {}) {
+  const headers = [join(dirname(realpathSync(node)), '../include/node'), '/usr/include/node'].find((path) =>
     existsSync(join(path, 'node_api.h')),
   );
   if (!headers) return "Node's C headers are not installed (on Debian: apt install libnode-dev)";
-  const [compiler, ...compilerFlags] = (process.env.CC || 'cc').trim().split(/\s+/);
+  const [compiler, ...compilerFlags] = (cc || 'cc').trim().split(/\s+/);
   const sources = readdirSync(KERNEL_SOURCES).filter((name) => name.endsWith('.c'));
   // A running relay may have the old file mapped, so that file is replaced and never written to.
   const temporary = `${output}.${process.pid}.tmp`;
