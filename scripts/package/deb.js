@@ -59,7 +59,7 @@ export function buildDeb({ architecture, node: wanted, revision, compression, ou
     const release = {
       architecture,
       // With Node's version in it, apt takes a rebuild on a newer Node as an upgrade.
-      version: `${JSON.parse(read('package.json')).version}+node${node.version}-${revision}`,
+      version: `${JSON.parse(read('package.json')).version}+node${node.version}+r${revision}`,
       maintainer: `${process.env.DEBFULLNAME ?? 'The Ramson contributors'} <${process.env.DEBEMAIL ?? 'ramson@packages.invalid'}>`,
       date: new Date(Number(process.env.SOURCE_DATE_EPOCH) * 1000 || Date.now()),
     };
@@ -154,14 +154,16 @@ function addDocuments(tree, { version, maintainer, date }, bundled) {
   tree.write('usr/share/lintian/overrides/ramson', read('packaging/debian/lintian-overrides'));
   tree.copy(inProject('docs'), `${DOCS}/docs`, /./);
   tree.write(`${DOCS}/README.md`, read('README.md'));
-  const licences = bundled.map((part) => `${part.name} ${part.version}\n\n${part.licence}`);
-  tree.write(`${DOCS}/copyright`, [read('LICENSE'), ...licences].join(`\n${'='.repeat(79)}\n`));
+  const termsOf = ({ name }) => `${DOCS}/third-party/${name.replace(/\W+/g, '-').replace(/^-/, '').toLowerCase()}`;
+  for (const part of bundled) tree.write(termsOf(part), part.licence);
+  const others = bundled.map((part) => `  ${part.name} ${part.version}: /${termsOf(part)}\n`).join('');
+  tree.write(
+    `${DOCS}/copyright`,
+    `${read('LICENSE')}\nThe package also holds these, each under its own terms:\n\n${others}`,
+  );
   const changes = bundled.map((part) => `  * With ${part.name} ${part.version}.\n`).join('');
   const signature = ` -- ${maintainer}  ${date.toUTCString().replace('GMT', '+0000')}\n`;
-  tree.write(
-    `${DOCS}/changelog.Debian.gz`,
-    gzip(`ramson (${version}) unstable; urgency=medium\n\n${changes}\n${signature}`),
-  );
+  tree.write(`${DOCS}/changelog.gz`, gzip(`ramson (${version}) unstable; urgency=medium\n\n${changes}\n${signature}`));
 }
 
 function addControl(tree, { version, architecture, maintainer }, libraries) {

@@ -31,7 +31,8 @@ export class Controller {
     }
   }
 
-  private constructor(socket: Socket) {
+  /** It has yet to authenticate. */
+  constructor(socket: Socket) {
     this.#socket = socket;
     createInterface({ input: socket, crlfDelay: Number.POSITIVE_INFINITY })
       .on('line', (line) => this.#read(line))

@@ -12,9 +12,9 @@ import { type Command, fields, parseNumber, quote, refuse, words } from './synta
 /** Controllers choose their features by the version, so it is that of the tor we stand in for. */
 export const CONTROL_VERSION = `${TOR_VERSION} (Ramson-${VERSION})`;
 
-const NONCE_BYTES = 32;
-const SERVER_KEY = 'Tor safe cookie authentication server-to-controller hash';
-const CONTROLLER_KEY = 'Tor safe cookie authentication controller-to-server hash';
+export const NONCE_BYTES = 32;
+export const SERVER_KEY = 'Tor safe cookie authentication server-to-controller hash';
+export const CONTROLLER_KEY = 'Tor safe cookie authentication controller-to-server hash';
 
 export interface AuthenticationDeps {
   readonly options: Live<

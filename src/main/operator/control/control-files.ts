@@ -10,7 +10,7 @@ import { replaceFileSync } from '../../runtime/files.ts';
 import type { Listeners } from '../../runtime/listeners.ts';
 import type { Log } from '../../runtime/log.ts';
 
-const COOKIE_BYTES = 32;
+export const COOKIE_BYTES = 32;
 
 type CookieOption = 'CookieAuthentication' | 'CookieAuthFile' | 'CookieAuthFileGroupReadable';
 

@@ -13,8 +13,9 @@ import { dataPaths } from '../../runtime/data-directory.ts';
 import { Log } from '../../runtime/log.ts';
 import { type Finding, finding, orProblem } from './finding.ts';
 
-const WARNING_DAYS = 14;
-const RENEWAL = 'Run "ramson --keygen" where the master key is, copy the signing key and certificate here, and reload.';
+export const KEY_WARNING_DAYS = 14;
+export const RENEWAL =
+  'Run "ramson --keygen" where the master key is, copy the signing key and certificate here, and reload.';
 
 export function examineKeys(options: Options, nowMs: number): Finding[] {
   if (!isRelay(options)) return [];
@@ -46,7 +47,7 @@ function examineExpiry(expiresMs: number | undefined, nowMs: number): Finding {
   const when = `${formatTime(expiresMs)} UTC`;
   if (days < 0) return finding('problem', `The signing key expired at ${when}. ${RENEWAL}`);
   const message = `The signing key expires in ${days} days, at ${when}, and the relay then stops.`;
-  return days < WARNING_DAYS ? finding('warning', `${message} ${RENEWAL}`) : finding('ok', message);
+  return days < KEY_WARNING_DAYS ? finding('warning', `${message} ${RENEWAL}`) : finding('ok', message);
 }
 
 function examineFamily(directory: string, ids: readonly string[]): Finding[] {
