@@ -164,6 +164,36 @@ describeWithTor('the control port and the MetricsPort, beside those of tor', () 
     expect(ours).toEqual(theirs);
   });
 
+  test('ramson status finds the port of either program, and reads the same things from both', async () => {
+    await onBoth([...RELAYS, 'ourclient'], async ({ daemon }, name) => {
+      const command = [here('../../bin/ramson.js'), 'status', '--json', '-f', daemon.torrcPath];
+      const status = await waitUntil(`${name} to be well`, () =>
+        promisify(execFile)(process.execPath, command).then(
+          ({ stdout }) => JSON.parse(stdout),
+          () => undefined,
+        ),
+      );
+      expect(status).toMatchObject({ isWell: true, pid: daemon.pid, bootstrap: { percent: 100 } });
+      expect(status.traffic.read.totalBytes).toBeGreaterThan(MIB);
+      expect(status.traffic.read.history.some((bytes) => bytes > 0)).toBe(true);
+      if (name === 'ourclient') return expect(status.relay).toBeNull();
+      const flags = expect.arrayContaining(['Running', 'Valid']);
+      const { fingerprint } = node(name);
+      expect(status.relay).toMatchObject({
+        nickname: name,
+        fingerprint,
+        isReachable: true,
+        flags,
+        weight: expect.any(Number),
+      });
+      if (name === 'theirs') return expect(status).toMatchObject({ links: null, threads: [], overload: null });
+      expect(status.links.used).toBeGreaterThan(0);
+      expect(status.circuits.limit).toBeGreaterThan(status.circuits.used);
+      expect(status.threads[0]).toMatchObject({ name: 'main', load: expect.any(Number) });
+      expect(status.relay.signingKey.renewsItself).toBe(true);
+    });
+  });
+
   test('a relay reports its new descriptor, and that the authority took it', async () => {
     const controller = await node('ours').controller();
     await controller.subscribe('DESCCHANGED', 'STATUS_SERVER');

@@ -17,6 +17,11 @@ export const SUBCOMMANDS: readonly Subcommand[] = [
     about: 'say what is wrong with a relay',
     load: async () => (await import('./doctor.ts')).runDoctor,
   },
+  {
+    name: 'status',
+    about: 'say whether the running relay is well',
+    load: async () => (await import('./status.ts')).runStatus,
+  },
   { name: 'inspect', about: 'verify directory documents', load: async () => (await import('./inspect.ts')).runInspect },
   {
     name: 'help',

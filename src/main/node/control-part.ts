@@ -14,6 +14,7 @@ import { capacityInfo } from '../operator/control/info/capacity-info.ts';
 import { clientInfo } from '../operator/control/info/client-info.ts';
 import { directoryInfo } from '../operator/control/info/directory-info.ts';
 import { getInfoCommand } from '../operator/control/info/get-info.ts';
+import { watchHealth } from '../operator/control/info/health-info.ts';
 import { processInfo } from '../operator/control/info/process-info.ts';
 import { relayInfo } from '../operator/control/info/relay-info.ts';
 import type { Commands } from '../operator/control/session.ts';
@@ -33,6 +34,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
   const { core, client, onion, relay, directory, listeners, geoip, dataDirectory, logStatistics } = node;
   const files = new ControlFiles({ ...core, listeners, dataDirectory });
   const ticker = new TrafficTicker(core);
+  const health = watchHealth({ ...core, relay, ticker, workers: node.workers });
   const ephemeral = new EphemeralServices(onion.services);
   const processControl = new ProcessControl({ ...client, configuration, lifeCycle, logStatistics, clock: core.clock });
   const { signalled, signalNames } = processControl;
@@ -64,6 +66,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
       ...directoryInfo({ ...core, directory, own }),
       ...clientInfo({ ...ofClient, ephemeral }),
       ...relayInfo(relay),
+      ...health.keys,
     }),
     ...configurationCommands(configuration),
     ...processControl.commands,
@@ -74,7 +77,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
   const port = new ControlPort({ ...core, listeners, files, commands, account: core.memory.accounts.control });
   return {
     close(): void {
-      for (const part of [processControl, port, ticker, files]) part.close();
+      for (const part of [processControl, port, health, ticker, files]) part.close();
     },
   };
 }

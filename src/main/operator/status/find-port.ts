@@ -1,0 +1,59 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { OperatorError } from '../../../shared/errors.ts';
+import type { Options } from '../../../shared/options/options.ts';
+import { quoteIfNeeded } from '../../../shared/options/quoting.ts';
+import { parseEndpoint } from '../../../shared/policy/address.ts';
+import { expandHome } from '../../runtime/data-directory.ts';
+import { quote } from '../control/syntax.ts';
+import { loadSources, type Source, type Sources } from '../torrc/load.ts';
+import { readTorrcBytes } from '../torrc/read-files.ts';
+
+export type ControlAddress = { readonly path: string } | { readonly host: string; readonly port: number };
+
+/** Those of Ramson's package and of tor's. They say the same. */
+const SERVICE_DEFAULTS = ['/usr/share/ramson/service-defaults-torrc', '/usr/share/tor/tor-service-defaults-torrc'];
+const INSTANCE_TORRC = /^\/etc\/tor\/instances\/([A-Za-z0-9]+)\/torrc$/;
+const LOOPBACK_FOR: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' };
+
+/** What the systemd units read before this torrc, if it is one of theirs. */
+export function serviceDefaults(torrc: string, candidates = SERVICE_DEFAULTS): Source | undefined {
+  const instance = INSTANCE_TORRC.exec(resolve(torrc))?.[1];
+  if (!instance && resolve(torrc) !== '/etc/tor/torrc') return undefined;
+  const name = candidates.map((path) => (instance ? `${path}-instances` : path)).find(existsSync);
+  return name
+    ? { name, bytes: Buffer.from(readFileSync(name, 'utf8').replaceAll('@@NAME@@', instance ?? '')) }
+    : undefined;
+}
+
+/** Where a node that was started in any of these ways would listen, Unix sockets first. Never empty. */
+export function findControlPorts(ways: readonly Sources[]): ControlAddress[] {
+  const configurations = ways.map((sources) => loadSources(sources, []).options);
+  const found = new Map(configurations.flatMap(addressesIn).map((address) => [JSON.stringify(address), address]));
+  if (found.size > 0) return [...found.values()].sort((a, b) => Number('path' in b) - Number('path' in a));
+  const { ControlPort = [], ControlPortWriteToFile } = configurations[0] ?? {};
+  const torrc = ways[0]?.torrc.path ?? 'the torrc';
+  if (ControlPortWriteToFile && ControlPort.length > 0) {
+    throw new OperatorError(`It is not running: no control port can be read from ${ControlPortWriteToFile}.`);
+  }
+  const lack = ControlPort.length > 0 ? 'does not say which port "ControlPort auto" became' : 'opens no control socket';
+  const socket = join(expandHome(configurations[0]?.DataDirectory ?? '~/.tor'), 'control');
+  throw new OperatorError(
+    `${torrc} ${lack}. Add these lines to it, and reload:\n` +
+      `  ControlSocket ${quoteIfNeeded(/\s/.test(socket) ? `unix:${quote(socket)}` : socket)}\n  CookieAuthentication 1`,
+  );
+}
+
+function addressesIn({ ControlSocket, ControlPort, ControlPortWriteToFile }: Options): ControlAddress[] {
+  return [...ControlSocket, ...ControlPort].flatMap((spec): ControlAddress[] => {
+    if (spec.path !== undefined) return [{ path: expandHome(spec.path) }];
+    const endpoints = spec.port === 'auto' ? writtenPorts(ControlPortWriteToFile) : [{ ...spec, port: spec.port }];
+    return endpoints.map(({ host, port }) => ({ host: LOOPBACK_FOR[host] ?? host, port }));
+  });
+}
+
+function writtenPorts(file: string | undefined): { host: string; port: number }[] {
+  if (!file || !existsSync(expandHome(file))) return [];
+  const lines = readTorrcBytes(expandHome(file)).toString();
+  return [...lines.matchAll(/^PORT=(\S+)/gm)].flatMap(([, text = '']) => parseEndpoint(text) ?? []);
+}
