@@ -5,6 +5,7 @@ import { describeWithTools } from '../support/tools.ts';
 import { projectPath, ramson, scratch } from './helpers.ts';
 
 const DEBIAN_DEFAULTS = '/usr/share/tor/tor-service-defaults-torrc';
+const OUR_DEFAULTS = '/usr/share/ramson/service-defaults-torrc';
 const TORRC = '/etc/tor/torrc';
 
 /** Each command in the manual or the unit that acts on the system's relay: it names that torrc, or is run as root. */
@@ -30,6 +31,7 @@ describeWithTools(['tor', DEBIAN_DEFAULTS], 'taking over a Debian relay', () => 
         .replace(/^User .*/m, '');
     const path = scratch({
       [DEBIAN_DEFAULTS]: copyOf(DEBIAN_DEFAULTS),
+      [OUR_DEFAULTS]: copyOf(projectPath('packaging/debian/service-defaults-torrc')),
       [TORRC]: 'Nickname elm\nORPort 9001\nDisableNetwork 1\n',
     });
     const files = (defaults, torrc = TORRC) => [
