@@ -175,7 +175,7 @@ describeWithTor('the control port and the MetricsPort, beside those of tor', () 
       );
       expect(status).toMatchObject({ isWell: true, pid: daemon.pid, bootstrap: { percent: 100 } });
       expect(status.traffic.read.totalBytes).toBeGreaterThan(MIB);
-      expect(status.traffic.read.history.some((bytes) => bytes > 0)).toBe(true);
+      expect(status.traffic.read.history.some((bytes) => bytes > 0)).toBe(name !== 'theirs');
       if (name === 'ourclient') return expect(status.relay).toBeNull();
       const flags = expect.arrayContaining(['Running', 'Valid']);
       const { fingerprint } = node(name);

@@ -37,11 +37,12 @@ export async function takeReading(port: Asker) {
     const [used, limit = -1] = await Promise.all([number(`usage/${name}`), number(`limits/max-${name}`)]);
     return used === undefined ? undefined : { used, limit: limit < 0 ? undefined : limit };
   };
+  const version = await port.getInfo('version');
   const phase = pairsOf(await port.getInfo('status/bootstrap-phase'));
   const hibernation = await port.getInfo('accounting/hibernating');
   const overload = await port.getInfo('ramson/overload');
   return {
-    version: await port.getInfo('version'),
+    version,
     pid: await number('process/pid'),
     uptimeSeconds: await number('uptime'),
     isNetworkDisabled: (await port.getConf('DisableNetwork')) === '1',
@@ -51,7 +52,8 @@ export async function takeReading(port: Asker) {
     bootstrap: { percent: toNumber(phase.get('PROGRESS')) ?? 0, summary: phase.get('SUMMARY') ?? '' },
     consensusExpires: toDate(await port.getInfo('consensus/valid-until')),
     relay: await readRelay(port),
-    traffic: await readTraffic(port),
+    // C tor adds to its history only while some controller listens for BW events.
+    traffic: await readTraffic(port, version?.includes('Ramson') ? await port.getInfo('bw-event-cache') : ''),
     links: await usage('links'),
     circuits: await usage('circuits'),
     sockets: await usage('sockets'),
@@ -92,12 +94,13 @@ async function readRelay(port: Asker) {
   };
 }
 
-async function readTraffic(port: Asker) {
-  const seconds = [...((await port.getInfo('bw-event-cache')) ?? '').matchAll(/(\d+),(\d+)/g)];
+async function readTraffic(port: Asker, cache = '') {
+  const seconds = [...cache.matchAll(/(\d+),(\d+)/g)];
   const side = async (key: string, column: number) => {
     const history = seconds.map((second) => Number(second[column]));
     const totalBytes = toNumber(await port.getInfo(key)) ?? 0;
-    return { bytesPerSecond: Math.round(mean(history.slice(-RATE_SECONDS))), totalBytes, history };
+    const bytesPerSecond = history.length > 0 ? Math.round(mean(history.slice(-RATE_SECONDS))) : undefined;
+    return { bytesPerSecond, totalBytes, history };
   };
   return { read: await side('traffic/read', 1), written: await side('traffic/written', 2) };
 }

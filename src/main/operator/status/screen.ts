@@ -69,6 +69,9 @@ function standing(reading: Reading, nowMs: number): Row[] {
 
 /** Both graphs have one scale, and the newest second at the right. */
 function traffic({ traffic: { read, written } }: Reading, cells: number): Row[] {
+  if (read.history.length === 0) {
+    return [['Traffic', `${formatBytes(read.totalBytes)} read, ${formatBytes(written.totalBytes)} written`]];
+  }
   const secondsPerCell = Math.max(1, Math.ceil(read.history.length / cells));
   const bucketed = ({ history }: typeof read): number[] =>
     Array.from({ length: Math.ceil(history.length / secondsPerCell) }, (_, index) => {
@@ -78,7 +81,7 @@ function traffic({ traffic: { read, written } }: Reading, cells: number): Row[] 
   const peak = Math.max(0, ...bucketed(read), ...bucketed(written));
   const row = (label: string, side: typeof read): Row => {
     const graph = bucketed(side).map((rate) => LEVELS[rate && Math.ceil((rate / peak) * (LEVELS.length - 1))]);
-    const figures = `${formatBytes(side.bytesPerSecond)}/s, ${formatBytes(side.totalBytes)} in all`;
+    const figures = `${formatBytes(side.bytesPerSecond ?? 0)}/s, ${formatBytes(side.totalBytes)} in all`;
     return [label, `${graph.join('').padStart(cells, '·')}  ${figures}`];
   };
   const span = formatDuration(cells * secondsPerCell * SECOND_MS);
