@@ -1,4 +1,14 @@
-import { copyFileSync, mkdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import {
+  copyFileSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import { keygen } from '../../src/main/cli/key-commands.ts';
@@ -70,26 +80,115 @@ test('the first start makes private files, and the second changes none', async (
   expect(site.files()).toEqual(files);
 });
 
-test('a damaged key file stops start-up, and no file is changed', async () => {
+/** Calls `check` with the file damaged in each way, and puts all the files back each time. */
+async function withDamage(site, name, kinds, check) {
+  const files = site.files();
+  const good = Buffer.from(files[name], 'hex');
+  const flipped = Buffer.from(good);
+  flipped[good.length > 500 ? 70 : 40] ^= 1;
+  const damage = { empty: Buffer.alloc(0), zeroed: Buffer.alloc(good.length), cut: good.subarray(0, -40), flipped };
+  for (const kind of kinds) {
+    writeFileSync(site.path(name), damage[kind]);
+    site.log.lines.length = 0;
+    // Past the limit on repeating a warning.
+    site.clock.jump(HOUR_MS);
+    await check(site.files());
+    for (const [file, hex] of Object.entries(files)) writeFileSync(site.path(file), hex, 'hex');
+  }
+}
+
+const [BLANK, GARBLED] = [
+  ['empty', 'zeroed'],
+  ['cut', 'flipped'],
+];
+
+test.each([
+  ['secret_id_key', [...BLANK, ...GARBLED]],
+  ['ed25519_master_id_public_key', ['flipped']],
+  ['secret_onion_key', GARBLED],
+  ['secret_onion_key_ntor', GARBLED],
+])('damage to %s (%s) stops start-up, and no file is changed', async (name, kinds) => {
   const site = keySite();
   await site.open();
-  for (const name of FILES) {
-    const good = readFileSync(site.path(name));
-    const flipped = Buffer.from(good);
-    flipped[good.length > 500 ? 70 : 40] ^= 1;
-    // Any scalar is a signing key: one that does not fit its certificate is simply replaced.
-    const subtle = name === 'ed25519_signing_secret_key' ? [] : [flipped];
-    for (const bad of [Buffer.alloc(0), good.subarray(0, -40), Buffer.alloc(good.length), ...subtle]) {
-      writeFileSync(site.path(name), bad);
-      const before = site.files();
-      const error = await site.open().catch((reason) => reason);
-      expect(error, name).toBeInstanceOf(OperatorError);
-      expect(error.message).toContain(site.path(name));
-      expect(surveyKeys(site.keyDirectory, false).problems).toEqual([error.message]);
-      expect(site.files()).toEqual(before);
-    }
-    writeFileSync(site.path(name), good);
-  }
+  await withDamage(site, name, kinds, async (before) => {
+    const error = await site.open().catch((reason) => reason);
+    expect(error).toBeInstanceOf(OperatorError);
+    expect(error.message).toContain(site.path(name));
+    expect(surveyKeys(site.keyDirectory, false).problems).toEqual([error.message]);
+    expect(site.files()).toEqual(before);
+  });
+});
+
+const SIGNING = ['ed25519_signing_cert', 'ed25519_signing_secret_key'];
+test.each([
+  ['secret_onion_key', BLANK, ['secret_onion_key']],
+  ['secret_onion_key_ntor', BLANK, ['secret_onion_key_ntor']],
+  ['secret_onion_key.old', [...BLANK, ...GARBLED], []],
+  ['secret_onion_key_ntor.old', [...BLANK, ...GARBLED], []],
+  [SIGNING[0], [...BLANK, ...GARBLED], SIGNING],
+  [SIGNING[1], [...BLANK, 'cut'], SIGNING],
+  [MASTER, [...BLANK, ...GARBLED], []],
+  [FILES[0], [...BLANK, 'cut'], [FILES[0]]],
+])('after damage to %s (%s) it starts with the same identity, and warns', async (name, kinds, replaced) => {
+  const site = keySite();
+  const { identity } = await site.open();
+  if (name.endsWith('.old')) copyFileSync(site.path(name.replace('.old', '')), site.path(name));
+  await withDamage(site, name, kinds, async (before) => {
+    expect((await site.open()).identity).toEqual(identity);
+    expect(warnings(site)).toContain(site.path(name));
+    const after = site.files();
+    expect(Object.keys(after).filter((file) => after[file] !== before[file])).toEqual(replaced);
+  });
+});
+
+test.each([
+  ['a damaged master key, once the signing key has expired', MASTER, []],
+  ['a damaged master key alone', MASTER, [FILES[0], ...SIGNING]],
+  ['a damaged certificate alone', SIGNING[0], [FILES[0], MASTER]],
+  ['an empty public key alone', FILES[0], [MASTER, ...SIGNING]],
+])('no new identity takes the place of %s', async (_, name, removed) => {
+  const site = keySite();
+  await site.open();
+  site.clock.jump(31 * DAY_MS);
+  for (const file of removed) rmSync(site.path(file));
+  await withDamage(site, name, ['empty'], async (before) => {
+    await expect(site.open()).rejects.toThrow(OperatorError);
+    await expect(keygen(site.commandContext(), { noPassphrase: true })).rejects.toThrow(OperatorError);
+    expect(site.files()).toEqual(before);
+  });
+});
+
+test.each(['secret_id_key', MASTER])('nor of a link from %s to a disk that is not mounted', async (name) => {
+  const site = keySite();
+  mkdirSync(site.keyDirectory);
+  symlinkSync(join(site.dataDirectory, 'vault/key'), site.path(name));
+  await expect(site.open()).rejects.toThrow(site.path(name));
+  expect(readdirSync(site.keyDirectory)).toEqual([name]);
+});
+
+test('directories in place of the old onion keys stop rotation, without a warning', async () => {
+  const site = keySite();
+  const published = (keys) => [
+    keys.descriptorKeys().ntorKey.publicKey,
+    keys.descriptorKeys().tapKey.export({ format: 'jwk' }),
+  ];
+  const first = await site.open();
+  await first.close();
+  for (const name of ['secret_onion_key', 'secret_onion_key_ntor']) mkdirSync(site.path(`${name}.old`));
+  const keys = await site.open();
+  for (let months = 0; months < 3; months++) await pass(site, keys, 29 * DAY_MS);
+  expect([published(keys), published(await site.open())]).toEqual([published(first), published(first)]);
+  expect([warnings(site), surveyKeys(site.keyDirectory, false).problems]).toEqual(['', []]);
+});
+
+test('certificates that were made on a clock 3 days behind are made again within 10 s of its being set', async () => {
+  const site = keySite();
+  const keys = await site.open();
+  site.clock.jump(3 * DAY_MS);
+  site.clock.advance(10_000);
+  await keys.settled();
+  const { responderCerts, tlsCertDer } = keys.linkCredentials.current;
+  expect(checkResponderCerts(responderCerts, tlsCertDer, site.clock.wallMs())).toMatchObject(keys.identity);
 });
 
 test('a crash between writing the signing key and its certificate is mended', async () => {

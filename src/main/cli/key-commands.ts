@@ -49,7 +49,7 @@ export async function keygen(context: KeyCommandContext, flags: KeygenFlags): Pr
   try {
     const stored = files.master.isEncrypted ? await unlock(files.master, passphrases) : files.master.readPlain();
     master = stored ?? ExpandedKey.generate();
-    if (files.identity(stored) && !stored) {
+    if ((files.identity(stored) || !files.hasNoIdentity) && !stored) {
       throw new OperatorError(
         `The keys in ${context.keyDirectory} have a master key, but ${files.master.plainPath} is missing. ` +
           'Run --keygen where that key is kept, or name it with --master-key.',

@@ -8,6 +8,7 @@ export { takeName } from '../operator/process/name.ts';
 export async function main(args: string[]): Promise<number> {
   // Such as `ramson --help | head -1`.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+  if (process.pid === 1) await actAsInit();
   try {
     const at = indexOfWord(
       args,
@@ -21,4 +22,9 @@ export async function main(args: string[]): Promise<number> {
     process.stderr.write(`ramson: ${error.message}\n`);
     return 1;
   }
+}
+
+async function actAsInit(): Promise<void> {
+  const { system } = (await import('../../shared/native/load.ts')).loadNative();
+  if (system) (await import('../operator/process/orphans.ts')).reapOrphans(system);
 }

@@ -2,6 +2,7 @@ import type { Duplex } from 'node:stream';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import type { RelayTarget } from '../../shared/relay-target.ts';
 import { type Random, secureRandom } from '../../shared/util/random.ts';
+import { watchForJumps } from '../runtime/clock.ts';
 import type { Memory } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
 import type { Directory, DirectoryTexts, OpenDirStream, UploadResult } from './directory.ts';
@@ -37,7 +38,8 @@ export class CachingDirectory extends NetworkView implements Directory {
   readonly #transport: Transport;
   readonly #unparseable: Unparseable;
   readonly #downloads: Downloads;
-  #stopFollowing: (() => void) | undefined;
+  readonly #clock: StoreDeps['clock'];
+  #stops: (() => void)[] = [];
 
   constructor(deps: CachingDirectoryDeps) {
     const { clock, log, params, settings, workers, ownRsaId, random = secureRandom } = deps;
@@ -47,6 +49,7 @@ export class CachingDirectory extends NetworkView implements Directory {
     this.texts = directoryTexts(cache, () => this.held);
     this.#settings = settings;
     this.#log = log;
+    this.#clock = clock;
     const listedRelays = () => (this.isLive ? this.relays.all : []);
     const isListed = () => ownRsaId !== undefined && this.relays.byRsaId(ownRsaId) !== undefined;
     this.#sources = new Sources({ clock, log, random, settings, listedRelays, isListed, ownRsaId });
@@ -73,10 +76,17 @@ export class CachingDirectory extends NetworkView implements Directory {
 
   /** Resolves once the cache on disk has been read. Fetching goes on from then until `close`. */
   async start(): Promise<void> {
-    this.#stopFollowing = this.#settings.changed.on(() => {
+    const planAfresh = (): void => {
       this.followCache();
-      this.#downloads.plan().catch((error: unknown) => this.#log.bug('applying directory options', error));
+      this.#downloads.plan().catch((error: unknown) => this.#log.bug('planning directory downloads', error));
+    };
+    // What failed or was put off on a wrong clock says nothing about now.
+    const jumps = watchForJumps(this.#clock, () => {
+      this.#sources.forgetFailures();
+      this.descriptorsChanged();
+      planAfresh();
     });
+    this.#stops = [this.#settings.changed.on(planAfresh), jumps.cancel];
     await this.#downloads.plan();
     this.noteStarted();
   }
@@ -93,7 +103,7 @@ export class CachingDirectory extends NetworkView implements Directory {
   /** Resolves once what was being written is on disk. */
   override async close(): Promise<void> {
     super.close();
-    this.#stopFollowing?.();
+    for (const stop of this.#stops) stop();
     this.#downloads.close();
     this.#transport.close();
     await Promise.all([this.cache.close(), this.#unparseable.close()]);

@@ -65,6 +65,42 @@ export class SystemClock implements Clock {
   }
 }
 
+const JUMP_CHECK_MS = 10_000;
+/** Far more than a time daemon slews the clock by between two checks. */
+const LEAST_JUMP_MS = 2000;
+
+/** Tells, within ten seconds, by how much the wall clock was set or the host slept. Negative is backward. */
+export function watchForJumps(clock: Clock, jumped: (deltaMs: number) => void): Timer {
+  let offsetMs = clock.wallMs() - clock.monotonicMs();
+  return clock.every(JUMP_CHECK_MS, () => {
+    const deltaMs = clock.wallMs() - clock.monotonicMs() - offsetMs;
+    offsetMs += deltaMs;
+    if (Math.abs(deltaMs) >= LEAST_JUMP_MS) jumped(deltaMs);
+  });
+}
+
+/** Runs `action` at the time that `dueWallMs` gives, which is asked again after each jump of the wall clock. */
+export function atWallTime(clock: Clock, dueWallMs: (nowMs: number) => number, action: () => void): Timer {
+  const plan = (): Timer => {
+    const nowMs = clock.wallMs();
+    return clock.after(dueWallMs(nowMs) - nowMs, () => {
+      watch.cancel();
+      action();
+    });
+  };
+  let timer = plan();
+  const watch = watchForJumps(clock, () => {
+    timer.cancel();
+    timer = plan();
+  });
+  return {
+    cancel() {
+      timer.cancel();
+      watch.cancel();
+    },
+  };
+}
+
 export function sleep(clock: Clock, delayMs: number): Promise<void> {
   return new Promise((resolve) => clock.after(delayMs, resolve));
 }

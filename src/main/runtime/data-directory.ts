@@ -74,8 +74,14 @@ export function makePrivateDirectory(path: string, isGroupReadable: boolean, log
   try {
     if (!statSync(path, { throwIfNoEntry: false })) mkdirSync(path, 0o700);
     const mode = ownedDirectoryMode(path);
-    if (mode & ~wanted & 0o777) log?.warn('fs', `Fixing permissions on directory ${path}`);
-    if ((mode & 0o777) !== wanted) chmodSync(path, (mode & 0o7000) | wanted);
+    const isTooOpen = (mode & ~wanted & 0o777) !== 0;
+    if (isTooOpen) log?.warn('fs', `Fixing permissions on directory ${path}`);
+    try {
+      if ((mode & 0o777) !== wanted) chmodSync(path, (mode & 0o7000) | wanted);
+    } catch (error) {
+      // A read-only mount may be stricter than we would have it.
+      if (isTooOpen) throw error;
+    }
   } catch (error) {
     if (error instanceof OperatorError) throw error;
     const cause = codeOf(error) === 'ENOENT' ? 'the directory above it does not exist' : messageOf(error);

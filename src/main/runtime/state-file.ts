@@ -133,10 +133,12 @@ export class StateFile {
   #setAside(why: string): void {
     let copy = 0;
     while (copy < MAX_DAMAGED_COPIES - 1 && existsSync(`${this.#path}.${copy}`)) copy++;
-    renameSync(this.#path, `${this.#path}.${copy}`);
-    this.#deps.log.warn(
-      'fs',
-      `The state file is damaged (${why}). Moved it to ${this.#path}.${copy}; starting afresh.`,
-    );
+    let outcome = `Moved it to ${this.#path}.${copy}`;
+    try {
+      renameSync(this.#path, `${this.#path}.${copy}`);
+    } catch (error) {
+      outcome = `Could not move it away (${messageOf(error)})`;
+    }
+    this.#deps.log.warn('fs', `The state file is damaged (${why}). ${outcome}; starting afresh.`);
   }
 }

@@ -11,7 +11,7 @@ import { Signal } from '../../shared/util/signal.ts';
 import { DAY_MS, SECOND_MS } from '../../shared/util/time.ts';
 import { DirServer } from '../directory/http/server.ts';
 import { SharedDocument } from '../directory/http/shared-document.ts';
-import { type Clock, sleep, type Timer } from '../runtime/clock.ts';
+import { atWallTime, type Clock, sleep, type Timer } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
 import { Memory } from '../runtime/memory.ts';
 import { type AuthorityDocuments, addAuthorityRoutes } from './authority-routes.ts';
@@ -175,9 +175,13 @@ export class Authority {
     const voter = { ...this.#publisher.voter, orPort: this.#orPort.port || this.dirPort.port };
     const edition = makeEdition(listed, validAfterMs, { ...this.#publisher, voter });
     this.#editions = [edition, ...this.#editions].slice(0, EDITIONS_KEPT);
-    this.#nextRound = clock.after(edition.freshUntilMs - clock.wallMs(), () => {
-      this.publish().catch((error: unknown) => log.bug('publishing a consensus', error));
-    });
+    this.#nextRound = atWallTime(
+      clock,
+      () => edition.freshUntilMs,
+      () => {
+        this.publish().catch((error: unknown) => log.bug('publishing a consensus', error));
+      },
+    );
     this.#published.emit();
   }
 

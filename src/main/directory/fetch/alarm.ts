@@ -1,7 +1,7 @@
 import { MINUTE_MS } from '../../../shared/util/time.ts';
 import type { Clock, Timer } from '../../runtime/clock.ts';
 
-/** Short enough to notice that the wall clock has jumped. */
+/** Short enough that the wall clock cannot drift far meanwhile. */
 const LONGEST_SLEEP_MS = 5 * MINUTE_MS;
 
 /** Runs a step when woken, and again after the delay that the step returns. Infinity waits to be woken. */

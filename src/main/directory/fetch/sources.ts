@@ -68,6 +68,10 @@ export class Sources {
     else if (isUnreachable) this.#deadDirPorts.delete(fingerprint);
   }
 
+  forgetFailures(): void {
+    this.#avoidedUntilMs.clear();
+  }
+
   #choose(wish: 'authority' | 'fallback' | undefined): Source | undefined {
     const { authorities, fallbacks, asksAuthorities, isTesting } = this.#deps.settings.current;
     const voters = authorities.filter((authority) => !authority.isBridgeAuthority || authority.v3Identity);

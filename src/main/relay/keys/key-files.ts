@@ -1,4 +1,5 @@
 import { createPrivateKey, type KeyObject } from 'node:crypto';
+import { lstatSync, type Stats } from 'node:fs';
 import { mkdir, open, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { sha1, wipe } from '../../../shared/crypto/digests.ts';
@@ -8,16 +9,27 @@ import { decodeTagged, encodeTagged } from '../../../shared/crypto/tagged-file.t
 import { clamp } from '../../../shared/crypto/x25519.ts';
 import { messageOf, OperatorError } from '../../../shared/errors.ts';
 import { readIfPresent, replaceFile } from '../../runtime/files.ts';
+import type { Log } from '../../runtime/log.ts';
 
-// Each reader returns undefined only if there is no such file. Anything else that is wrong is an OperatorError,
+// Each reader returns undefined only if there is no such file. Anything else that is wrong is a KeyFileError,
 // so that no caller can take a damaged key for a missing one and make another in its place.
 
 const PRIVATE_DIRECTORY = 0o700;
 
-export function damaged(path: string, why: string): OperatorError {
-  return new OperatorError(
-    `The key file ${path} is damaged: ${why}. It has been left as it is. Restore it from a backup, ` +
-      'or move it away if a new key may take its place.',
+/** Something is wrong with a key file. `fault` says what, without the advice that the message adds. */
+export class KeyFileError extends OperatorError {
+  readonly fault: string;
+
+  constructor(fault: string, advice = '') {
+    super(fault + advice);
+    this.fault = fault;
+  }
+}
+
+export function damaged(path: string, why: string): KeyFileError {
+  return new KeyFileError(
+    `The key file ${path} is damaged: ${why}`,
+    '. It has been left as it is. Restore it from a backup, or move it away if a new key may take its place.',
   );
 }
 
@@ -25,8 +37,48 @@ export function readKeyFile(path: string): Buffer | undefined {
   try {
     return readIfPresent(path);
   } catch (error) {
-    throw new OperatorError(`Cannot read ${path}: ${messageOf(error)}`);
+    throw new KeyFileError(`Cannot read ${path}: ${messageOf(error)}`);
   }
+}
+
+/** A link counts even if it leads nowhere: its target may be on a disk that is not mounted yet. */
+export function isPresent(path: string): boolean {
+  return entryAt(path) !== undefined;
+}
+
+export function entryAt(path: string): Stats | undefined {
+  try {
+    return lstatSync(path, { throwIfNoEntry: false });
+  } catch (error) {
+    throw new KeyFileError(`Cannot read ${path}: ${messageOf(error)}`);
+  }
+}
+
+/** Empty or all zeroes, as a power cut leaves a file whose name reached the disk before its content. */
+export function isBlank(path: string): boolean {
+  const file = readKeyFile(path);
+  const isZero = file?.every((byte) => byte === 0) ?? false;
+  wipe(file);
+  return isZero;
+}
+
+/** For a file that we can do without: what is wrong with it goes to `report`, and it counts as missing. */
+export function tolerating<T>(read: () => T, report?: (error: KeyFileError) => void): T | undefined {
+  try {
+    return read();
+  } catch (error) {
+    if (!(error instanceof KeyFileError)) throw error;
+    report?.(error);
+    return undefined;
+  }
+}
+
+/** The same, for a write that we can do without. */
+export function warnOfFailure(log: Pick<Log, 'warn'>): (error: unknown) => void {
+  return (error) => {
+    if (!(error instanceof KeyFileError)) throw error;
+    log.warn('fs', `${error.fault}. Going on without it.`);
+  };
 }
 
 /** Durable when it returns. Wipes `content`. */
@@ -37,7 +89,7 @@ export async function writeKeyFile(path: string, content: Buffer): Promise<void>
     const directory = await open(dirname(path));
     await directory.sync().finally(() => directory.close());
   } catch (error) {
-    throw new OperatorError(`Cannot write ${path}: ${messageOf(error)}`);
+    throw new KeyFileError(`Cannot write ${path}: ${messageOf(error)}`);
   } finally {
     wipe(content);
   }
@@ -45,7 +97,7 @@ export async function writeKeyFile(path: string, content: Buffer): Promise<void>
 
 export async function removeKeyFile(path: string): Promise<void> {
   await rm(path, { force: true }).catch((error) => {
-    throw new OperatorError(`Cannot remove ${path}: ${messageOf(error)}`);
+    throw new KeyFileError(`Cannot remove ${path}: ${messageOf(error)}`);
   });
 }
 

@@ -5,7 +5,19 @@ import { CURVE_KEY_BYTES } from '../../../shared/crypto/raw-keys.ts';
 import { generateRsaKey } from '../../../shared/crypto/rsa.ts';
 import { encodeTagged } from '../../../shared/crypto/tagged-file.ts';
 import { type X25519KeyPair, x25519KeyPair } from '../../../shared/crypto/x25519.ts';
-import { damaged, readRsaKey, readTagged, removeKeyFile, writeKeyFile, writeRsaKey } from './key-files.ts';
+import type { Log } from '../../runtime/log.ts';
+import {
+  damaged,
+  entryAt,
+  isBlank,
+  readRsaKey,
+  readTagged,
+  removeKeyFile,
+  tolerating,
+  warnOfFailure,
+  writeKeyFile,
+  writeRsaKey,
+} from './key-files.ts';
 
 const NTOR_LABEL = 'c25519v1: onion';
 
@@ -43,6 +55,11 @@ export const NTOR_KEY: KeyKind<X25519KeyPair> = {
   forget: ({ secret }) => wipe(secret),
 };
 
+/** Bridges that share their keys behind a load balancer stop tor's rotation with a directory where the old key would go. */
+export function isRotationStopped(path: string): boolean {
+  return entryAt(`${path}.old`)?.isDirectory() ?? false;
+}
+
 /** An onion key, and the one before it, which clients with an older descriptor still use. */
 export class OnionKey<Key> {
   readonly #kind: KeyKind<Key>;
@@ -57,10 +74,14 @@ export class OnionKey<Key> {
     this.#previous = previous;
   }
 
-  static async open<Key>(kind: KeyKind<Key>, keyDirectory: string): Promise<OnionKey<Key>> {
+  static async open<Key>(kind: KeyKind<Key>, keyDirectory: string, log: Log): Promise<OnionKey<Key>> {
     const path = join(keyDirectory, kind.fileName);
-    const previous = kind.read(`${path}.old`);
-    const stored = kind.read(path);
+    const isLost = isBlank(path);
+    if (isLost) log.warn('or', `The key file ${path} is empty, so a new onion key is being made. Our identity stays.`);
+    const stored = isLost ? undefined : kind.read(path);
+    const isStopped = isRotationStopped(path);
+    if (isStopped) log.notice('or', `${path}.old is a directory, so that onion key will not be rotated.`);
+    const previous = isStopped ? undefined : tolerating(() => kind.read(`${path}.old`), warnOfFailure(log));
     const current = stored ?? (await kind.generate());
     if (!stored) await kind.write(path, current);
     return new OnionKey(kind, path, current, previous);
@@ -74,8 +95,13 @@ export class OnionKey<Key> {
     return this.#previous ? [this.#current, this.#previous] : [this.#current];
   }
 
+  get mayRotate(): boolean {
+    return !isRotationStopped(this.#path);
+  }
+
   /** The published key is on disk at every moment, and the new one is not used before it is. */
   async rotate(): Promise<void> {
+    if (!this.mayRotate) return;
     const next = await this.#kind.generate();
     await this.#kind.write(`${this.#path}.old`, this.#current);
     await this.#kind.write(this.#path, next);
@@ -85,7 +111,7 @@ export class OnionKey<Key> {
 
   async expirePrevious(): Promise<void> {
     if (!this.#previous) return;
-    await removeKeyFile(`${this.#path}.old`);
+    if (this.mayRotate) await removeKeyFile(`${this.#path}.old`);
     this.#setPrevious(undefined);
   }
 

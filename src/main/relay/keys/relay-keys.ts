@@ -8,7 +8,7 @@ import type { X25519KeyPair } from '../../../shared/crypto/x25519.ts';
 import { OperatorError } from '../../../shared/errors.ts';
 import { type Live, Signal, Variable } from '../../../shared/util/signal.ts';
 import { DAY_MS, formatTime, HOUR_MS, MINUTE_MS, parseTime, SECOND_MS } from '../../../shared/util/time.ts';
-import type { Clock } from '../../runtime/clock.ts';
+import { type Clock, watchForJumps } from '../../runtime/clock.ts';
 import { expandHome } from '../../runtime/data-directory.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
@@ -96,8 +96,13 @@ export class RelayKeys {
     this.#familyKeys = familyKeys;
     this.#link = new Variable(this.#makeLinkCredentials(tlsKey));
     this.#linkBasis = { madeMs: deps.clock.wallMs(), signing: stored.signing };
-    const timer = deps.clock.every(CHECK_PERIOD_MS, () => void this.#keepUp(false));
-    this.#stops = [() => timer.cancel(), deps.options.changed.on(() => void this.#keepUp(true))];
+    const check = (): void => void this.#keepUp(false);
+    this.#stops = [
+      deps.clock.every(CHECK_PERIOD_MS, check).cancel,
+      // Certificates that were made on a wrong clock have expired, or not begun.
+      watchForJumps(deps.clock, check).cancel,
+      deps.options.changed.on(() => void this.#keepUp(true)),
+    ];
   }
 
   get linkCredentials(): Live<LinkCredentials> {
@@ -191,6 +196,7 @@ export class RelayKeys {
       // The age is unknown, or the clock was set back. Counting from now, the keys still get rotated one day.
       state.set(ROTATED_AT, formatTime(nowMs));
     } else if (ageMs >= lifetimeDays * DAY_MS) {
+      if (!ntor.mayRotate && !tap.mayRotate) return;
       log.info('or', 'Rotating onion keys.');
       await ntor.rotate();
       state.set(ROTATED_AT, formatTime(nowMs));
@@ -242,7 +248,7 @@ export class RelayKeys {
   }
 
   async #rewriteFingerprints(): Promise<void> {
-    await writeFingerprints(this.#deps, this.#deps.options.current, this.identity);
+    await writeFingerprints(this.#deps, this.#deps.options.current, this.identity, this.#deps.log);
   }
 }
 

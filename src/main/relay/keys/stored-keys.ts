@@ -5,7 +5,16 @@ import { sha1 } from '../../../shared/crypto/digests.ts';
 import { generateRsaKey, rsaFingerprint } from '../../../shared/crypto/rsa.ts';
 import type { X25519KeyPair } from '../../../shared/crypto/x25519.ts';
 import type { Log } from '../../runtime/log.ts';
-import { readKeyFile, readRsaKey, writeKeyFile, writeRsaKey } from './key-files.ts';
+import {
+  damaged,
+  isPresent,
+  readKeyFile,
+  readRsaKey,
+  tolerating,
+  warnOfFailure,
+  writeKeyFile,
+  writeRsaKey,
+} from './key-files.ts';
 import { NTOR_KEY, OnionKey, TAP_KEY } from './onion-keys.ts';
 import { obtainSigningKey, type SigningKey, SigningKeyFiles, type SigningOptions } from './signing-key.ts';
 
@@ -41,21 +50,28 @@ export async function openStoredKeys(
   log: Log,
   nowMs: number,
 ): Promise<StoredKeys> {
-  const identityPath = join(places.keyDirectory, RSA_IDENTITY_FILE);
-  let rsaIdentity = readRsaKey(identityPath);
+  let rsaIdentity = readRsaIdentity(places.keyDirectory);
   const signing = await obtainSigningKey(new SigningKeyFiles(places.keyDirectory), { options, log, nowMs });
   if (!rsaIdentity) {
     log.notice('or', 'No RSA identity was found, so a new one is being made.');
     rsaIdentity = await generateRsaKey();
-    await writeRsaKey(identityPath, rsaIdentity);
+    await writeRsaKey(join(places.keyDirectory, RSA_IDENTITY_FILE), rsaIdentity);
   }
-  const tap = await OnionKey.open(TAP_KEY, places.keyDirectory);
-  const ntor = await OnionKey.open(NTOR_KEY, places.keyDirectory);
+  const tap = await OnionKey.open(TAP_KEY, places.keyDirectory, log);
+  const ntor = await OnionKey.open(NTOR_KEY, places.keyDirectory, log);
   const identity = { rsaId: rsaFingerprint(rsaIdentity), ed25519Id: signing.ed25519Id };
-  for (const { title, line } of await writeFingerprints(places, options, identity)) {
+  for (const { title, line } of await writeFingerprints(places, options, identity, log)) {
     log.notice('general', `Your Tor ${title} fingerprint is '${line}'`);
   }
   return { identity, rsaIdentity, signing, tap, ntor };
+}
+
+/** Undefined only if nothing stands in its place. */
+export function readRsaIdentity(keyDirectory: string): KeyObject | undefined {
+  const path = join(keyDirectory, RSA_IDENTITY_FILE);
+  const key = readRsaKey(path);
+  if (!key && isPresent(path)) throw damaged(path, 'it is a link to a file that is not there');
+  return key;
 }
 
 export function nicknameOf(options: StoredKeyOptions): string {
@@ -67,6 +83,7 @@ export async function writeFingerprints(
   { dataDirectory }: KeyPlaces,
   options: StoredKeyOptions,
   { rsaId, ed25519Id }: Identity,
+  log: Log,
 ): Promise<{ title: string; line: string }[]> {
   const files = [
     { name: 'fingerprint', title: "server's identity key", value: toHex(rsaId) },
@@ -80,7 +97,8 @@ export async function writeFingerprints(
     const path = join(dataDirectory, name);
     const line = `${nicknameOf(options)} ${value}`;
     const content = Buffer.from(`${line}\n`);
-    if (!readKeyFile(path)?.equals(content)) await writeKeyFile(path, content);
+    const old = tolerating(() => readKeyFile(path));
+    if (!old?.equals(content)) await writeKeyFile(path, content).catch(warnOfFailure(log));
     written.push({ title, line });
   }
   return written;

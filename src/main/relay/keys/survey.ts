@@ -1,12 +1,12 @@
 import { join } from 'node:path';
 import { OperatorError } from '../../../shared/errors.ts';
-import { readRsaKey } from './key-files.ts';
-import { NTOR_KEY, TAP_KEY } from './onion-keys.ts';
+import { isBlank } from './key-files.ts';
+import { isRotationStopped, NTOR_KEY, TAP_KEY } from './onion-keys.ts';
 import { SigningKeyFiles } from './signing-key.ts';
-import { RSA_IDENTITY_FILE } from './stored-keys.ts';
+import { readRsaIdentity } from './stored-keys.ts';
 
 interface KeySurvey {
-  /** What would stop start-up, one message for each cause. A key that is missing and can be made is none. */
+  /** What the operator should put right, one message for each cause. A key that is lost and can be made is none. */
   readonly problems: string[];
   readonly signingCertExpiresMs: number | undefined;
   /** Whether the master key is at hand, so that the relay can renew its own signing key. */
@@ -25,12 +25,16 @@ export function surveyKeys(keyDirectory: string, offlineMasterKey: boolean): Key
       return undefined;
     }
   };
-  attempt(() => readRsaKey(join(keyDirectory, RSA_IDENTITY_FILE)));
+  attempt(() => readRsaIdentity(keyDirectory));
   for (const kind of [NTOR_KEY, TAP_KEY]) {
-    for (const suffix of ['', '.old']) attempt(() => kind.read(join(keyDirectory, kind.fileName + suffix)));
+    const path = join(keyDirectory, kind.fileName);
+    for (const file of attempt(() => isRotationStopped(path)) ? [path] : [path, `${path}.old`]) {
+      attempt(() => isBlank(file) || kind.read(file));
+    }
   }
   const files = new SigningKeyFiles(keyDirectory);
   const master = offlineMasterKey ? undefined : attempt(() => files.master.readPlain());
+  attempt(() => files.master.readPublic());
   attempt(() => files.identity(master));
   master?.wipe();
   const signingCertExpiresMs = attempt(() => files.read())?.cert.expiresMs;

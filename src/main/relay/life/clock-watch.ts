@@ -1,9 +1,8 @@
 import { Signal } from '../../../shared/util/signal.ts';
 import { HOUR_MS, SECOND_MS } from '../../../shared/util/time.ts';
-import type { Clock, Timer } from '../../runtime/clock.ts';
+import { type Clock, type Timer, watchForJumps } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 
-const CHECK_EVERY_MS = 10 * SECOND_MS;
 const JUMP_MS = 100 * SECOND_MS;
 const SKEW_MS = HOUR_MS;
 
@@ -18,10 +17,7 @@ export class ClockWatch {
 
   constructor({ clock, log }: { clock: Clock; log: Log }) {
     this.#log = log;
-    let offsetMs = clock.wallMs() - clock.monotonicMs();
-    this.#timer = clock.every(CHECK_EVERY_MS, () => {
-      const deltaMs = clock.wallMs() - clock.monotonicMs() - offsetMs;
-      offsetMs += deltaMs;
+    this.#timer = watchForJumps(clock, (deltaMs) => {
       if (Math.abs(deltaMs) < JUMP_MS) return;
       const seconds = Math.round(Math.abs(deltaMs) / SECOND_MS);
       log.warn('general', `Your system clock just jumped ${seconds} seconds ${deltaMs > 0 ? 'forward' : 'backward'}.`);

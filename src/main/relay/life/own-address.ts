@@ -8,7 +8,7 @@ import type { Clock, Timer } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 
 export const FAMILIES: readonly Family[] = [4, 6];
-const RECHECK_MS = 5 * MINUTE_MS;
+const RECHECK_MS = MINUTE_MS;
 
 /** An ORPort as others are to reach it. `method` is in the words of tor's EXTERNAL_ADDRESS event. */
 interface PublicPort extends Endpoint {

@@ -2,7 +2,7 @@ import { mkdir } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { messageOf } from '../../../shared/errors.ts';
 import { DAY_MS, formatTime, HOUR_MS, parseTime, SECOND_MS } from '../../../shared/util/time.ts';
-import type { Clock, Timer } from '../../runtime/clock.ts';
+import { atWallTime, type Clock, type Timer } from '../../runtime/clock.ts';
 import { readIfPresent, replaceFile } from '../../runtime/files.ts';
 import type { Log } from '../../runtime/log.ts';
 
@@ -39,11 +39,14 @@ export class DailyReport {
     this.#path = path;
     this.#source = source;
     this.#lines = this.#readFile();
-    const wallMs = clock.wallMs();
-    this.#timer = clock.after((source.firstDayStartsMs?.(wallMs) ?? wallMs) - wallMs, () => {
-      if (source.firstDayStartsMs) source.reset();
-      this.#timer = clock.every(DAY_MS, () => this.#endDay());
-    });
+    this.#timer = atWallTime(
+      clock,
+      (wallMs) => source.firstDayStartsMs?.(wallMs) ?? wallMs,
+      () => {
+        if (source.firstDayStartsMs) source.reset();
+        this.#timer = clock.every(DAY_MS, () => this.#endDay());
+      },
+    );
   }
 
   /** When the last whole day ended; zero if none has. */

@@ -122,13 +122,14 @@ static bool are_highest_free(int count) {
   return true;
 }
 
-// Holds two at a time, so that other threads can open files meanwhile.
+// Holds one at a time, so that other threads can open files meanwhile. Node always has a standard error to copy.
 static bool can_find_free(int count) {
-  int first = open("/dev/null", O_RDONLY | O_CLOEXEC), found = 1;
-  if (first < 0) return errno != EMFILE && errno != ENFILE;
-  for (int last = first; found < count && (last = fcntl(first, F_DUPFD_CLOEXEC, last + 1)) >= 0; found++) close(last);
-  close(first);
-  return found >= count;
+  for (int last = -1; count > 0; count--) {
+    last = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, last + 1);
+    if (last < 0) return false;
+    close(last);
+  }
+  return true;
 }
 
 static napi_value has_free_descriptors(napi_env env, napi_callback_info info) {
