@@ -1,5 +1,6 @@
 import { Lab } from '../lab.ts';
 import { type Summary, summarize } from '../report/statistics.ts';
+import { MICRODESCRIPTORS } from './directory-workloads.ts';
 import { BESIDE_BULK, BESIDE_FLOOD, BY_WORKERS, NTOR, NTOR_V3, SATURATED } from './generator-workloads.ts';
 import { IDLE, MIXED, SCALES, SPARSE } from './link-workloads.ts';
 import { CLIENT, EXIT, MIDDLE } from './tor-workloads.ts';
@@ -16,6 +17,7 @@ export const WORKLOADS: readonly Workload[] = [
   BESIDE_BULK,
   BESIDE_FLOOD,
   CLIENT,
+  MICRODESCRIPTORS,
   ...SCALES,
   ...BY_WORKERS,
   IDLE,
