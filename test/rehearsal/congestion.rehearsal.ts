@@ -10,6 +10,7 @@ import { describeWithTor, download, MIB, useNetwork } from '../support/tor.ts';
 /** Each of a circuit's three links crosses one such line, which makes a round trip of 150 ms. */
 const LINE = { delayMs: 25 };
 const EXITS = ['ramsonExit', 'torExit'];
+const LIMIT = MIB;
 const WARM_UP_MS = 10_000;
 const SAMPLE_MS = 500;
 
@@ -64,11 +65,11 @@ describeWithTor('with a round trip of 150 ms', () => {
     return results;
   }
 
-  function expectEvenShares([ours, theirs], limit) {
+  function expectEvenShares([ours, theirs]) {
     const total = ours.rate + theirs.rate;
     // Otherwise something else was the bottleneck.
-    expect(total).toBeGreaterThan(0.8 * limit);
-    expect(total).toBeLessThan(1.1 * limit);
+    expect(total).toBeGreaterThan((0.8 * LIMIT) / MIB);
+    expect(total).toBeLessThan((1.1 * LIMIT) / MIB);
     expect(ours.rate / total).toBeGreaterThanOrEqual(0.4);
     expect(ours.rate / total).toBeLessThanOrEqual(0.6);
     expect(ours.queue / theirs.queue).toBeGreaterThan(0.75);
@@ -77,44 +78,47 @@ describeWithTor('with a round trip of 150 ms', () => {
 
   test('two exits share a rate-limited middle evenly', async () => {
     const controller = await world.node('middle').controller();
-    await controller.command(`SETCONF RelayBandwidthRate=${2 * MIB} RelayBandwidthBurst=${2 * MIB}`);
+    await controller.command(`SETCONF RelayBandwidthRate=${LIMIT} RelayBandwidthBurst=${LIMIT}`);
     const results = await measure(EXITS, 40);
     await controller.command('RESETCONF RelayBandwidthRate RelayBandwidthBurst');
-    expectEvenShares(results, 2);
+    expectEvenShares(results);
   });
 
   // A relay takes turns between circuits. Here nothing but the two windows decides the shares.
   test('two exits share one slow line evenly', async () => {
-    world.network.reshapeLine('guard', { ...LINE, bytesPerSecond: 2 * MIB });
+    world.network.reshapeLine('guard', { ...LINE, bytesPerSecond: LIMIT });
     const results = await measure(EXITS, 40);
     world.network.reshapeLine('guard', LINE);
-    expectEvenShares(results, 2);
+    expectEvenShares(results);
   });
 
-  test("on an open path, C tor's round trips would give our Vegas C tor's window", async () => {
+  // Slow start ends at the first RTT that stands out, so on an open path a little jitter decides the window.
+  test("on an open path, given C tor's own round trips, our Vegas makes C tor's windows", async () => {
     const { log } = world.node('torExit').daemon;
     for (let round = 0; round < 3; round++) {
       await measure(['ramsonExit'], 10);
       const from = log.length;
       await measure(['torExit'], 10);
-      const { ours, theirs } = replay(log.slice(from));
-      console.log(`C tor's window ended at ${theirs.at(-1)}; ours, on its ${ours.length} samples, at ${ours.at(-1)}`);
+      const windows = replay(log.slice(from));
+      const ratio = mean(windows.map(({ ours, theirs }) => ours / theirs));
+      console.log(`Over ${windows.length} SENDMEs our window was ${ratio.toFixed(3)} times C tor's`);
+      expect(windows.length).toBeGreaterThan(500);
+      // tor logs whole milliseconds, so the two can leave slow start a few SENDMEs apart.
+      expect(Math.abs(ratio - 1)).toBeLessThan(0.1);
     }
   });
 });
 
+/** Feeds our Vegas what tor logged of one circuit, and gives both windows at each step after slow start. */
 function replay(log) {
   const tuning = readTuning(new NetworkParams());
   const vegas = new Vegas(31, tuning, tuning.exit, new FlowStats());
-  const [ours, theirs] = [[], []];
+  const windows = [];
   for (const line of log) {
-    const sample = /SENDME RTT: \d+, (\d+),/.exec(line);
-    if (sample) vegas.acknowledged(Number(sample[1]) + 0.5, vegas.window, false);
-    const state = /TOR_VEGAS RTT: .* CWND: (\d+),/.exec(line);
-    if (state) {
-      ours.push(vegas.window);
-      theirs.push(Number(state[1]));
-    }
+    const [, rttMs] = /SENDME RTT: \d+, (\d+),/.exec(line) ?? [];
+    if (rttMs) vegas.acknowledged(Number(rttMs) + 0.5, vegas.window, false);
+    const [, theirs] = /TOR_VEGAS RTT: .* CWND: (\d+),/.exec(line) ?? [];
+    if (theirs) windows.push({ ours: vegas.window, theirs: Number(theirs) });
   }
-  return { ours, theirs };
+  return windows;
 }

@@ -68,16 +68,15 @@ describeWithTools(['tor', 'tor-gencert', 'ip', 'nft', ...Object.values(GEOIP)], 
   async function expectToCarryClient(name) {
     const relay = world.network.node(name);
     await world.network.waitUntilListed(relay);
-    // This client can reach the directory only through that relay, which must first fetch the consensus that lists it.
     const holdsListing = () => relay.readFile('cached-microdesc-consensus').includes(`\nr ${name} `);
     await relay.daemon.waitUntil('the consensus that lists it', holdsListing, 10 * MINUTE_MS);
+    // With the relay as its bridge, the client gets the directory from it alone, and chooses its own paths through it.
     const client = await world.network.addClient(`${name}Client`, [
-      `FallbackDir ${hosts[name].ipv4}:80 orport=${PORT} id=${relay.fingerprint}`,
-      'DirAuthorityFallbackRate 0',
-      `MiddleNodes ${relay.fingerprint}`,
+      'UseBridges 1',
+      `Bridge ${hosts[name].ipv4}:${PORT} ${relay.fingerprint}`,
     ]);
     await download(await client.dial(world.site), 4 * MIB);
-    const circuit = await client.buildCircuit([name, 'middle', 'exit1'].map((hop) => world.network.node(hop)));
+    const circuit = await client.buildCircuit(['guard1', name, 'exit1'].map((hop) => world.network.node(hop)));
     await download(await circuit.dial(world.site), 4 * MIB);
     await upload(await circuit.dial(world.site), MIB);
     await client.daemon.stop();
