@@ -3,16 +3,12 @@ import { OperatorError } from '../../shared/errors.ts';
 import { loadNative } from '../../shared/native/load.ts';
 import { parseIp } from '../../shared/policy/address.ts';
 import { linkBytesWith } from '../link/local-transports.ts';
-import { examineFiles } from '../operator/doctor/examine-files.ts';
-import { examineHost, type Host } from '../operator/doctor/examine-host.ts';
-import { examineKeys } from '../operator/doctor/examine-keys.ts';
-import { examineExit, examineNetwork, examineRates } from '../operator/doctor/examine-traffic.ts';
-import { type Finding, finding, orProblem } from '../operator/doctor/finding.ts';
-import { becomeUser, descriptorLimit } from '../operator/process/privileges.ts';
-import { loadSources, type Sources } from '../operator/torrc/load.ts';
-import type { Remark } from '../operator/torrc/review.ts';
+import { examine } from '../operator/doctor/examine.ts';
+import type { Host } from '../operator/doctor/examine-host.ts';
+import type { Finding } from '../operator/doctor/finding.ts';
+import { descriptorLimit } from '../operator/process/privileges.ts';
 import { availableMemory } from '../runtime/memory-limit.ts';
-import { parseInvocation, sourcesOf } from './invocation.ts';
+import { choosesPublicNetwork, parseInvocation, sourcesOf } from './invocation.ts';
 
 const HELP = `Usage: ramson doctor [-f TORRC] [--defaults-torrc FILE] [--json] [--Option VALUE...]
 
@@ -35,32 +31,10 @@ export async function runDoctor(args: string[]): Promise<number> {
     return 0;
   }
   if (invocation.command) throw new OperatorError(`${invocation.command} cannot be used with doctor.`);
-  const found = examine(sourcesOf(invocation));
+  const found = examine(sourcesOf(invocation), thisHost(), choosesPublicNetwork(invocation));
   const findings = LEVELS.flatMap((wanted) => found.filter(({ level }) => level === wanted));
   process.stdout.write(args.includes('--json') ? `${JSON.stringify({ findings }, undefined, 2)}\n` : report(findings));
   return findings[0]?.level === 'problem' ? 1 : 0;
-}
-
-function examine(sources: Sources): Finding[] {
-  const remarks: Remark[] = [];
-  const findings = orProblem(() => {
-    const { options } = loadSources(sources, remarks);
-    const { User } = options;
-    return [
-      ...examineNetwork(options),
-      ...examineExit(options),
-      ...examineRates(options),
-      ...examineHost(options, thisHost()),
-      ...orProblem(() => {
-        if (User) becomeUser(User);
-        return [...examineFiles(options), ...examineKeys(options, Date.now())];
-      }),
-    ];
-  });
-  return [
-    ...remarks.map(({ severity, message }) => finding(severity === 'warn' ? 'warning' : 'note', message)),
-    ...findings,
-  ];
 }
 
 function thisHost(): Host {

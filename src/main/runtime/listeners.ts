@@ -23,6 +23,7 @@ const KINDS = {
 
 export type ListenerKind = keyof typeof KINDS;
 export const LISTENER_KINDS = Object.keys(KINDS) as readonly ListenerKind[];
+export const LISTENER_OPTIONS = LISTENER_KINDS.flatMap((kind) => KINDS[kind].options);
 
 type ListenerOptions = Pick<
   Options,

@@ -1,15 +1,15 @@
 import { closestKeyword, findKeyword, type Keyword } from './names.ts';
 import { OPTION_ROWS, type OptionName, type Settings } from './options.ts';
-import { aboutSetting, badValue, parseSetting, type Setting, type Warn } from './setting.ts';
+import { aboutSetting, badValue, type Setting, STOP_AT_FIRST, type Warn } from './setting.ts';
 
 const LONGEST_NAME_SHOWN = 80;
 
 /** Lays one source (the defaults file, the torrc, the command line) over those before it. */
-export function assign(below: Settings, layer: readonly Setting[], warn: Warn): Settings {
+export function assign(below: Settings, layer: readonly Setting[], warn: Warn, attempt = STOP_AT_FIRST): Settings {
   const settings = new Map(below);
   const lists = new Map<OptionName, Setting[]>();
   for (const written of layer) {
-    const keyword = keywordOf(written, warn);
+    const keyword = attempt(() => keywordOf(written, warn));
     if (!keyword) continue;
     const { option, name, row } = keyword;
     const setting = { ...written, name };
@@ -18,7 +18,7 @@ export function assign(below: Settings, layer: readonly Setting[], warn: Warn): 
       warn(aboutSetting(setting, 'skipping this line, which has no value'));
       continue;
     }
-    if (setting.value !== '' && !row.kind.repeats) parseSetting(setting, (text) => row.kind.show(text));
+    if (setting.value !== '' && !row.kind.repeats && !attempt(() => [row.kind.read([setting], warn)])) continue;
     const earlier = lists.get(option);
     if (!repeats && earlier?.length && setting.value !== '') {
       warn(aboutSetting(setting, `given more than once; this replaces ${earlier[0]?.where}`));

@@ -63,3 +63,7 @@ export function defaultSettings(name: OptionName, isTesting: boolean): Setting[]
 export function isRelay({ ORPort, ClientOnly }: Pick<Options, 'ORPort' | 'ClientOnly'>): boolean {
   return ORPort.length > 0 && !ClientOnly;
 }
+
+export function isPrivateNetwork(options: Pick<Options, 'DirAuthority' | 'AlternateDirAuthority'>): boolean {
+  return options.DirAuthority.length + options.AlternateDirAuthority.length > 0;
+}

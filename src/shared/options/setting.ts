@@ -12,6 +12,11 @@ export interface Setting {
 
 export type Warn = (message: string) => void;
 
+/** Runs a step that may object to the configuration. One that gathers the objections gives undefined, and reading goes on. */
+export type Attempt = <T>(step: () => T) => T | undefined;
+
+export const STOP_AT_FIRST: Attempt = (step) => step();
+
 export function aboutSetting({ where, name }: Setting, message: string): string {
   return `${where}: ${name}: ${message}`;
 }

@@ -1,8 +1,8 @@
 import { readQuoted } from './quoting.ts';
-import { badValue, isSpace, parseSetting, type Setting, trimSpace } from './setting.ts';
+import { badValue, isSpace, parseSetting, type Setting, STOP_AT_FIRST, trimSpace } from './setting.ts';
 
 /** Splits torrc text, with LF line ends, into settings. `%include` comes back as a setting of that name. */
-export function splitTorrc(text: string, source: string): Setting[] {
+export function splitTorrc(text: string, source: string, attempt = STOP_AT_FIRST): Setting[] {
   const settings: Setting[] = [];
   let line = 1;
   let counted = 0;
@@ -12,9 +12,9 @@ export function splitTorrc(text: string, source: string): Setting[] {
     while (at < text.length && !isSpace(text.charAt(at)) && text[at] !== '#' && !text.startsWith('\\\n', at)) at++;
     const heading = toSetting(text.slice(nameStart, at), '', `${source} line ${line}`);
     at = skipSpaces(text, at);
-    const { value, end } = parseSetting(heading, () => (text[at] === '"' ? quotedValue : plainValue)(text, at));
-    settings.push(heading.prefix === '/' ? heading : { ...heading, value });
-    at = end;
+    const read = attempt(() => parseSetting(heading, () => (text[at] === '"' ? quotedValue : plainValue)(text, at)));
+    if (read) settings.push(heading.prefix === '/' ? heading : { ...heading, value: read.value });
+    at = read?.end ?? endOfLine(text, at);
   }
   return settings;
 }

@@ -10,6 +10,8 @@ import { type Finding, finding, formatBytes } from './finding.ts';
 /** A directory cache keeps both consensuses, their diffs and every descriptor. */
 const WANTED_DISK_BYTES = 500 * 2 ** 20;
 
+const RUNTIME_FOLDER = /^(?:\/var)?\/run\/(?:tor|tor-instances\/[^/]+)$/;
+
 /** Call it as the user that the relay runs as. */
 export function examineFiles(options: Options): Finding[] {
   const { data, keys, cache } = dataPaths(options);
@@ -23,7 +25,14 @@ export function examineFiles(options: Options): Finding[] {
     const { target } = parseLogLine(line);
     return target.is === 'file' ? [target.path] : [];
   });
-  const written = [...logFiles, options.PidFile, options.CookieAuthFile].filter((path) => path !== undefined);
+  const sockets = [...options.ControlSocket, ...options.ControlPort, ...options.SocksPort].map(({ path }) => path);
+  const written = [
+    ...logFiles,
+    options.PidFile,
+    options.CookieAuthFile,
+    options.ControlPortWriteToFile,
+    ...sockets,
+  ].filter((path) => path !== undefined);
   const programs = options.ServerTransportPlugin.flatMap((line) => parseTransportPlugin(line).command ?? []);
   return [
     ...[...privateFolders].flatMap((folder) => examineFolder(folder, privateFolders)),
@@ -63,6 +72,9 @@ function examineSecrets(keys: string): Finding[] {
 
 function examineWritable(path: string, toBeMade: ReadonlySet<string>): Finding[] {
   if (existsSync(path)) return check(path, constants.W_OK, `write ${path}`);
+  if (RUNTIME_FOLDER.test(dirname(path)) && !existsSync(dirname(path))) {
+    return [finding('note', `${dirname(path)} is not there yet. The systemd unit makes it.`)];
+  }
   return toBeMade.has(dirname(path)) ? [] : check(dirname(path), constants.W_OK, `make ${path}`);
 }
 

@@ -1,5 +1,5 @@
 import { parseAccountingStart } from '../../../shared/options/accounting-start.ts';
-import { defaultOptions, isRelay, type Options } from '../../../shared/options/options.ts';
+import { defaultOptions, isPrivateNetwork, isRelay, type Options } from '../../../shared/options/options.ts';
 import { buildExitPolicy } from '../../../shared/policy/exit-policy.ts';
 import { formatSummary, summarize } from '../../../shared/policy/port-summary.ts';
 import { DAY_SECONDS } from '../../../shared/util/time.ts';
@@ -43,17 +43,13 @@ function examineAccounting(
   return finding('note', `${quota}. Above an average of ${formatRate(steadyRate)}, the relay will hibernate.`);
 }
 
-export function examineNetwork({ DirAuthority, AlternateDirAuthority, DisableNetwork }: Options): Finding[] {
-  if (DisableNetwork) return [finding('warning', 'DisableNetwork is set, so it will connect to nothing.')];
-  const isPrivate = DirAuthority.length + AlternateDirAuthority.length > 0;
-  return [
-    finding(
-      'note',
-      isPrivate
-        ? 'It is set for a private network.'
-        : 'It is set for the public network, and starts only with --public-network.',
-    ),
-  ];
+/** `publicNetwork` is the choice made by the flag or the variable. */
+export function examineNetwork(options: Options, publicNetwork: boolean): Finding[] {
+  if (options.DisableNetwork) return [finding('warning', 'DisableNetwork is set, so it will connect to nothing.')];
+  if (isPrivateNetwork(options)) return [finding('note', 'It is set for a private network.')];
+  if (publicNetwork || options.PublicNetwork) return [finding('note', 'It will join the public network.')];
+  const ways = '--public-network, RAMSON_PUBLIC_NETWORK=1 or PublicNetwork 1';
+  return [finding('note', `It is set for the public network, and starts only with ${ways}.`)];
 }
 
 export function examineExit(options: Options): Finding[] {
@@ -70,6 +66,10 @@ export function examineExit(options: Options): Finding[] {
   const shown = summary.length > LONGEST_SUMMARY_SHOWN ? `${summary.slice(0, LONGEST_SUMMARY_SHOWN)}...` : summary;
   const what = `This relay is an EXIT (ports: ${shown}): strangers' traffic will come from this host's address.`;
   const doubts: [boolean, string][] = [
+    [
+      isLeftOpen(options),
+      'ExitPolicy does not end with "reject *:*", so the default policy follows it and opens nearly every port.',
+    ],
     [options.BridgeRelay, 'It is also a bridge, and a bridge should not be an exit.'],
     [policy.allows('198.51.100.1', SMTP_PORT), 'It allows port 25, and so will be used for spam.'],
     [
@@ -78,6 +78,16 @@ export function examineExit(options: Options): Finding[] {
     ],
   ];
   return [finding('note', what), ...doubts.filter(([holds]) => holds).map(([, why]) => finding('warning', why))];
+}
+
+/** The operator has listed what to accept, and said nothing of the rest. */
+function isLeftOpen({ ExitPolicy, IPv6Exit, BridgeRelay, ReducedExitPolicy }: Options): boolean {
+  const isClosed = (wanted: number): boolean =>
+    ExitPolicy.some(
+      ({ family, bits, minPort, maxPort }) => family === wanted && bits === 0 && minPort === 1 && maxPort === 0xffff,
+    );
+  const isMeant = BridgeRelay || ReducedExitPolicy || !ExitPolicy.some(({ action }) => action === 'accept');
+  return !isMeant && !(isClosed(4) && (!IPv6Exit || isClosed(6)));
 }
 
 function formatRate(bytesPerSecond: number): string {

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { parseInteger } from '../../../shared/options/kinds.ts';
-import { aboutSetting, badValue, splitCommas } from '../../../shared/options/setting.ts';
+import { badValue, splitCommas } from '../../../shared/options/setting.ts';
 import type { ServiceOptions } from '../../../shared/options/table/services.ts';
 import { isLoopbackIp } from '../../../shared/policy/address.ts';
 import { parsePattern } from '../../../shared/policy/rule.ts';
@@ -34,11 +34,16 @@ function checkEntry(review: Review): void {
     const name = `VirtualAddrNetworkIPv${family}` as const;
     review.rejectIf(!review.options[name], name, 'it needs a value');
     review.eachLine(name, (range) => {
-      const [network] = parsePattern('accept', range);
+      const [network] = parsePattern('accept', bracketed(range));
       if (network?.family !== family || network.bits > longest)
         badValue(`expected an IPv${family} /${longest} or larger`);
     });
   }
+}
+
+/** Unlike a policy's, this range may be written `fc00::/7`. */
+function bracketed(range: string): string {
+  return range.replace(/^[\da-f]*:[\da-f.]*:[\da-f:.]*(?=\/)/i, '[$&]');
 }
 
 function checkPaths(review: Review): void {
@@ -71,7 +76,7 @@ function checkServices(review: Review): void {
   services.forEach((service, index) => {
     const heading = headings[index];
     const fault = seen.has(service.HiddenServiceDir) ? 'another service has the same folder' : faultOf(service);
-    if (heading && fault) badValue(aboutSetting(heading, fault));
+    if (heading && fault) review.rejectLine(heading, fault);
     seen.add(service.HiddenServiceDir);
   });
   const isOneRelay = EntryNodes.entries.length === 1 && /^\$?[\w=~]+$/.test(EntryNodes.entries.join());

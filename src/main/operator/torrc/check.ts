@@ -35,8 +35,7 @@ function checkProcess(review: Review): void {
   const { ConnLimit, LogTimeGranularity } = review.options;
   review.rejectIf(ConnLimit === 0, 'ConnLimit', 'it must be more than 0');
   review.rejectIf(LogTimeGranularity === 0, 'LogTimeGranularity', 'it must be more than 0');
-  review.eachLine('Log', parseLogLine);
-  const isVerbose = review.options.Log.map(parseLogLine).some(({ filter }) => filter.info.size + filter.debug.size > 0);
+  const isVerbose = review.eachLine('Log', parseLogLine).some(({ filter }) => filter.info.size + filter.debug.size > 0);
   const risk = 'your log may contain sensitive information; keep it only as long as you need it';
   review.warnIf(isVerbose, 'Log', risk);
   review.warnIf(!isVerbose && review.options.SafeLogging === '0', 'SafeLogging', risk);
@@ -123,7 +122,7 @@ function checkEachLine(review: Review): void {
       const usual = defaultSettings(option, TestingTorNetwork)[0]?.value ?? (initial || undefined);
       const isOff = kind.type === 'Dependent' && setting.value === '0';
       if (isOff || (!kind.repeats && kind.show(setting.value) === kind.show(usual))) continue;
-      if (status.is === 'refused') badValue(aboutSetting(setting, `not supported: ${status.reason}`));
+      if (status.is === 'refused') review.rejectLine(setting, `not supported: ${status.reason}`);
       if (status.is !== 'ignored' || noticed.has(setting.name)) continue;
       noticed.add(setting.name);
       review.remark(option === 'Sandbox' ? 'warn' : 'notice', aboutSetting(setting, `ignored: ${status.reason}`));
@@ -133,6 +132,6 @@ function checkEachLine(review: Review): void {
 
 function checkPath(review: Review, setting: Setting, isDaemon: boolean): void {
   if (isAbsolute(setting.value) || setting.value.startsWith('~')) return;
-  if (isDaemon) badValue(aboutSetting(setting, 'with RunAsDaemon 1, the path must be absolute'));
-  review.remark('warn', aboutSetting(setting, `this relative path starts from ${process.cwd()}`));
+  if (isDaemon) review.rejectLine(setting, 'with RunAsDaemon 1, the path must be absolute');
+  else review.remark('warn', aboutSetting(setting, `this relative path starts from ${process.cwd()}`));
 }

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { settle } from '../../../shared/options/adjust.ts';
 import { assign } from '../../../shared/options/assign.ts';
 import type { Options, Settings } from '../../../shared/options/options.ts';
-import type { Setting, Warn } from '../../../shared/options/setting.ts';
+import { type Attempt, type Setting, STOP_AT_FIRST, type Warn } from '../../../shared/options/setting.ts';
 import { checkOptions } from './check.ts';
 import { type Layer, readLayer, readTorrcBytes } from './read-files.ts';
 import { type Remark, Review } from './review.ts';
@@ -33,11 +33,19 @@ export interface Loaded {
 
 /** `remarks` is added to as it goes, so that it is of use when this throws. */
 export function loadSources(sources: Sources, remarks: Remark[]): Loaded {
-  const warn = warningsInto(remarks);
-  const baseline = assign(new Map(), read(sources.defaults, remarks).settings, warn);
-  const { settings, hasInclude } = read(sources.torrc, remarks);
-  const given = assign(assign(baseline, settings, warn), sources.commandLine ?? [], warn);
+  const { given, baseline, hasInclude } = readSources(sources, remarks);
   return { ...evaluate(given, remarks), baseline, hasInclude };
+}
+
+/** Lays the sources over one another. `written` is every line of them all. */
+export function readSources(sources: Sources, remarks: Remark[], attempt = STOP_AT_FIRST) {
+  const lay = (below: Settings, layer: readonly Setting[]) => assign(below, layer, warningsInto(remarks), attempt);
+  const { commandLine = [] } = sources;
+  const defaults = read(sources.defaults, remarks, attempt).settings;
+  const baseline = lay(new Map(), defaults);
+  const { settings, hasInclude } = read(sources.torrc, remarks, attempt);
+  const given = lay(lay(baseline, settings), commandLine);
+  return { given, baseline, hasInclude, written: [...defaults, ...settings, ...commandLine] };
 }
 
 export function evaluate(given: Settings, remarks: Remark[]): Pick<Loaded, 'options' | 'given' | 'settings'> {
@@ -50,8 +58,8 @@ export function warningsInto(remarks: Remark[]): Warn {
   return (message) => remarks.push({ severity: 'warn', message });
 }
 
-function read(source: Source | undefined, remarks: Remark[]): Layer {
-  if (source && source.path === undefined) return readLayer(source.bytes, source.name);
+function read(source: Source | undefined, remarks: Remark[], attempt: Attempt): Layer {
+  if (source && source.path === undefined) return readLayer(source.bytes, source.name, attempt);
   if (!source || (source.mayBeMissing && !existsSync(source.path))) {
     const message = `Configuration file "${source?.path}" not present, using defaults.`;
     if (source) remarks.push({ severity: 'notice', message });
@@ -59,5 +67,5 @@ function read(source: Source | undefined, remarks: Remark[]): Layer {
   }
   const bytes = readTorrcBytes(source.path);
   remarks.push({ severity: 'notice', message: `Read configuration file "${source.path}".` });
-  return readLayer(bytes, source.path);
+  return readLayer(bytes, source.path, attempt);
 }

@@ -1,7 +1,7 @@
 import { closeSync, existsSync, openSync, readdirSync, readSync, statSync } from 'node:fs';
 import { isAbsolute, join } from 'node:path';
 import { codeOf, messageOf, OperatorError } from '../../../shared/errors.ts';
-import { aboutSetting, badValue, type Setting } from '../../../shared/options/setting.ts';
+import { aboutSetting, badValue, type Setting, STOP_AT_FIRST } from '../../../shared/options/setting.ts';
 import { decodeTorrc } from './decode.ts';
 
 export interface Layer {
@@ -36,18 +36,18 @@ export function readTorrcBytes(path: string | 0): Buffer {
 }
 
 /** The settings of a file, with each `%include` replaced by those of the files that it names. */
-export function readLayer(bytes: Buffer, source: string): Layer {
+export function readLayer(bytes: Buffer, source: string, attempt = STOP_AT_FIRST): Layer {
   let included = 0;
   const expand = (settings: Setting[], depth: number): Setting[] =>
     settings.flatMap((setting) => {
       if (setting.name !== '%include') return [setting];
       if (depth >= MAX_INCLUDE_DEPTH) badValue(aboutSetting(setting, 'nested too deeply; does a file include itself?'));
-      return includedFiles(setting).flatMap((path) => {
+      return (attempt(() => includedFiles(setting)) ?? []).flatMap((path) => {
         if (++included > MAX_INCLUDED_FILES) badValue(aboutSetting(setting, `over ${MAX_INCLUDED_FILES} files`));
-        return expand(decodeTorrc(readTorrcBytes(path), path), depth + 1);
+        return expand(attempt(() => decodeTorrc(readTorrcBytes(path), path, attempt)) ?? [], depth + 1);
       });
     });
-  const own = decodeTorrc(bytes, source);
+  const own = decodeTorrc(bytes, source, attempt);
   return { settings: expand(own, 1), hasInclude: own.some(({ name }) => name === '%include') };
 }
 

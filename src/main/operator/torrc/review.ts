@@ -1,5 +1,12 @@
 import type { OptionName, Options, Settings } from '../../../shared/options/options.ts';
-import { badValue, parseSetting } from '../../../shared/options/setting.ts';
+import {
+  type Attempt,
+  aboutSetting,
+  badValue,
+  parseSetting,
+  type Setting,
+  STOP_AT_FIRST,
+} from '../../../shared/options/setting.ts';
 
 export interface Remark {
   readonly severity: 'notice' | 'warn';
@@ -10,16 +17,24 @@ export interface Remark {
 export class Review {
   readonly options: Options;
   readonly settings: Settings;
+  /** Those that could not be parsed, if the review goes on after an objection. */
+  readonly badLines = new Set<Setting>();
   readonly #remarks: Remark[];
+  readonly #attempt: Attempt;
 
-  constructor(options: Options, settings: Settings, remarks: Remark[]) {
+  constructor(options: Options, settings: Settings, remarks: Remark[], attempt = STOP_AT_FIRST) {
     this.options = options;
     this.settings = settings;
     this.#remarks = remarks;
+    this.#attempt = attempt;
   }
 
   rejectIf(isWrong: unknown, name: OptionName, message: string): void {
-    if (isWrong) badValue(this.#about(name, message));
+    if (isWrong) this.#attempt(() => badValue(this.#about(name, message)));
+  }
+
+  rejectLine(setting: Setting, message: string): void {
+    this.#attempt(() => badValue(aboutSetting(setting, message)));
   }
 
   warnIf(isDoubtful: unknown, name: OptionName, message: string): void {
@@ -31,8 +46,12 @@ export class Review {
   }
 
   /** `parse` objects to a line by throwing an OperatorError. */
-  eachLine(name: OptionName, parse: (value: string) => unknown): void {
-    for (const setting of this.settings.get(name) ?? []) parseSetting(setting, parse);
+  eachLine<T>(name: OptionName, parse: (value: string) => T): T[] {
+    return (this.settings.get(name) ?? []).flatMap((setting) => {
+      const parsed = this.#attempt(() => [parseSetting(setting, parse)]);
+      if (!parsed) this.badLines.add(setting);
+      return parsed ?? [];
+    });
   }
 
   #about(name: OptionName, message: string): string {

@@ -1,0 +1,47 @@
+import type { Options } from '../../../shared/options/options.ts';
+import { becomeUser } from '../process/privileges.ts';
+import type { Sources } from '../torrc/load.ts';
+import type { Remark } from '../torrc/review.ts';
+import { surveySources } from '../torrc/survey.ts';
+import { examineFiles } from './examine-files.ts';
+import { examineHost, type Host } from './examine-host.ts';
+import { examineUnusedIdentities } from './examine-identities.ts';
+import { examineKeys } from './examine-keys.ts';
+import { examineAddress, examineListeners, examineMetrics, examineResolver } from './examine-ports.ts';
+import { examineText } from './examine-text.ts';
+import { examineExit, examineNetwork, examineRates } from './examine-traffic.ts';
+import { type Finding, finding, orProblem } from './finding.ts';
+
+/** Everything that there is to say, each thing once. The process becomes the configuration's User. */
+export function examine(sources: Sources, host: Host, publicNetwork: boolean): Finding[] {
+  const remarks: Remark[] = [];
+  const findings = orProblem(() => {
+    const { errors, written, options } = surveySources(sources, remarks);
+    return [
+      ...errors.map((error) => finding('problem', error)),
+      ...examineText(written),
+      ...examineOptions(options, host, publicNetwork),
+    ];
+  });
+  const noted = remarks.map(({ severity, message }) => finding(severity === 'warn' ? 'warning' : 'note', message));
+  return [...new Map([...noted, ...findings].map((one) => [one.message, one])).values()];
+}
+
+function examineOptions(options: Options, host: Host, publicNetwork: boolean): Finding[] {
+  const examinations: ((options: Options) => Finding[])[] = [
+    examineUnusedIdentities,
+    () => examineNetwork(options, publicNetwork),
+    examineListeners,
+    examineAddress,
+    examineMetrics,
+    examineExit,
+    () => examineResolver(options, host.addresses),
+    examineRates,
+    () => examineHost(options, host),
+    () => {
+      if (options.User) becomeUser(options.User);
+      return [...examineFiles(options), ...orProblem(() => examineKeys(options, Date.now()))];
+    },
+  ];
+  return examinations.flatMap((examination) => orProblem(() => examination(options)));
+}
