@@ -134,7 +134,7 @@ describe('paths', () => {
   test('never use ourselves, a bad exit, or an exit that lacks the address family', () => {
     const changes = { 3: { flags: [...USUAL_FLAGS, 'BadExit'] }, 9: { exitPortsIpv6: parseSummary('accept 443') } };
     const relays = fakeRelays(12, (index) => changes[index] ?? {});
-    const world = pathWorld({ relays, ownIdentity: relays[6] });
+    const world = pathWorld({ relays, ownRsaId: () => relays[6].rsaId });
     expect(draw(world, EXIT).flat()).not.toContain(relays[6]);
     expect(namesAt(draw(world, EXIT), 2)).toEqual(new Set(['relay0', 'relay9']));
     const need = { ...WEB, host: '2001:db8::1', ipv6: true };

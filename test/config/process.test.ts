@@ -165,14 +165,14 @@ describe('the process', () => {
     expect([await exited, output]).toEqual([[0, null], expect.stringContaining('To get the fast path')]);
   });
 
-  test('a log on a full disk does not stop it, and a reload cannot make it a relay', async () => {
+  test('a log on a full disk does not stop it, and a reload can make it a relay', async () => {
     const torrc = ['DisableNetwork 1', 'Log notice stdout', 'Log notice file /dev/full'];
     const daemon = world.lab.addDaemon({ name: 'full', program: 'ramson', torrc });
     daemon.start();
     await daemon.waitForLog(/Bootstrapped 0%/);
     writeFileSync(daemon.torrcPath, `${read(daemon.torrcPath)}ORPort 1\n`);
     daemon.signal('SIGHUP');
-    await daemon.waitForLog(/ceasing to be a relay takes a restart/);
+    await daemon.waitUntil('its identity', () => existsSync(`${daemon.dataDirectory}/fingerprint`));
     daemon.signal('SIGINT');
     expect(await daemon.exited).toBe(0);
   });

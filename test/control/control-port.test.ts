@@ -206,7 +206,7 @@ describe('a controller', () => {
     const { attach, path } = await start();
     const controller = await attach();
     await controller.command('SETCONF ContactInfo="Zoë \\"Z\\" #1" SocksTimeout=77');
-    expect(await controller.command('GETCONF contactinfo')).toEqual(['ContactInfo=Zoë "Z" #1']);
+    expect(await controller.command('GETCONF contactinfo')).toEqual([String.raw`ContactInfo="Zo\303\253 \"Z\" #1"`]);
     await controller.command('RESETCONF SocksTimeout');
     await controller.command('SAVECONF');
     const saved = readFileSync(path('torrc'), 'utf8');
@@ -214,7 +214,7 @@ describe('a controller', () => {
     expect(saved).not.toContain('SocksTimeout');
     await controller.command(`+LOADCONF\r\n${saved}SocksTimeout 88\r\n.`);
     expect(await controller.command('GETCONF ContactInfo SocksTimeout')).toEqual([
-      'ContactInfo=Zoë "Z" #1',
+      String.raw`ContactInfo="Zo\303\253 \"Z\" #1"`,
       'SocksTimeout=88',
     ]);
   });

@@ -208,7 +208,7 @@ test('the relay remembers when each kind of overload last happened', () => {
     shortage: { occurred },
     bandwidth: { exhausted: limited },
     ticker: { ticked },
-    relay: { onionQueue: { counts } },
+    relay: { current: { onionQueue: { counts } } },
   });
   ticked.emit();
   expect(keys['ramson/overload']()).toBe('');

@@ -4,6 +4,7 @@ import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { transportEvents } from '../../src/main/operator/control/events/transport-events.ts';
 import { writeBridgeLines } from '../../src/main/relay/bridge/bridge-lines.ts';
 import { ExtOrPort } from '../../src/main/relay/bridge/ext-or-port.ts';
 import { ServerTransports } from '../../src/main/relay/bridge/server-transports.ts';
@@ -109,7 +110,10 @@ describe('managed transports', () => {
 
   test('what a transport reports reaches extra-info, bridgelines and the log', async () => {
     const { transports, isUp, starts, log, logged, directory } = running();
+    const events = [];
+    transportEvents(transports).TRANSPORT_LAUNCHED({ on: (signal, tell) => signal.on(() => events.push(...tell())) });
     await until(isUp);
+    expect(events).toEqual(['server fake 0.0.0.0 5555']);
     expect(starts()[0].slice(1)).toEqual(['fake-0.0.0.0:0', 'fake:url=http\\://a\\;b', '127.0.0.1:9001']);
     expect(transports.extraInfoLines('192.0.2.1')).toEqual([
       'transport fake 192.0.2.1:5555 cert=a\\,b,mode=0',

@@ -64,6 +64,9 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder, Claimant {
   lastActiveMs: number;
   ending: CircuitClosed | undefined;
   channel: Channel | undefined;
+  /** Relay cells, for the control port. */
+  cellsRead = 0;
+  cellsWritten = 0;
   /** Given each message from the last hop that the circuit does not handle itself. False, or a throw, closes it. */
   onMessage: ((command: number, body: Buffer) => boolean) | undefined;
   readonly #home: OriginHome;
@@ -162,6 +165,7 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder, Claimant {
     hop.cipher.seal(slot, cellCommand);
     for (let nearer = index - 1; nearer >= 0; nearer--) this.hops[nearer]?.cipher.wrap(slot, cellCommand);
     this.#lane?.send(cellCommand, slot, nowMs);
+    this.cellsWritten++;
     if (index > 0) this.channel?.noteUsage(command === RelayCommand.EXTEND2 ? Usage.FULL_CIRCUITS : Usage.USER_TRAFFIC);
     if ((this.#lane?.length ?? 0) < this.#home.context.tuning.outboundQueueLimit || this.#isOverflowing) return;
     this.#isOverflowing = true;
@@ -179,6 +183,7 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder, Claimant {
 
   relayCell(_lane: Lane, command: number, slot: number, nowMs: number): void {
     if (command === CellCommand.RELAY_EARLY) throw new PeerError('RELAY_EARLY toward the client');
+    this.cellsRead++;
     this.lastActiveMs = nowMs;
     for (const hop of this.hops) {
       if (!hop.cipher.open(slot, command)) continue;

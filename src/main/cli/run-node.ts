@@ -1,9 +1,10 @@
 import { rmSync } from 'node:fs';
 import { messageOf, OperatorError } from '../../shared/errors.ts';
 import type { Native } from '../../shared/native/load.ts';
-import { isRelay, type Options } from '../../shared/options/options.ts';
+import { isPrivateNetwork, type Options } from '../../shared/options/options.ts';
 import { startNode } from '../node/node.ts';
 import { startOperatorPart } from '../node/operator-part.ts';
+import { examineUnusedIdentities } from '../operator/doctor/examine-identities.ts';
 import type { Logging } from '../operator/logging/logging.ts';
 import { releaseParent } from '../operator/process/daemon.ts';
 import { ProcessHeap } from '../operator/process/heap.ts';
@@ -44,10 +45,14 @@ export async function runNode(deps: Deps): Promise<number> {
     await prepareProcess(options, listeners, deps);
     configuration.prepareWith(async (next) => {
       checkNetworkChoice(next, publicNetwork);
-      if (isRelay(next) !== isRelay(options))
-        throw new OperatorError('Becoming or ceasing to be a relay takes a restart.');
       prepareDataPaths(next, log);
-      await logging.configure(next, () => listeners.bind(next));
+      await logging.configure(next, async () => {
+        await listeners.bind(next);
+        await node.relayRole.follow(next).catch(async (error) => {
+          await listeners.bind(configuration.options.current);
+          throw error;
+        });
+      });
     });
     const heap = new ProcessHeap(native.system);
     const node = await startNode(configuration.options, { log, clock, native, publicNetwork, listeners, heap });
@@ -87,6 +92,10 @@ async function prepareProcess(options: Options, listeners: Listeners, deps: Deps
         'Raise the limit with ulimit -n, or LimitNOFILE in the systemd unit.',
     );
   }
+  // Only root can look into another user's DataDirectory.
+  for (const { level, message } of examineUnusedIdentities(options)) {
+    log.write(level === 'warning' ? 'warn' : 'notice', 'config', [message]);
+  }
   await listeners.bindNetworkPorts(options);
   if (options.User) becomeUser(options.User);
   if (process.getuid?.() === 0) log.notice('general', 'Running as root, which is not needed. Set User in the torrc.');
@@ -101,8 +110,7 @@ async function prepareProcess(options: Options, listeners: Listeners, deps: Deps
 }
 
 function checkNetworkChoice(options: Options, publicNetwork: boolean): void {
-  const hasAuthority = options.DirAuthority.length > 0 || options.AlternateDirAuthority.length > 0;
-  if (hasAuthority || publicNetwork || options.PublicNetwork || options.DisableNetwork) return;
+  if (isPrivateNetwork(options) || publicNetwork || options.PublicNetwork || options.DisableNetwork) return;
   throw new OperatorError(
     'Choose a network. For a private one, add DirAuthority lines (`ramson testnet` writes some). For the public Tor ' +
       'network, pass --public-network, or set RAMSON_PUBLIC_NETWORK=1 or the option PublicNetwork 1. Ramson is ' +

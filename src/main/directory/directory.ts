@@ -61,6 +61,9 @@ export interface DirectoryTexts {
   consensus(flavor: Flavor): Buffer | undefined;
   serverDescriptor(rsaId: Uint8Array): Promise<Buffer | undefined>;
   microdescriptor(rsaId: Uint8Array): Promise<Buffer | undefined>;
+  byDigest(kind: 'server' | 'extra', digest: Uint8Array): Promise<Buffer | undefined>;
+  /** That of the relay's server descriptor, if we hold it. */
+  serverDigest(rsaId: Uint8Array): string | undefined;
 }
 
 /** What this node knows of the network. */

@@ -1,14 +1,14 @@
 import { SHA1_BYTES } from '../../shared/crypto/digests.ts';
 import { formatEntry } from '../../shared/documents/build-consensus.ts';
 import type { DescriptorKind } from '../../shared/jobs/directory.ts';
-import { keyBytes } from './digests.ts';
+import { digestKey, keyBytes } from './digests.ts';
 import type { DirectoryTexts } from './directory.ts';
 import type { HeldConsensus } from './store/consensus-store.ts';
 import type { DocumentCache } from './store/document-cache.ts';
 
 export function directoryTexts(cache: DocumentCache, usable: () => HeldConsensus | undefined): DirectoryTexts {
-  const read = async (kind: DescriptorKind, rsaId: Uint8Array): Promise<Buffer | undefined> => {
-    const text = await cache.descriptors[kind].read([cache.digestOf(kind, rsaId) ?? '']);
+  const read = async (kind: DescriptorKind, digest = ''): Promise<Buffer | undefined> => {
+    const text = await cache.descriptors[kind].read([digest]);
     return text.length > 0 ? text : undefined;
   };
   return {
@@ -25,7 +25,9 @@ export function directoryTexts(cache: DocumentCache, usable: () => HeldConsensus
       return formatEntry({ ...entry, digest, exitPorts, version: '', protocols: '' }, 'ns');
     },
     consensus: (flavor) => cache.consensuses[flavor].current?.document.bytes,
-    serverDescriptor: (rsaId) => read('server', rsaId),
-    microdescriptor: (rsaId) => read('micro', rsaId),
+    serverDescriptor: (rsaId) => read('server', cache.digestOf('server', rsaId)),
+    microdescriptor: (rsaId) => read('micro', cache.digestOf('micro', rsaId)),
+    byDigest: (kind, digest) => read(kind, digestKey(digest)),
+    serverDigest: (rsaId) => cache.descriptors.server.get(cache.digestOf('server', rsaId) ?? '')?.digest,
   };
 }

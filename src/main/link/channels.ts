@@ -126,7 +126,7 @@ export class Channels {
     return this.#deps.transports.linkBytes;
   }
 
-  serveAs(role: RelayRole): void {
+  serveAs(role: RelayRole | undefined): void {
     this.#relay = role;
   }
 

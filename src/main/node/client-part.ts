@@ -1,5 +1,4 @@
 import type { Options } from '../../shared/options/options.ts';
-import type { RelayIdentity } from '../../shared/relay-target.ts';
 import { type Live, Variable } from '../../shared/util/signal.ts';
 import { Bootstrap } from '../client/bootstrap.ts';
 import { BuildTimes } from '../client/circuits/build-times.ts';
@@ -32,7 +31,7 @@ interface ClientPartDeps {
   readonly directory: Directory;
   readonly geoip: GeoIp;
   /** A relay's own, which no path may use. */
-  readonly ownIdentity?: RelayIdentity | undefined;
+  readonly ownRsaId?: (() => Buffer | undefined) | undefined;
   /** While it is true, no circuit is built. */
   readonly isDormant?: Live<boolean> | undefined;
 }
@@ -40,11 +39,11 @@ interface ClientPartDeps {
 export type ClientPart = ReturnType<typeof createClientPart>;
 
 /** Every node has one: a relay needs it for directory requests and self-tests. Close it before the state file. */
-export function createClientPart({ core, state, listeners, directory, geoip, ownIdentity, isDormant }: ClientPartDeps) {
+export function createClientPart({ core, state, listeners, directory, geoip, ownRsaId, isDormant }: ClientPartDeps) {
   const { options, ready, stops } = followOptions(core, geoip, isDormant);
   const basics = { ...core, options, state, directory, listeners, account: core.memory.accounts.streams };
   const bootstrap = new Bootstrap(core.log);
-  const pathing = createPathing({ ...basics, countryOf: (ip) => geoip.country(ip), ownIdentity });
+  const pathing = createPathing({ ...basics, countryOf: (ip) => geoip.country(ip), ownRsaId });
   const buildTimes = new BuildTimes(basics);
   const building = { ...basics, ...pathing, bootstrap, buildTimes };
   const builder = new CircuitBuilder(building);

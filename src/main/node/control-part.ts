@@ -10,6 +10,7 @@ import { clientEvents, type Resolution } from '../operator/control/events/client
 import { nodeEvents } from '../operator/control/events/node-events.ts';
 import { statusEvents } from '../operator/control/events/status-events.ts';
 import { Subscriptions } from '../operator/control/events/subscriptions.ts';
+import { transportEvents } from '../operator/control/events/transport-events.ts';
 import { capacityInfo } from '../operator/control/info/capacity-info.ts';
 import { clientInfo } from '../operator/control/info/client-info.ts';
 import { directoryInfo } from '../operator/control/info/directory-info.ts';
@@ -31,43 +32,40 @@ export interface ControlPartDeps {
 
 /** Throws an OperatorError if the cookie or the file of ports cannot be written. */
 export function createControlPart({ node, configuration, lifeCycle }: ControlPartDeps) {
-  const { core, client, onion, relay, directory, listeners, geoip, dataDirectory, logStatistics } = node;
+  const { core, client, onion, directory, listeners, geoip, dataDirectory, logStatistics } = node;
   const files = new ControlFiles({ ...core, listeners, dataDirectory });
   const ticker = new TrafficTicker(core);
-  const health = watchHealth({ ...core, relay, ticker, workers: node.workers });
+  const health = watchHealth({ ...core, relay: node.relayRole, ticker, workers: node.workers });
   const ephemeral = new EphemeralServices(onion.services);
   const processControl = new ProcessControl({ ...client, configuration, lifeCycle, logStatistics, clock: core.clock });
   const { signalled, signalNames } = processControl;
   const ofClient = { ...core, ...client, ...onion, directory, ticker, resolved: new Signal<Resolution>() };
 
-  const events = {
+  const eventsNow = () => ({
     ...clientEvents({ ...ofClient, onionEvents: onion.events }),
     ...nodeEvents({ ...core, configuration, directory, signalled, ticker }),
-    ...statusEvents({ ...client, directory, ticker, relay }),
+    ...statusEvents({ ...client, directory, ticker, relay: node.relay }),
+    ...transportEvents(node.relay?.bridge.transports),
+  });
+  const subscriptions = new Subscriptions(eventsNow(), core.log);
+  const eventNames = Object.keys(eventsNow());
+  const ofAnyNode = {
+    ...processInfo({ ...core, configuration, geoip, listeners, ticker, signalNames, eventNames }),
+    ...capacityInfo({ ...core, countCircuits: node.countCircuits }),
+    ...clientInfo({ ...ofClient, ephemeral }),
+    ...health.keys,
   };
-  const subscriptions = new Subscriptions(events, core.log);
-  const own = relay && {
-    rsaId: relay.keys.identity.rsaId,
-    descriptor: () => relay.life.descriptor.current?.descriptor,
+  const getInfoNow = (): Commands => {
+    const { relay } = node;
+    const own = relay && {
+      rsaId: relay.keys.identity.rsaId,
+      descriptor: () => relay.life.descriptor.current?.descriptor,
+    };
+    return getInfoCommand({ ...ofAnyNode, ...directoryInfo({ ...core, directory, own }), ...relayInfo(relay) });
   };
   const commands: Commands = {
     SETEVENTS: (command, caller) => subscriptions.set(command, caller),
-    ...getInfoCommand({
-      ...processInfo({
-        ...core,
-        configuration,
-        geoip,
-        listeners,
-        ticker,
-        signalNames,
-        eventNames: Object.keys(events),
-      }),
-      ...capacityInfo({ ...core, countCircuits: node.countCircuits }),
-      ...directoryInfo({ ...core, directory, own }),
-      ...clientInfo({ ...ofClient, ephemeral }),
-      ...relayInfo(relay),
-      ...health.keys,
-    }),
+    ...getInfoNow(),
     ...configurationCommands(configuration),
     ...processControl.commands,
     ...clientCommands(ofClient),
@@ -75,8 +73,13 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
     ...ephemeral.commands,
   };
   const port = new ControlPort({ ...core, listeners, files, commands, account: core.memory.accounts.control });
+  const stopFollowing = node.relayRole.changed.on(() => {
+    subscriptions.replaceSources(eventsNow());
+    Object.assign(commands, getInfoNow());
+  });
   return {
     close(): void {
+      stopFollowing();
       for (const part of [processControl, port, health, ticker, files]) part.close();
     },
   };

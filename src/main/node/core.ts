@@ -68,7 +68,9 @@ export function createCore({ options, clock, log, native, isDormant, ...given }:
     ...shared,
     account: memory.accounts.cells,
     system,
-    isRelay: isRelay(options.current),
+    get isRelay() {
+      return isRelay(options.current);
+    },
   });
   const channels = new Channels({
     ...shared,

@@ -1,4 +1,5 @@
 import { HandshakeType } from '../../shared/cells/constants.ts';
+import type { Live } from '../../shared/util/signal.ts';
 import { formatTime, MINUTE_MS, SECOND_MS } from '../../shared/util/time.ts';
 import type { Directory } from '../directory/directory.ts';
 import type { Timer } from '../runtime/clock.ts';
@@ -10,7 +11,7 @@ interface HeartbeatDeps {
   readonly core: Core;
   readonly listeners: Pick<Listeners, 'connections'>;
   readonly directory: Pick<Directory, 'relays' | 'consensus'>;
-  readonly relay: RelayPart | undefined;
+  readonly relay: Live<RelayPart | undefined>;
 }
 
 const HANDSHAKES = [
@@ -63,12 +64,14 @@ export class Heartbeat {
   }
 
   #beat(): void {
-    const { core, relay } = this.#deps;
+    const { core } = this.#deps;
+    const relay = this.#deps.relay.current;
     for (const line of [this.#summary(), ...(relay ? this.#relayLines(relay) : [])]) core.log.notice('heartbeat', line);
   }
 
   #summary(): string {
-    const { core, listeners, relay } = this.#deps;
+    const { core, listeners } = this.#deps;
+    const relay = this.#deps.relay.current;
     const { bandwidth, clock, origins, outbound } = core;
     const received = (family: 4 | 6): number =>
       listeners.connections('or', family).accepted + listeners.connections('dir', family).accepted;

@@ -7,7 +7,8 @@ import { relayMetrics } from '../operator/metrics/relay-metrics.ts';
 import { threadLoads, threadMetrics } from '../operator/metrics/thread-metrics.ts';
 import type { RunningNode } from './node.ts';
 
-export function createMetricsPart({ core, client, countCircuits, directory, listeners, relay, workers }: RunningNode) {
+export function createMetricsPart(node: RunningNode) {
+  const { core, client, countCircuits, directory, listeners, workers } = node;
   const ofProcess = new ProcessMetrics(core.clock);
   const ofConnections = new ConnectionMetrics({ listeners, outbound: core.outbound });
   const ofNode = new NodeMetrics({
@@ -24,7 +25,7 @@ export function createMetricsPart({ core, client, countCircuits, directory, list
     ...ofConnections.collect(),
     ...ofNode.collect(),
     ...capacityMetrics(core.memory.capacity, core.channels),
-    ...(relay ? relayMetrics({ ...relay, directory, options: core.options }) : []),
+    ...(node.relay ? relayMetrics({ ...node.relay, directory, options: core.options }) : []),
   ];
   const port = new MetricsPort({ ...core, listeners, collect });
   return {

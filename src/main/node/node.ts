@@ -22,6 +22,7 @@ import { createDirectoryPart } from './directory-part.ts';
 import { Heartbeat } from './heartbeat.ts';
 import { createOnionPart } from './onion-part.ts';
 import { createRelayPart } from './relay-part.ts';
+import { RelayRole } from './relay-role.ts';
 
 interface NodeDeps {
   readonly log: Log;
@@ -60,9 +61,25 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
   const state = own(new StateFile({ directory: paths.data, options, clock, log }));
   const geoip = own(new GeoIp(core));
   const shared = { core, state, listeners, workers, geoip, isDormant, dataDirectory: paths.data };
-  const keys = isRelay(options.current)
-    ? own(await RelayKeys.open({ ...core, state, dataDirectory: paths.data, keyDirectory: paths.keys }))
-    : undefined;
+  const openKeys = (options: Live<Options>): Promise<RelayKeys> =>
+    RelayKeys.open({ ...core, options, state, dataDirectory: paths.data, keyDirectory: paths.keys });
+  // A relay has its identity before it reports any progress, since scripts then read the fingerprint file.
+  const firstKeys = isRelay(options.current) ? [await openKeys(options)] : [];
+  own({ close: () => firstKeys.pop()?.close() });
+  const relay: RelayRole = new RelayRole({
+    ...shared,
+    openKeys: async (options) => firstKeys.pop() ?? openKeys(options),
+    createPart: (options, keys) =>
+      createRelayPart({
+        ...shared,
+        core: { ...core, options },
+        keys,
+        directoryPart,
+        buildTestCircuit: async (target, route) =>
+          (await client.builder.build({ ...route, purpose: 'testing', target, attempts: 1 })).origin,
+      }),
+  });
+  const ownRsaId = (): Buffer | undefined => relay.current?.keys.identity.rsaId;
 
   // The directory fetches over the client's circuits, and the client chooses its paths from the directory.
   const openDirStream: OpenDirStream = (target, isAnonymous) => client.openDirStream(target, isAnonymous);
@@ -73,32 +90,22 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
       cacheDirectory: paths.cache,
       publicNetwork,
       openDirStream,
-      ownRsaId: keys?.identity.rsaId,
+      ownRsaId: firstKeys[0]?.identity.rsaId,
       isHibernating: isDormant,
     }),
   );
   const { directory } = directoryPart;
-  const client = own(createClientPart({ ...shared, directory, ownIdentity: keys?.identity }));
-  const relay =
-    keys &&
-    own(
-      await createRelayPart({
-        ...shared,
-        keys,
-        directoryPart,
-        buildTestCircuit: async (target, route) =>
-          (await client.builder.build({ ...route, purpose: 'testing', target, attempts: 1 })).origin,
-      }),
-    );
-  const onion = own(createOnionPart({ core, workers, directory, client }));
-  const heartbeat = own(new Heartbeat({ core, listeners, directory, relay }));
+  const client = own(createClientPart({ ...shared, directory, ownRsaId }));
 
   /** The node may not go on: it carries the reason, for the operator. */
   const mustStop = new Signal<string>();
   // What the cache says at start-up must reach a listener that is added once we have returned.
   const stop = (why: string): void => clock.soon(() => mustStop.emit(why));
-  keys?.expired.on(({ message }) => stop(message));
+  relay.changed.on(() => relay.current?.keys.expired.on(({ message }) => stop(message)));
   directory.protocolsMissing.on(stop);
+  await own(relay).follow(options.current);
+  const onion = own(createOnionPart({ core, workers, directory, client }));
+  const heartbeat = own(new Heartbeat({ core, listeners, directory, relay }));
   onion.start();
   await client.start();
   await directoryPart.start();
@@ -109,14 +116,18 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
     directory,
     dirServer: directoryPart.server,
     client,
-    relay,
+    relayRole: relay,
+    /** It comes and goes with the ORPort. */
+    get relay() {
+      return relay.current;
+    },
     onion,
     mustStop,
-    countCircuits: (): number => core.origins.all.size + (relay?.circuits.all.size ?? 0),
+    countCircuits: (): number => core.origins.all.size + (relay.current?.circuits.all.size ?? 0),
     logStatistics: (): void => heartbeat.logStatistics(),
     stopAccepting(): void {
       listeners.closeAllButControl();
-      relay?.stopAccepting();
+      relay.current?.stopAccepting();
     },
   };
 }

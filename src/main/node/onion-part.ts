@@ -7,6 +7,7 @@ import { ClientCredentials } from '../onion/client/credentials.ts';
 import { Descriptors } from '../onion/client/descriptors.ts';
 import type { DescriptorEvent } from '../onion/descriptor-event.ts';
 import { HashRings } from '../onion/hash-rings.ts';
+import { type Posting, postDescriptor } from '../onion/service/post.ts';
 import { OnionServices } from '../onion/service/services.ts';
 import type { WorkerPool } from '../runtime/worker-pool.ts';
 import type { ClientPart } from './client-part.ts';
@@ -57,6 +58,7 @@ export function createOnionPart({ core, workers, directory, client }: OnionPartD
     credentials,
     descriptors,
     events,
+    post: (posting: Posting) => postDescriptor(shared, posting),
     start(): void {
       loadFiles();
       stops.push(options.changed.on(reloadFiles));

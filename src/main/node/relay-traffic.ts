@@ -113,6 +113,7 @@ export function createRelayTraffic(deps: RelayTrafficDeps) {
   const close = (): void => {
     for (const stop of stops) stop();
     channels.closeAll();
+    circuits.close();
     onionQueue.close();
     onionRoles.close();
     defences.close();

@@ -4,7 +4,7 @@ import type { Log } from './log.ts';
 export type Own = <Part extends { close(): unknown }>(part: Part) => Part;
 
 /** Builds something out of parts, and adds a `close` that closes them once, the last first. A failure closes them too. */
-export async function startParts<Whole>(log: Log, assemble: (own: Own) => Promise<Whole>) {
+export async function startParts<Whole extends object>(log: Log, assemble: (own: Own) => Promise<Whole>) {
   const parts: { close(): unknown }[] = [];
   const own: Own = (part) => {
     parts.push(part);
@@ -16,7 +16,8 @@ export async function startParts<Whole>(log: Log, assemble: (own: Own) => Promis
     return closing;
   };
   try {
-    return { ...(await assemble(own)), close };
+    // Not by spreading, which would lose its getters.
+    return Object.assign(await assemble(own), { close });
   } catch (error) {
     await close();
     throw error;

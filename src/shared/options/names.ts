@@ -20,6 +20,17 @@ export const KEYWORDS: readonly Keyword[] = OPTION_NAMES.flatMap((option) => {
   return (row.kind.type === 'Dependent' ? [option, `__${option}`] : [option]).map((name) => ({ name, option, row }));
 });
 
+/** A controller's names for all the lines of an option: `SocksPortLines` has `__SocksPort` lines too. */
+export const GROUPS: readonly Keyword[] = OPTION_NAMES.flatMap((option) => {
+  const row = OPTION_ROWS[option];
+  if (row.kind.type === 'Virtual') return { name: option, option, row };
+  return row.kind.type === 'Dependent' ? { name: `${option}Lines`, option, row } : [];
+});
+
+export function findGroup(written: string): Keyword | undefined {
+  return GROUPS.find(({ name }) => name.toLowerCase() === written.toLowerCase());
+}
+
 /** tor skips these with a warning. */
 const OBSOLETE = wordsOf(`AllowDotExit AllowInvalidNodes AllowSingleHopCircuits AllowSingleHopExits AllowUnverifiedNodes
   AlternateHSAuthority AndroidIdentityTag AuthDirBadDir AuthDirBadDirCCs AuthDirListBadDirs AuthDirMaxServersPerAuthAddr

@@ -33,7 +33,7 @@ interface Deps {
   /** Undefined for an address that the GeoIP files do not cover. */
   readonly countryOf: (ip: string) => string | undefined;
   /** Our own, if we are a relay. */
-  readonly ownIdentity: RelayIdentity | undefined;
+  readonly ownRsaId: (() => Buffer | undefined) | undefined;
 }
 
 /** What the options and the rules of the network say about single relays, and about pairs of them. */
@@ -68,7 +68,7 @@ export class RelayRules {
   }
 
   isOurself(relay: RelayIdentity): boolean {
-    return this.#deps.ownIdentity?.rsaId.equals(relay.rsaId) ?? false;
+    return this.#deps.ownRsaId?.()?.equals(relay.rsaId) ?? false;
   }
 
   isExcluded(relay: RelayTarget): boolean {

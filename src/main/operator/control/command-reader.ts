@@ -42,7 +42,7 @@ export class CommandReader {
       return { ...parseLine(open.line), body: open.body };
     }
     if (open) open.body += `${line.replace(/^\./, '')}\n`;
-    else this.#open = { line: line.slice(1), body: '' };
+    else this.#open = { line, body: '' };
     return undefined;
   }
 }

@@ -6,6 +6,7 @@ import type { BootstrapStatus } from '../../client/bootstrap.ts';
 import type { CircuitPurpose, ClientCircuit } from '../../client/circuits/client-circuit.ts';
 import type { Guard } from '../../client/guards/guard-sample.ts';
 import { longName } from '../../client/paths/relay-rules.ts';
+import type { AddressMap } from '../../client/streams/address-map.ts';
 import type { ClientStream, StreamStatus } from '../../client/streams/client-stream.ts';
 import type { Request } from '../../client/streams/request.ts';
 import { asWord, fields, quote } from './syntax.ts';
@@ -94,6 +95,11 @@ function describeCredentials(credentials: Request['credentials']): Record<string
   if (!credentials) return {};
   const { username, password } = credentials;
   return { SOCKS_USERNAME: quote(username, 'latin1'), SOCKS_PASSWORD: quote(password, 'latin1') };
+}
+
+/** The address that a mapping is from. tor puts an IPv6 address that it made up in brackets. */
+export function describeMapped(from: string, addresses: Pick<AddressMap, 'isVirtual'>): string {
+  return isIpv6(from) && addresses.isVirtual(from) ? `[${from}]` : asWord(from);
 }
 
 export function describeBootstrap({ percent, tag, summary, problem }: BootstrapStatus): string {

@@ -3,7 +3,7 @@ import { ControlRefusal } from '../../client/circuits/controlled.ts';
 
 /** Its text has one character for each byte, since a password or a nonce need not be UTF-8. */
 export interface Command {
-  /** In upper case. */
+  /** In upper case, with its `+` if it has a body. */
   readonly name: string;
   readonly rest: string;
   /** The data that follows a command which starts with `+`. */
@@ -70,22 +70,23 @@ export function parsePairs(text: string): Pair[] {
   return pairs;
 }
 
-/** A command's arguments: `count` words, and after them only the given keywords, in any letter case. */
+/** A command's arguments: `count` words, and after them `KEY=VALUE` for the given keywords, in any letter case. */
 export class Arguments {
   readonly words: string[] = [];
   readonly #pairs: Pair[];
 
-  constructor({ name, rest }: Command, count: number, keywords: readonly string[] = []) {
+  constructor({ name, rest }: Command, count: number, keywords: readonly string[] | 'any' = []) {
     const word = /[ \t]*([^ \t]+)/y;
     while (this.words.length < count) {
       this.words.push(decode(word.exec(rest)?.[1] ?? refuse(512, `Missing argument to ${name}`)));
     }
     this.#pairs = parsePairs(rest.slice(word.lastIndex));
-    const unknown = this.#pairs.find(({ key }) => !keywords.includes(key.toLowerCase()));
+    const unknown = this.#pairs.find(({ key }) => keywords !== 'any' && !keywords.includes(key.toLowerCase()));
     if (unknown) refuse(512, `Bad arguments to ${name}: Unrecognized keyword argument ${quote(unknown.key)}`);
+    const isBare = this.#pairs.some(({ value }) => value === undefined);
+    if (isBare) refuse(512, `Bad arguments to ${name}: Cannot parse keyword argument(s)`);
   }
 
-  /** A keyword without a value gives the empty string. */
   all(keyword: string): string[] {
     return this.#pairs.filter(({ key }) => key.toLowerCase() === keyword).map(({ value = '' }) => value);
   }
@@ -93,6 +94,10 @@ export class Arguments {
   get(keyword: string): string | undefined {
     return this.all(keyword).at(-1);
   }
+}
+
+export function expectNoArguments({ name, rest }: Command): void {
+  if (words(rest).length > 0) refuse(512, `Bad arguments to ${name}: Cannot accept more than 0 argument(s)`);
 }
 
 export function parseNumber(text: string, max: number): number | undefined {

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { messageOf, OperatorError } from '../../../shared/errors.ts';
 import { assign } from '../../../shared/options/assign.ts';
-import { findKeyword, KEYWORDS } from '../../../shared/options/names.ts';
+import { findGroup, findKeyword, GROUPS, KEYWORDS } from '../../../shared/options/names.ts';
 import { OPTION_ROWS, type OptionName, type Options, type Settings } from '../../../shared/options/options.ts';
 import { type Live, Signal, Variable } from '../../../shared/util/signal.ts';
 import { readIfPresent, replaceFileSync } from '../../runtime/files.ts';
@@ -79,10 +79,10 @@ export class Configuration {
   /** For GETCONF: at least one line, with values unquoted. Undefined if there is no such option. */
   get(name: string): OptionLine[] | undefined {
     const { settings } = this.#loaded;
-    if (name.toLowerCase() === 'hiddenserviceoptions') return linesOf(settings, 'HiddenServiceOptions');
-    const keyword = findKeyword(name);
-    if (typeof keyword !== 'object') return undefined;
-    const lines = showOption(settings, keyword.option).filter((line) => line.name === keyword.name);
+    const group = findGroup(name);
+    const keyword = group ?? findKeyword(name);
+    if (typeof keyword !== 'object') return keyword && [{ name }];
+    const lines = showOption(settings, keyword.option).filter((line) => group || line.name === keyword.name);
     return lines.length > 0 ? lines : [{ name: keyword.name }];
   }
 
@@ -94,7 +94,11 @@ export class Configuration {
   /** For SETCONF and RESETCONF. A name without a value clears the option, or gives it back its default. */
   set(lines: readonly OptionLine[], whenEmpty: 'clear' | 'default'): Promise<void> {
     return this.#change((remarks) => {
-      const layer = lines.map(({ name, value = '' }) => ({ name, value, where: 'the controller' }));
+      const layer = lines.map(({ name, value = '' }) => ({
+        name: memberOf(name, value),
+        value,
+        where: 'the controller',
+      }));
       const clears = layer.map((setting) => ({ ...setting, value: '', prefix: '/' as const }));
       const values = layer.filter(({ value }) => value !== '');
       const warn = warningsInto(remarks);
@@ -175,8 +179,15 @@ export function optionNamesAndTypes(): string[] {
   return KEYWORDS.map(
     ({ name, option, row }) => `${name} ${option === 'HiddenServiceOptions' ? 'Dependent' : row.kind.type}`,
   )
-    .concat('HiddenServiceOptions Virtual')
+    .concat(GROUPS.map(({ name }) => `${name} Virtual`))
     .sort();
+}
+
+/** A group can only be cleared, which clearing any of its keywords does. */
+function memberOf(name: string, value: string): string {
+  const group = findGroup(name);
+  if (group && value !== '') throw new ConfigurationError('check', `${group.name} cannot be given a value.`);
+  return KEYWORDS.find(({ option }) => option === group?.option)?.name ?? name;
 }
 
 function linesOf(settings: Settings, name: OptionName): OptionLine[] {

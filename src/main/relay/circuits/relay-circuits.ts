@@ -50,6 +50,8 @@ export class RelayCircuits implements CircuitHome {
   readonly #deps: RelayCircuitsDeps;
   readonly #extender: Extender;
   readonly #handlers = new Map<number, MessageHandler>();
+  /** Call it once the links, and so the circuits, have closed. */
+  readonly close: () => void;
 
   constructor(deps: RelayCircuitsDeps) {
     const { context, options, params, random, exit } = deps;
@@ -75,7 +77,7 @@ export class RelayCircuits implements CircuitHome {
     this.handle(RelayCommand.CONFLUX_LINKED_ACK, (circuit) => this.conflux.acknowledged(circuit));
     this.handle(RelayCommand.PADDING_NEGOTIATE, (circuit, body) => this.padding.negotiate(circuit, body));
     this.handle(RelayCommand.DROP, () => this.counts.dropsReceived++);
-    memory.addHolders(() => this.all);
+    this.close = memory.addHolders(() => this.all);
   }
 
   handle(command: number, handler: MessageHandler): void {

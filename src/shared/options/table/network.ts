@@ -42,6 +42,7 @@ export const DEFENCE_ROWS = {
     size,
     '0',
     'The limit on memory for links, circuits and streams; 0 picks one for this host.',
+    OWN,
   ),
   MaxMemInQueues: row(size, '0', 'The limit on memory for queues and caches; 0 picks one for this host.'),
   DoSCircuitCreationEnabled: row(autobool, 'auto', 'Limit how fast one address may create circuits.'),

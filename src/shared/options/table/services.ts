@@ -1,4 +1,4 @@
-import { type Endpoint, parsePort } from '../../policy/address.ts';
+import { type Endpoint, parseIp, parsePort } from '../../policy/address.ts';
 import { bool, choice, count, integer, type Kind, repeated, single } from '../kinds.ts';
 import { parseHost, splitUnixPath } from '../ports.ts';
 import { ignored, refused, row, type ValuesOf } from '../row.ts';
@@ -74,6 +74,8 @@ export function parseServicePort(line: string): ServicePort {
   if (unix ? unix.rest !== '' : /\s/.test(target)) badValue('expected a port, and at most one target');
   if (unix) return { virtualPort, target: { path: unix.path } };
   if (/^\d+$/.test(target)) return { virtualPort, target: { host: '127.0.0.1', port: toPort(target) } };
+  const ip = parseIp(target);
+  if (ip) return { virtualPort, target: { host: ip, port: virtualPort } };
   const [, host = target, digits = portText] = /^(\[.*\]|[^:[]*):(.*)$/.exec(target) ?? [];
   return { virtualPort, target: { host: parseHost(host), port: toPort(digits) } };
 }

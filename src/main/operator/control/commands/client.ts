@@ -1,5 +1,6 @@
 import { DestroyReason } from '../../../../shared/cells/constants.ts';
-import { OperatorError } from '../../../../shared/errors.ts';
+import { parseServerDescriptor } from '../../../../shared/documents/server-descriptor.ts';
+import { OperatorError, PeerError } from '../../../../shared/errors.ts';
 import { parsePort } from '../../../../shared/policy/address.ts';
 import type { Signal } from '../../../../shared/util/signal.ts';
 import type { BuildTimes } from '../../../client/circuits/build-times.ts';
@@ -11,15 +12,27 @@ import type { AddressMap } from '../../../client/streams/address-map.ts';
 import type { ClientStream } from '../../../client/streams/client-stream.ts';
 import type { ClientStreams } from '../../../client/streams/client-streams.ts';
 import { StreamFailure } from '../../../client/streams/failure.ts';
+import { canonicalHost } from '../../../client/streams/host-names.ts';
 import { lookUp } from '../../../client/streams/in-process.ts';
 import type { Log } from '../../../runtime/log.ts';
+import { describeMapped } from '../describe-client.ts';
 import type { Resolution } from '../events/client-events.ts';
 import { type Line, OK, type Reply } from '../reply.ts';
 import type { Commands } from '../session.ts';
-import { Arguments, type Command, decode, parseNumber, parsePairs, quote, refuse, words } from '../syntax.ts';
+import {
+  Arguments,
+  type Command,
+  decode,
+  expectNoArguments,
+  parseNumber,
+  parsePairs,
+  quote,
+  refuse,
+  words,
+} from '../syntax.ts';
 
 interface Deps {
-  readonly addresses: Pick<AddressMap, 'map'>;
+  readonly addresses: Pick<AddressMap, 'map' | 'isVirtual'>;
   readonly builder: Pick<CircuitBuilder, 'circuits'>;
   readonly buildTimes: Pick<BuildTimes, 'reset'>;
   readonly controlled: ControlledCircuits;
@@ -35,7 +48,7 @@ export function clientCommands(deps: Deps): Commands {
   return {
     EXTENDCIRCUIT: (command) => extendCircuit(deps, command),
     SETCIRCUITPURPOSE(command) {
-      const args = new Arguments(command, 1, ['purpose']);
+      const args = new Arguments(command, 1, 'any');
       const circuit = findCircuit(deps, args.words[0]);
       controlled.setPurpose(circuit, parsePurpose(args.get('purpose') ?? refuse(552, 'No purpose given')));
       return OK;
@@ -77,11 +90,15 @@ export function clientCommands(deps: Deps): Commands {
       return lines.length > 0 ? lines : refuse(512, 'syntax error: not enough arguments to mapaddress.');
     },
     RESOLVE: (command) => resolve(deps, command),
-    DROPGUARDS() {
+    '+POSTDESCRIPTOR': postDescriptor,
+    SETROUTERPURPOSE: () => refuse(511, 'SETROUTERPURPOSE is obsolete.'),
+    DROPGUARDS(command) {
+      expectNoArguments(command);
       guards.drop();
       return OK;
     },
-    DROPTIMEOUTS() {
+    DROPTIMEOUTS(command) {
+      expectNoArguments(command);
       buildTimes.reset();
       return OK;
     },
@@ -91,7 +108,7 @@ export function clientCommands(deps: Deps): Commands {
 function extendCircuit(deps: Deps, command: Command): Reply {
   // A relay's name may hold `=` too, but only after a fingerprint.
   const hasPath = /^(?!purpose=)./i.test(words(command.rest)[1] ?? '');
-  const args = new Arguments(command, hasPath ? 2 : 1, ['purpose']);
+  const args = new Arguments(command, hasPath ? 2 : 1, 'any');
   const [id, path] = args.words;
   const names = path?.split(',') ?? [];
   const purpose = parsePurpose(args.get('purpose') ?? 'general');
@@ -102,9 +119,24 @@ function extendCircuit(deps: Deps, command: Command): Reply {
   return [`EXTENDED ${circuit.id}`];
 }
 
+/** Paths are made only of relays in the consensus, so the answer to a good descriptor is tor's "not added". */
+function postDescriptor(command: Command): Reply {
+  const args = new Arguments(command, 0, ['purpose', 'cache']);
+  const [purpose, cache] = [args.get('purpose') ?? 'general', args.get('cache') ?? 'no'];
+  if (purpose !== 'bridge') parsePurpose(purpose);
+  if (!/^(?:yes|no)$/i.test(cache)) refuse(552, `Unknown cache request ${quote(cache)}`);
+  try {
+    parseServerDescriptor(Buffer.from(command.body ?? '', 'latin1'));
+  } catch (error) {
+    throw error instanceof PeerError ? refuse(554, `Couldn't parse router descriptor: ${error.message}`) : error;
+  }
+  return [{ status: 251, text: 'Descriptor not added: Ramson uses only those that the consensus lists' }];
+}
+
 function mapAddress(addresses: Deps['addresses'], from: string, to: string): Line {
   try {
-    return `${addresses.map(from, to)}=${to}`;
+    const mapped = addresses.map(from, to);
+    return `${mapped === canonicalHost(from) || mapped.startsWith('*') ? from : describeMapped(mapped, addresses)}=${to}`;
   } catch (error) {
     if (!(error instanceof OperatorError)) throw error;
     return { status: 512, text: `syntax error: invalid address mapping: ${error.message}` };

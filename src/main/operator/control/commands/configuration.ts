@@ -1,28 +1,36 @@
+import { quoteIfNeeded } from '../../../../shared/options/quoting.ts';
 import { type Configuration, ConfigurationError, type OptionLine } from '../../torrc/configuration.ts';
 import { OK, type Reply } from '../reply.ts';
 import type { Commands } from '../session.ts';
-import { Arguments, type Command, decode, parsePairs, quote, refuse, words } from '../syntax.ts';
+import { type Command, decode, expectNoArguments, parsePairs, quote, refuse, words } from '../syntax.ts';
 
-const REFUSALS = {
-  syntax: [552, 'Unrecognized option'],
-  check: [513, 'Unacceptable option value'],
+type Refusal = readonly [status: number, opening: string];
+
+// stem finds the name of an unknown option by its distance from the start of these.
+const UNKNOWN: Refusal = [552, 'Unrecognized option'];
+const INVALID_FILE: Refusal = [552, 'Invalid config file: Failed to parse/validate config'];
+const BAD_VALUE: Refusal = [513, 'Unacceptable option value'];
+const OF_LATER_STAGES: Partial<Record<ConfigurationError['stage'], Refusal>> = {
   transition: [553, 'Transition not allowed'],
   apply: [553, 'Unable to set option'],
-} as const;
+};
 
 export function configurationCommands(configuration: Configuration): Commands {
   const set = ({ rest }: Command, whenEmpty: 'clear' | 'default'): Promise<Reply> => {
     const lines = parsePairs(rest).map(({ key, value }) => ({ name: key, value }));
-    return answer(
-      configuration.set(lines, whenEmpty),
-      lines.every(({ name }) => configuration.get(name)),
+    // tor keeps 552 for an option that it does not know: a value that it cannot parse gets 513.
+    const areKnown = lines.every(({ name }) => configuration.get(name));
+    return answer(configuration.set(lines, whenEmpty), (stage) =>
+      stage === 'syntax' && !areKnown ? UNKNOWN : BAD_VALUE,
     );
   };
   return {
     SETCONF: (command) => set(command, 'clear'),
     RESETCONF: (command) => set(command, 'default'),
-    LOADCONF: ({ body }) =>
-      answer(configuration.load(decode(body ?? refuse(512, 'LOADCONF needs a body: use +LOADCONF')))),
+    async '+LOADCONF'(command) {
+      expectNoArguments(command);
+      return answer(configuration.load(decode(command.body ?? '')), () => INVALID_FILE);
+    },
     GETCONF({ rest }) {
       const names = words(decode(rest));
       const unknown = names.filter((name) => !configuration.get(name));
@@ -34,8 +42,8 @@ export function configurationCommands(configuration: Configuration): Commands {
       });
       return lines.length > 0 ? lines : OK;
     },
-    SAVECONF(command) {
-      configuration.save(new Arguments(command, 0, ['force']).get('force') !== undefined);
+    SAVECONF({ rest }) {
+      configuration.save(parsePairs(rest).some(({ key }) => key.toLowerCase() === 'force'));
       return OK;
     },
   };
@@ -44,17 +52,19 @@ export function configurationCommands(configuration: Configuration): Commands {
 /** As in tor, a value is quoted only if it could not otherwise be read back. */
 export function describeOption({ name, value }: OptionLine): string {
   if (value === undefined) return name;
-  return `${name}=${/^"|[\r\n]/.test(value) ? quote(value) : value}`;
+  return `${name}=${/^"|[^ -~]|#/.test(value) ? quoteIfNeeded(value) : value}`;
 }
 
-/** tor keeps 552 for an option that it does not know: a value that it cannot parse gets 513. */
-async function answer(change: Promise<void>, areNamesKnown = false): Promise<Reply> {
+async function answer(change: Promise<void>, refusalAt: (stage: string) => Refusal): Promise<Reply> {
   try {
     await change;
     return OK;
   } catch (error) {
     if (!(error instanceof ConfigurationError)) throw error;
-    const [status, opening] = REFUSALS[error.stage === 'syntax' && areNamesKnown ? 'check' : error.stage];
-    return refuse(status, `${opening}: ${error.message.replace(/^the controller: /, '')}`);
+    const [status, opening] = OF_LATER_STAGES[error.stage] ?? refusalAt(error.stage);
+    const cause = error.message
+      .replace(/^the controller: /, '')
+      .replace(/^the controller (line \d+): (.*)/s, '$2 ($1)');
+    return refuse(status, `${opening}: ${cause}`);
   }
 }

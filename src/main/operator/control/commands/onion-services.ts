@@ -81,7 +81,7 @@ export class EphemeralServices {
 }
 
 function parseFlags(args: Arguments): Set<string> {
-  const flags = args.all('flags').flatMap((list) => list.split(','));
+  const flags = args.all('flags').flatMap((list) => list.match(/[^,]+/g) ?? refuse(512, "Invalid 'Flags' argument"));
   const unknown = flags.find((flag) => !FLAGS.includes(flag.toLowerCase()));
   if (unknown !== undefined) refuse(512, `Invalid 'Flags' argument: ${quote(unknown)}`);
   return new Set(flags.map((flag) => flag.toLowerCase()));
@@ -96,6 +96,9 @@ function parseSettings(args: Arguments, flags: ReadonlySet<string>): ServiceRequ
   if (flags.has('v3auth') && clients.length === 0) refuse(512, 'No auth clients specified');
   if (flags.has('nonanonymous')) refuse(512, 'Tor is in anonymous hidden service mode');
   if ((args.get('powdefensesenabled') ?? '0') !== '0') refuse(512, 'Ramson has no proof-of-work defence');
+  for (const name of ['PoWQueueRate', 'PoWQueueBurst']) {
+    if (parseNumber(args.get(name.toLowerCase()) ?? '0', 2 ** 32 - 1) === undefined) refuse(512, `Invalid ${name}`);
+  }
   return {
     ports,
     clients,

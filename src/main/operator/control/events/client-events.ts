@@ -1,4 +1,5 @@
 import { toBase64, toHex } from '../../../../shared/bytes/encoding.ts';
+import { CELL_BODY_BYTES } from '../../../../shared/cells/constants.ts';
 import type { Signal } from '../../../../shared/util/signal.ts';
 import { formatTime } from '../../../../shared/util/time.ts';
 import type { Stream } from '../../../circuit/stream.ts';
@@ -14,6 +15,7 @@ import type { DescriptorEvent } from '../../../onion/descriptor-event.ts';
 import type { Clock } from '../../../runtime/clock.ts';
 import {
   describeCircuit,
+  describeMapped,
   describeStreamChange,
   guardName,
   localTime,
@@ -32,7 +34,7 @@ export interface Resolution {
 }
 
 interface Deps {
-  readonly addresses: Pick<AddressMap, 'added'>;
+  readonly addresses: Pick<AddressMap, 'added' | 'isVirtual'>;
   readonly builder: Pick<CircuitBuilder, 'changed' | 'circuits'>;
   readonly buildTimes: BuildTimes;
   readonly guards: Pick<EntryGuards, 'changed'>;
@@ -48,6 +50,7 @@ export function clientEvents(deps: Deps): EventSources {
   return {
     CIRC: ({ on }) => on(builder.changed, (circuit) => describeCircuit(circuit)),
     CIRC_MINOR: (watch) => watchPurposes(deps, watch),
+    CIRC_BW: (watch) => watchCircuitTraffic(deps, watch),
     STREAM: ({ on }) => on(streams.changed, describeStreamChange),
     STREAM_BW: (watch) => watchStreamTraffic(deps, watch),
     ADDRMAP: (watch) => watchAddresses(deps, watch),
@@ -97,6 +100,26 @@ function watchPurposes({ builder, ticker }: Deps, { on }: Watch): void {
   on(ticker.ticked, reviewAll);
 }
 
+function watchCircuitTraffic({ builder, ticker, clock }: Deps, { on }: Watch): void {
+  const reported = new WeakMap<ClientCircuit, readonly [number, number]>();
+  const review = (circuit: ClientCircuit): string | undefined => {
+    const { cellsRead, cellsWritten } = circuit.origin;
+    const [read, written] = reported.get(circuit) ?? [0, 0];
+    reported.set(circuit, [cellsRead, cellsWritten]);
+    if (cellsRead === read && cellsWritten === written) return undefined;
+    return fields([], {
+      ID: circuit.id,
+      READ: (cellsRead - read) * CELL_BODY_BYTES,
+      WRITTEN: (cellsWritten - written) * CELL_BODY_BYTES,
+      TIME: preciseTime(clock.wallMs()),
+    });
+  };
+  const reviewAll = () => Array.from(builder.circuits.values(), review);
+  reviewAll();
+  on(builder.changed, (circuit) => circuit.origin.ending && review(circuit));
+  on(ticker.ticked, reviewAll);
+}
+
 function watchStreamTraffic({ streams, ticker, clock }: Deps, { on }: Watch): void {
   const reported = new WeakMap<Stream, { sent: number; received: number }>();
   const review = ({ id, stream }: ClientStream): string | undefined => {
@@ -114,7 +137,7 @@ function watchStreamTraffic({ streams, ticker, clock }: Deps, { on }: Watch): vo
 
 function watchAddresses({ addresses, resolved, clock }: Deps, { on }: Watch): void {
   on(addresses.added, ({ from, to, expiresWallMs: endMs }) =>
-    fields([asWord(from), asWord(to), endMs === undefined ? 'NEVER' : `"${localTime(endMs)}"`], {
+    fields([describeMapped(from, addresses), asWord(to), endMs === undefined ? 'NEVER' : `"${localTime(endMs)}"`], {
       EXPIRES: endMs === undefined ? undefined : `"${formatTime(endMs)}"`,
       CACHED: '"YES"',
     }),

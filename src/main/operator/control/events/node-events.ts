@@ -1,4 +1,5 @@
 import { Signal } from '../../../../shared/util/signal.ts';
+import { longName } from '../../../client/paths/relay-rules.ts';
 import type { Directory } from '../../../directory/directory.ts';
 import type { Channel } from '../../../link/channel.ts';
 import type { Channels } from '../../../link/channels.ts';
@@ -14,7 +15,7 @@ import type { EventSources, Watch } from './subscriptions.ts';
 interface Deps {
   readonly channels: Pick<Channels, 'all' | 'changed'>;
   readonly configuration: Pick<Configuration, 'changed'>;
-  readonly directory: Pick<Directory, 'relays' | 'texts' | 'consensusChanged'>;
+  readonly directory: Pick<Directory, 'relays' | 'texts' | 'changed' | 'consensusChanged'>;
   readonly signalled: Signal<string>;
   readonly ticker: Pick<TrafficTicker, 'ticked'>;
   readonly clock: Clock;
@@ -24,6 +25,8 @@ interface Deps {
 export function nodeEvents(deps: Deps): EventSources {
   const { channels, configuration, directory, signalled, ticker, clock, log } = deps;
   const logs = SEVERITIES.map((severity) => [severity.toUpperCase(), (watch: Watch) => watchLog(log, severity, watch)]);
+  // Outside a test network, tor too accepts these and sends none.
+  const sayNeverSent = (name: string): void => log.notice('control', `Ramson does not send ${name} events.`);
   return {
     ...Object.fromEntries(logs),
     BW: ({ on }) => on(ticker.ticked, (second) => second.join(' ')),
@@ -32,6 +35,9 @@ export function nodeEvents(deps: Deps): EventSources {
     NEWCONSENSUS: ({ on }) =>
       on(directory.consensusChanged, async () => ({ data: (await statusEntries(directory, clock)).join('') })),
     NS: (watch) => watchEntries(deps, watch),
+    NEWDESC: (watch) => watchDescriptors(deps, watch),
+    CONN_BW: () => sayNeverSent('CONN_BW'),
+    CELL_STATS: () => sayNeverSent('CELL_STATS'),
     ORCONN: (watch) => watchLinks(deps, watch),
     NETWORK_LIVENESS: ({ on }) =>
       on(
@@ -67,6 +73,22 @@ function watchEntries({ directory, clock }: Deps, { on }: Watch): void {
     const data = entries.filter((entry) => !known.has(entry)).join('');
     return data === '' ? undefined : { data };
   });
+}
+
+function watchDescriptors({ directory }: Deps, { on }: Watch): void {
+  let known = new Set<string | undefined>();
+  const review = (): string | undefined => {
+    const before = known;
+    known = new Set();
+    const renewed = [...directory.relays.all].filter(({ rsaId }) => {
+      const digest = directory.texts.serverDigest(rsaId);
+      known.add(digest);
+      return digest !== undefined && !before.has(digest);
+    });
+    return renewed.map(longName).join(' ') || undefined;
+  };
+  review();
+  on(directory.changed, review);
 }
 
 function watchLinks({ channels, directory }: Deps, { on }: Watch): void {

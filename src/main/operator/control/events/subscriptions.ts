@@ -5,6 +5,7 @@ import type { Caller } from '../session.ts';
 import { type Command, quote, refuse, words } from '../syntax.ts';
 
 const EVENT_STATUS = 650;
+const OBSOLETE = ['EXTENDED', 'AUTHDIR_NEWDESCS'];
 
 /** What an event says after its name: one line, several, or nothing if there is no news after all. */
 type News = string | { readonly head?: string; readonly lines?: Reply; readonly data?: string | Buffer } | undefined;
@@ -21,7 +22,7 @@ export type EventSources = Readonly<Record<string, (watch: Watch) => void>>;
 
 /** Which controller wants which events. */
 export class Subscriptions {
-  readonly #sources: EventSources;
+  #sources: EventSources;
   readonly #log: Log;
   readonly #active = new Map<string, { readonly callers: Set<Caller>; readonly stops: (() => void)[] }>();
   readonly #known = new WeakSet<Caller>();
@@ -33,7 +34,7 @@ export class Subscriptions {
 
   /** SETEVENTS. */
   set({ rest }: Command, caller: Caller): Reply {
-    const names = words(rest.toUpperCase()).filter((name) => name !== 'EXTENDED');
+    const names = words(rest.toUpperCase()).filter((name) => !OBSOLETE.includes(name));
     const unknown = names.find((name) => !Object.hasOwn(this.#sources, name));
     if (unknown !== undefined) refuse(552, `Unrecognized event ${quote(unknown)}`);
     if (!this.#known.has(caller)) caller.closed.on(() => this.#keepOnly([], caller));
@@ -41,6 +42,15 @@ export class Subscriptions {
     this.#keepOnly(names, caller);
     for (const name of names) (this.#active.get(name) ?? this.#start(name)).callers.add(caller);
     return OK;
+  }
+
+  /** For when the node gains or loses a part. Each controller keeps the events that it asked for. */
+  replaceSources(sources: EventSources): void {
+    this.#sources = sources;
+    for (const [name, { callers, stops }] of [...this.#active]) {
+      for (const stop of stops) stop();
+      this.#start(name, callers);
+    }
   }
 
   #keepOnly(names: readonly string[], caller: Caller): void {
@@ -51,8 +61,8 @@ export class Subscriptions {
     }
   }
 
-  #start(name: string) {
-    const active = { callers: new Set<Caller>(), stops: [] as (() => void)[] };
+  #start(name: string, callers = new Set<Caller>()) {
+    const active = { callers, stops: [] as (() => void)[] };
     const send = (news: News): void => {
       if (news === undefined) return;
       const bytes = formatReply(toLines(name, news), EVENT_STATUS);

@@ -12,13 +12,13 @@ import type { Channels } from '../../../link/channels.ts';
 import type { Descriptors } from '../../../onion/client/descriptors.ts';
 import type { OnionServices } from '../../../onion/service/services.ts';
 import type { EphemeralServices } from '../commands/onion-services.ts';
-import { describeBootstrap, describeCircuit, describeStream, guardName } from '../describe-client.ts';
+import { describeBootstrap, describeCircuit, describeMapped, describeStream, guardName } from '../describe-client.ts';
 import { describeLink, liveness } from '../describe-network.ts';
 import { asWord, refuse } from '../syntax.ts';
 import type { InfoKeys } from './get-info.ts';
 
 interface Deps {
-  readonly addresses: Pick<AddressMap, 'mappings'>;
+  readonly addresses: Pick<AddressMap, 'mappings' | 'isVirtual'>;
   readonly bootstrap: Pick<Bootstrap, 'status' | 'isDone'>;
   readonly builder: Pick<CircuitBuilder, 'circuits' | 'isReady'>;
   readonly channels: Pick<Channels, 'all'>;
@@ -38,7 +38,7 @@ export function clientInfo(deps: Deps): InfoKeys {
     (): string =>
       lines(
         addresses.mappings.filter(({ source }) => sources.includes(source)),
-        describeMapping,
+        (mapping) => describeMapping(mapping, addresses),
       );
   const onion = (text: string): string =>
     parseOnionAddress(text) ? text.toLowerCase() : refuse(551, 'Invalid address');
@@ -78,6 +78,6 @@ function guardStatus({ confirmed, unlistedSinceMs, isReachable }: Readonly<Guard
   return isReachable === false ? 'down' : 'up';
 }
 
-function describeMapping({ from, to, expiresWallMs }: Mapping): string {
-  return `${asWord(from)} ${asWord(to)} ${expiresWallMs === undefined ? 'NEVER' : `"${formatTime(expiresWallMs)}"`}`;
+function describeMapping({ from, to, expiresWallMs }: Mapping, addresses: Deps['addresses']): string {
+  return `${describeMapped(from, addresses)} ${asWord(to)} ${expiresWallMs === undefined ? 'NEVER' : `"${formatTime(expiresWallMs)}"`}`;
 }

@@ -3,7 +3,8 @@ import { parseFingerprint } from '../../../../shared/policy/router-set.ts';
 import type { Live } from '../../../../shared/util/signal.ts';
 import { formatTime } from '../../../../shared/util/time.ts';
 import { findRelay } from '../../../client/paths/relay-rules.ts';
-import type { Directory, VerifiedConsensus } from '../../../directory/directory.ts';
+import { keyBytes, parseDigestList } from '../../../directory/digests.ts';
+import type { Directory } from '../../../directory/directory.ts';
 import type { KnownRelay } from '../../../directory/known-relay.ts';
 import type { Clock } from '../../../runtime/clock.ts';
 import { statusEntries } from '../describe-network.ts';
@@ -42,8 +43,15 @@ export function directoryInfo(deps: Deps): InfoKeys {
   return {
     ...consensusInfo(deps),
     'ns/all': async () => (await statusEntries(directory, clock)).join(''),
-    'ns/id/*': (id) => (parseFingerprint(id) ? status(id) : refuse(551, 'Data not decodeable as hex')),
+    'ns/id/*': (id) => (parseFingerprint(id) || id === '' ? status(id) : refuse(551, 'Data not decodeable as hex')),
     'ns/name/*': status,
+    // Ramson knows no bridges, and takes no descriptors from controllers.
+    'ns/purpose/*': async (purpose) => (purpose === 'general' ? (await statusEntries(directory, clock)).join('') : ''),
+    'dir/server/all': () => served([readAll(directory, (rsaId) => texts.serverDescriptor(rsaId))]),
+    'dir/server/authority': () => served([own?.descriptor()]),
+    'dir/server/fp/*': (list) => served(digestsIn(list).map(serverDescriptor)),
+    'dir/server/d/*': (list) => served(digestsIn(list).map((digest) => texts.byDigest('server', digest))),
+    'extra-info/digest/*': (hex) => digestsIn(hex).map((digest) => texts.byDigest('extra', digest))[0],
     'desc/id/*': (id) => serverDescriptor(idOf(id)),
     'desc/name/*': (name) => serverDescriptor(own && name === options.current.Nickname ? own.rsaId : idOf(name)),
     'desc/all-recent': () => readAll(directory, (rsaId) => texts.serverDescriptor(rsaId)),
@@ -60,19 +68,31 @@ export function directoryInfo(deps: Deps): InfoKeys {
 }
 
 function consensusInfo({ directory, own }: Deps): InfoKeys {
-  const held = (): VerifiedConsensus => directory.consensus ?? refuse(551, 'No consensus available');
+  const timeOf = (key: `${'validAfter' | 'freshUntil' | 'validUntil'}Ms`) => (): string =>
+    directory.consensus ? formatTime(directory.consensus[key]) : '';
   const versions = (): readonly string[] | undefined =>
     directory.consensus?.[own ? 'serverVersions' : 'clientVersions'];
   return {
-    'consensus/valid-after': () => formatTime(held().validAfterMs),
-    'consensus/fresh-until': () => formatTime(held().freshUntilMs),
-    'consensus/valid-until': () => formatTime(held().validUntilMs),
+    'consensus/valid-after': timeOf('validAfterMs'),
+    'consensus/fresh-until': timeOf('freshUntilMs'),
+    'consensus/valid-until': timeOf('validUntilMs'),
     'sr/current': () => directory.consensus?.sharedRandomCurrent?.toString('base64') ?? '',
     'sr/previous': () => directory.consensus?.sharedRandomPrevious?.toString('base64') ?? '',
     'status/version/recommended': () => versions()?.join() ?? '?',
     // The authorities judge versions of tor, and say nothing of Ramson's.
     'status/version/current': () => 'unknown',
   };
+}
+
+function digestsIn(list: string): Buffer[] {
+  return parseDigestList('server', list).map(keyBytes);
+}
+
+type Text = string | Buffer | undefined;
+
+async function served(wanted: readonly (Text | Promise<Text>)[]): Promise<Buffer> {
+  const found = Buffer.concat((await Promise.all(wanted)).map((text = '') => Buffer.from(text)));
+  return found.length > 0 ? found : refuse(551, 'Servers unavailable');
 }
 
 async function readAll(

@@ -26,9 +26,10 @@ interface Deps {
   readonly shortage: Pick<SocketShortage, 'occurred'>;
   readonly ticker: Pick<TrafficTicker, 'ticked'>;
   readonly workers: Pick<WorkerPool, 'load'>;
-  readonly relay:
+  readonly relay: Live<
     | { readonly keys: Pick<RelayKeys, 'signingCertExpiresMs'>; readonly onionQueue: Pick<OnionQueue, 'counts'> }
-    | undefined;
+    | undefined
+  >;
 }
 
 /** What `ramson status` needs beyond tor's keys. Times are in seconds, and dates in seconds since 1970. */
@@ -36,10 +37,10 @@ export function watchHealth(deps: Deps): { readonly keys: InfoKeys; close(): voi
   const { bandwidth, clock, memory, options, relay, shortage, ticker, workers } = deps;
   const lastMs = new Map<OverloadCause, number>();
   const note = (cause: OverloadCause): void => void lastMs.set(cause, clock.monotonicMs());
-  const countDropped = (): number =>
-    relay
-      ? relay.onionQueue.counts[HandshakeType.NTOR].dropped + relay.onionQueue.counts[HandshakeType.NTOR_V3].dropped
-      : 0;
+  const countDropped = (): number => {
+    const counts = relay.current?.onionQueue.counts;
+    return counts ? counts[HandshakeType.NTOR].dropped + counts[HandshakeType.NTOR_V3].dropped : 0;
+  };
   let dropped = countDropped();
   const stops = [
     memory.shed.on(() => note('queues')),
@@ -68,7 +69,7 @@ export function watchHealth(deps: Deps): { readonly keys: InfoKeys; close(): voi
       'ramson/signing-key': () =>
         fields([], {
           EXPIRES: Math.floor(
-            (relay ?? refuse(551, 'Not running in server mode')).keys.signingCertExpiresMs / SECOND_MS,
+            (relay.current ?? refuse(551, 'Not running in server mode')).keys.signingCertExpiresMs / SECOND_MS,
           ),
           RENEWS: Number(!options.current.OfflineMasterKey && existsSync(masterKey)),
         }),

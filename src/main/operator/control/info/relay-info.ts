@@ -24,6 +24,9 @@ interface Relay {
   readonly statistics: Pick<RelayStatistics, 'clientsSeen'>;
 }
 
+const NO_HANDSHAKES = { requested: 0, answered: 0, failed: 0 };
+const NO_ACCOUNTING = { left: { read: 0, written: 0 }, startMs: 0, wakeMs: 0, endMs: 0 };
+
 /** A client knows these keys too, and says why it has no answer. */
 export function relayInfo(relay: Relay | undefined): InfoKeys {
   const serving = (status = 551): Relay => relay ?? refuse(status, 'Not running in server mode');
@@ -31,8 +34,8 @@ export function relayInfo(relay: Relay | undefined): InfoKeys {
   // stem takes 552 to mean that no policy is to be expected.
   const policy = (): Policy => serving(552).exitPolicy.current;
   const isReachable = (): boolean => relay?.life.reachability.isConfirmed ?? false;
-  const ntor = () => serving().onionQueue.counts[HandshakeType.NTOR];
-  const tap = () => serving().onionQueue.counts[HandshakeType.TAP];
+  const ntor = () => relay?.onionQueue.counts[HandshakeType.NTOR] ?? NO_HANDSHAKES;
+  const tap = () => relay?.onionQueue.counts[HandshakeType.TAP] ?? NO_HANDSHAKES;
   return {
     ...accountingInfo(relay?.accounting),
     fingerprint: () => toHex(serving().keys.identity.rsaId),
@@ -63,7 +66,7 @@ export function relayInfo(relay: Relay | undefined): InfoKeys {
 }
 
 function accountingInfo(accounting: Relay['accounting'] | undefined): InfoKeys {
-  const status = () => accounting?.status ?? refuse(551, 'Accounting is off: set AccountingMax');
+  const status = () => accounting?.status ?? NO_ACCOUNTING;
   return {
     'accounting/enabled': () => accounting?.status !== undefined,
     'accounting/hibernating': () => accounting?.hibernation.current ?? 'awake',
