@@ -3,15 +3,13 @@ import { connect, createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
 import { addonTransports } from '../../src/main/link/addon-transport.ts';
 import { SystemClock } from '../../src/main/runtime/clock.ts';
-import { loadAddon } from '../../src/shared/native/addon.ts';
 import { loadBuiltAddon } from '../../src/shared/native/load.ts';
 import { INBOX_BYTES } from '../../src/shared/native/sizes.ts';
 import { freshLinkCredentials } from '../support/link-keys.ts';
 
 export const CREDENTIALS = await freshLinkCredentials();
 const HOST = '127.0.0.1';
-const { RAMSON_TEST_KERNEL } = process.env;
-export const calls = (RAMSON_TEST_KERNEL ? loadAddon(RAMSON_TEST_KERNEL) : loadBuiltAddon()).links;
+export const calls = loadBuiltAddon().links;
 
 function rethrow(error) {
   throw error;
