@@ -1,5 +1,5 @@
 // How the main thread's time divides under a workload of `ramson bench`. It needs Linux's perf, and the right to use it.
-//   node bench/profile.js WORKLOAD [HOW MANY SYMBOLS TO LIST]
+//   node bench/profile.js WORKLOAD [HOW MANY SYMBOLS TO LIST] [ramson|ramsonThreads]
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { rmSync } from 'node:fs';
@@ -14,7 +14,7 @@ import { formatTable } from '../dist/main/lab/report/table.js';
 const KINDS = [
   ['System calls', /^\[kernel|^\[unknown\] 0xffff/],
   ['JavaScript, ours and Node’s', /^\[JIT\]|^perf-|Builtins_/],
-  ['Cell cipher and copies (the C kernel)', /^kernel\.node|napi_|v8impl::|sha1_block/],
+  ['Cell cipher, copies and calls (the C kernel)', /^kernel\.node|napi_|v8impl::|sha1_block/],
   [
     'TLS',
     /aesni|gcm|ghash|SSL_|ssl3?_|tls1|BIO|EVP_|ossl_|OSSL_|CRYPTO_|OPENSSL_|ERR_|WPACKET|bn_|BN_|rsaz|x25519|sha256|node::crypto/i,
@@ -24,24 +24,28 @@ const KINDS = [
   ['The rest of Node and V8', /./],
 ];
 
-const [name, listed = '0'] = process.argv.slice(2);
+const [name, listed = '0', contender = 'ramson'] = process.argv.slice(2);
 const [workload] = chooseByName(WORKLOADS, [name]);
 const lab = new Lab();
 const ramson = {
-  ...CONTENDERS[0],
+  ...chooseByName(CONTENDERS, [contender])[0],
   nodeFlags: ['--perf-basic-prof', '--no-logfile-per-isolate', `--logfile=${lab.folder}/v8.log`],
 };
 try {
   const sample = await workload.setUp({ lab, contenders: [ramson], effort: 1 });
   if (!workload.needsFreshRelays) await sample(ramson);
-  const { pid } = lab.daemons.find((daemon) => daemon.name === ramson.name);
+  const daemon = lab.daemons.find(({ name }) => name === ramson.name);
+  const { pid } = daemon;
   const file = join(lab.folder, 'perf.data');
-  const perf = spawn(
-    'perf',
-    ['record', '-q', '-e', 'cpu-clock', '-F', '2000', '--no-inherit', '-t', String(pid), '-o', file],
-    { stdio: 'inherit' },
-  );
-  lab.own({ close: () => perf.kill() });
+  const record = ['record', '-q', '-e', 'cpu-clock', '-F', '4000', '--no-inherit', '-t', String(pid), '-o', file];
+  let perf;
+  // A workload signals the relay as its measurement begins, after any setting up and warming up.
+  const signal = daemon.signal.bind(daemon);
+  daemon.signal = (which) => {
+    perf ??= spawn('perf', record, { stdio: 'inherit' });
+    signal(which);
+  };
+  lab.own({ close: () => perf?.kill() });
   lab.own({ close: () => rmSync(`/tmp/perf-${pid}.map`, { force: true }) });
   console.log(await sample(ramson));
   perf.kill('SIGINT');
