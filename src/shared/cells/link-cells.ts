@@ -10,12 +10,13 @@ export function isVariableLength(command: number): boolean {
 
 /** A whole cell on circuit 0, as the link handshake sends them. */
 export function encodeLinkCell(idBytes: number, command: number, body: Buffer): Buffer {
-  const cell = new Writer().bytes(Buffer.alloc(idBytes)).u8(command);
-  if (isVariableLength(command)) return cell.sized16(body).finish();
-  return cell
-    .bytes(body)
-    .bytes(Buffer.alloc(CELL_BODY_BYTES - body.length))
-    .finish();
+  const isVariable = isVariableLength(command);
+  const bodyAt = idBytes + (isVariable ? 3 : 1);
+  const cell = Buffer.allocUnsafe(bodyAt + (isVariable ? body.length : CELL_BODY_BYTES)).fill(0);
+  cell[idBytes] = command;
+  if (isVariable) cell.writeUInt16BE(body.length, idBytes + 1);
+  cell.set(body, bodyAt);
+  return cell;
 }
 
 export function encodeVersions(versions: readonly number[]): Buffer {

@@ -1,6 +1,6 @@
 // The link handshake: tor-spec, section 4.
 import { createHash, type Hash, randomBytes } from 'node:crypto';
-import { toHex } from '../bytes/encoding.ts';
+import { NO_BYTES, toHex } from '../bytes/encoding.ts';
 import { CellCommand, nameOf } from '../cells/constants.ts';
 import {
   encodeAuthChallenge,
@@ -13,6 +13,7 @@ import {
   parseNetinfo,
   parseVersions,
 } from '../cells/link-cells.ts';
+import { sha256 } from '../crypto/digests.ts';
 import {
   AUTH_METHOD,
   buildAuthenticate,
@@ -68,9 +69,11 @@ export class LinkHandshake {
   idBytes = 2;
   result: HandshakeResult | undefined;
   readonly #setting: HandshakeSetting;
-  readonly #sentLog = createHash('sha256');
+  /** What AUTHENTICATE signs. Most links are a client's, and never need the digests, so ours is hashed only then. */
+  readonly #sent: Buffer[] = [];
   readonly #receivedLog = createHash('sha256');
-  #outgoing: Buffer[] = [];
+  /** How many of those cells have been taken. */
+  #takenCount = 0;
   /** The cells that may come next. */
   #allowed: readonly number[] = [VERSIONS];
   #version = 0;
@@ -78,7 +81,6 @@ export class LinkHandshake {
   #bytes = 0;
   #claim: InitiatorClaim | undefined;
   #peer: LinkIdentity | undefined;
-  #responderLog: Buffer | undefined;
 
   constructor(setting: HandshakeSetting) {
     this.#setting = setting;
@@ -86,7 +88,9 @@ export class LinkHandshake {
   }
 
   takeOutgoing(): Buffer {
-    return Buffer.concat(this.#outgoing.splice(0));
+    const cells = this.#sent.slice(this.#takenCount);
+    this.#takenCount = this.#sent.length;
+    return cells.length > 0 ? Buffer.concat(cells) : NO_BYTES;
   }
 
   receive(cell: Buffer, wallMs: number): void {
@@ -95,7 +99,7 @@ export class LinkHandshake {
     const command = cell.readUInt8(this.idBytes);
     const body = cell.subarray(this.idBytes + (isVariableLength(command) ? 3 : 1));
     // AUTHENTICATE signs what came before it.
-    if (command !== AUTHENTICATE) this.#receivedLog.update(cell);
+    if (command !== AUTHENTICATE && command !== NETINFO) this.#receivedLog.update(cell);
     if (command === VPADDING || command === AUTHORIZE) return;
     if ((command > AUTHORIZE || command === VERSIONS) && this.#version !== 0) return;
     if (!this.#allowed.includes(command))
@@ -119,7 +123,6 @@ export class LinkHandshake {
     if (role.is === 'initiator') return;
     this.#send(CERTS, role.own.responderCerts);
     this.#send(AUTH_CHALLENGE, encodeAuthChallenge(randomBytes(32), AUTH_METHOD));
-    this.#responderLog = digestSoFar(this.#sentLog);
     this.#sendNetinfo(wallMs, true);
   }
 
@@ -127,8 +130,10 @@ export class LinkHandshake {
     if (command === CERTS) {
       this.#claim = checkInitiatorCerts(body, wallMs);
       this.#allowed = [AUTHENTICATE, NETINFO];
-    } else if (command === AUTHENTICATE && this.#claim && this.#responderLog) {
-      const transcript = this.#transcript(this.#responderLog, this.#receivedLog, own.tlsCertDer);
+    } else if (command === AUTHENTICATE && this.#claim) {
+      // Our NETINFO is no part of it.
+      const responderLog = sha256(...this.#sent.slice(0, -1));
+      const transcript = this.#transcript(responderLog, digestSoFar(this.#receivedLog), own.tlsCertDer);
       this.#peer = checkAuthenticate(body, own, this.#claim, transcript);
       this.#allowed = [NETINFO];
     }
@@ -151,18 +156,18 @@ export class LinkHandshake {
       this.#allowed = [NETINFO];
       if (!parseAuthChallenge(body).includes(AUTH_METHOD) || !own || !this.#peer) return;
       this.#send(CERTS, own.initiatorCerts);
-      const transcript = this.#transcript(digestSoFar(this.#receivedLog), this.#sentLog, tls.certificate());
+      const transcript = this.#transcript(digestSoFar(this.#receivedLog), sha256(...this.#sent), tls.certificate());
       this.#send(AUTHENTICATE, buildAuthenticate(own, this.#peer, transcript));
     } else {
       this.#sendNetinfo(wallMs, own !== undefined);
     }
   }
 
-  #transcript(responderLog: Buffer, initiatorLog: Hash, tlsCertDer: Buffer): LinkTranscript {
+  #transcript(responderLog: Buffer, initiatorLog: Buffer, tlsCertDer: Buffer): LinkTranscript {
     const { tls } = this.#setting;
     return {
       responderLog,
-      initiatorLog: digestSoFar(initiatorLog),
+      initiatorLog,
       tlsCertDer,
       exportKeyingMaterial: tls.exportKeyingMaterial.bind(tls),
     };
@@ -182,9 +187,7 @@ export class LinkHandshake {
   }
 
   #send(command: number, body: Buffer): void {
-    const cell = encodeLinkCell(this.idBytes, command, body);
-    this.#sentLog.update(cell);
-    this.#outgoing.push(cell);
+    this.#sent.push(encodeLinkCell(this.idBytes, command, body));
   }
 }
 

@@ -33,7 +33,12 @@ export function isIpv6(ip: string): boolean {
 }
 
 export function ipToBytes(ip: string): Buffer {
-  return Buffer.from(ipaddr.parse(ip).toByteArray());
+  return Buffer.from(parsed(ip).toByteArray());
+}
+
+/** The library's own parser tries several forms in turn, which is much of what accepting a link costs. */
+function parsed(ip: string): ipaddr.IPv4 | ipaddr.IPv6 {
+  return DOTTED_QUAD.test(ip) ? new ipaddr.IPv4(ip.split('.').map(Number)) : ipaddr.parse(ip);
 }
 
 /** From 4 or 16 bytes. */
@@ -48,7 +53,7 @@ export function unmapIp(ip: string): string {
 
 /** Loopback, link-local, unspecified and private-use addresses. */
 export function isPrivateIp(ip: string): boolean {
-  const address = ipaddr.process(ip);
+  const address = isIpv6(ip) ? ipaddr.process(ip) : parsed(ip);
   return PRIVATE_RANGES.some((range) => range[0].kind() === address.kind() && address.match(range));
 }
 
