@@ -25,6 +25,8 @@ const said = (findings) => findings.map(({ level, message }) => `${level}: ${mes
 const GOOD_HOST = {
   descriptorLimit: 65_536,
   memoryBytes: 2 ** 32,
+  cores: 4,
+  hasLinkCalls: true,
   linkBytes: 56 * 1024,
   addresses: ['192.0.2.1'],
   isRoot: false,

@@ -111,6 +111,12 @@ export async function readBusyTimes(port: Asker): Promise<BusyTime[]> {
   if (clockSeconds === undefined) return [];
   return [
     { name: 'main', threads: 1, busySeconds: Number(load.get('MAIN_BUSY')), clockSeconds },
+    ...(load.get('LINKS_BUSY')?.split(',') ?? []).map((busy, index) => ({
+      name: `link-${index + 1}`,
+      threads: 1,
+      busySeconds: Number(busy),
+      clockSeconds,
+    })),
     {
       name: 'workers',
       threads: Number(load.get('WORKERS')),

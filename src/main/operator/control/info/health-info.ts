@@ -3,6 +3,7 @@ import { HandshakeType } from '../../../../shared/cells/constants.ts';
 import type { Options } from '../../../../shared/options/options.ts';
 import type { Live } from '../../../../shared/util/signal.ts';
 import { SECOND_MS } from '../../../../shared/util/time.ts';
+import type { Transports } from '../../../link/transport.ts';
 import type { RelayKeys } from '../../../relay/keys/relay-keys.ts';
 import { SigningKeyFiles } from '../../../relay/keys/signing-key.ts';
 import type { OnionQueue } from '../../../relay/onion-queue.ts';
@@ -25,6 +26,7 @@ interface Deps {
   readonly options: Live<Options>;
   readonly shortage: Pick<SocketShortage, 'occurred'>;
   readonly ticker: Pick<TrafficTicker, 'ticked'>;
+  readonly transports: Pick<Transports, 'loads'>;
   readonly workers: Pick<WorkerPool, 'load'>;
   readonly relay: Live<
     | { readonly keys: Pick<RelayKeys, 'signingCertExpiresMs'>; readonly onionQueue: Pick<OnionQueue, 'counts'> }
@@ -34,7 +36,7 @@ interface Deps {
 
 /** What `ramson status` needs beyond tor's keys. Times are in seconds, and dates in seconds since 1970. */
 export function watchHealth(deps: Deps): { readonly keys: InfoKeys; close(): void } {
-  const { bandwidth, clock, memory, options, relay, shortage, ticker, workers } = deps;
+  const { bandwidth, clock, memory, options, relay, shortage, ticker, transports, workers } = deps;
   const lastMs = new Map<OverloadCause, number>();
   const note = (cause: OverloadCause): void => void lastMs.set(cause, clock.monotonicMs());
   const countDropped = (): number => {
@@ -62,6 +64,7 @@ export function watchHealth(deps: Deps): { readonly keys: InfoKeys; close(): voi
           MAIN_BUSY: seconds(performance.eventLoopUtilization().active),
           WORKERS: workers.load.threads,
           WORKERS_BUSY: workers.load.busySeconds.toFixed(3),
+          LINKS_BUSY: transports.loads?.map(({ busySeconds }) => busySeconds.toFixed(3)).join(),
         }),
       'ramson/resident-memory': () => process.memoryUsage.rss(),
       'ramson/overload': () =>
