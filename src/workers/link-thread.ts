@@ -2,6 +2,7 @@
 import { parentPort, receiveMessageOnPort, workerData } from 'node:worker_threads';
 import type { LinkCredentials } from '../shared/crypto/link-certs.ts';
 import { type PortOwner, RingPort } from '../shared/link/ring-port.ts';
+import { serveAtOnce } from '../shared/link/source.ts';
 import {
   decodePayload,
   FromThread,
@@ -21,6 +22,7 @@ class LinkThread implements PortOwner, LinkHost {
   readonly isRationed: Int32Array;
   readonly sentBytes: Int32Array;
   readonly scratch = Buffer.alloc(MOST_TLS_BYTES + TLS_RECORD_BYTES);
+  readonly serve = serveAtOnce;
   readonly parked = new Set<ThreadLink>();
   readonly #links: (ThreadLink | undefined)[] = [];
   #credentials: LinkCredentials | undefined;
@@ -31,7 +33,7 @@ class LinkThread implements PortOwner, LinkHost {
     calls.nameThread(name);
     this.isRationed = isRationed;
     this.sentBytes = sentBytes;
-    this.sockets = new TlsSockets({ calls, soon: setImmediate });
+    this.sockets = new TlsSockets({ calls, serve: serveAtOnce, soon: setImmediate });
     this.port = new RingPort(calls, ends, this);
   }
 

@@ -4,6 +4,7 @@ import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
 import { createRing, NO_ROOM, RingReader, RingWriter } from '../../src/shared/link/ring.ts';
 import { RingPort } from '../../src/shared/link/ring-port.ts';
+import { serveAtOnce } from '../../src/shared/link/source.ts';
 import { propertyRuns } from '../support/seeded.ts';
 import { calls } from './tls-bed.ts';
 
@@ -90,7 +91,7 @@ test('between two real threads, nothing is lost, changed or reordered, however f
   const worker = new Worker(new URL('ring-peer.js', import.meta.url), { workerData });
   const received = [];
   let onTurn = () => {};
-  const owner = { ...receiverInto(received), turnEnded: () => onTurn() };
+  const owner = { ...receiverInto(received), turnEnded: () => onTurn(), serve: serveAtOnce };
   const port = new RingPort(calls, { inbound, outbound, ownBell, peerBell }, owner);
   onTestFinished(async () => {
     await worker.terminate();

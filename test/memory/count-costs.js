@@ -18,7 +18,7 @@ const { parseExtraInfo } = await built('shared/documents/extra-info');
 const { parseKeyCertificate } = await built('shared/documents/key-certificate');
 const { verifyOuterLayer } = await built('shared/onion/descriptor/outer');
 const { readMessage } = await built('main/directory/http/message');
-const { Framer } = await built('main/link/framer');
+const { Framer } = await built('shared/link/framer');
 
 /** Work that Node does for a parser shows in no block of ours, so the bytes that it passes over are counted. */
 let bytesPassed = 0;

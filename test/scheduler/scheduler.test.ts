@@ -148,7 +148,7 @@ describe('the schedulers', () => {
     const step = (action) => states.push([action(), outbox.state][1]);
     step(() => queue(1, 1));
     step(() => clock.advance(5));
-    step(() => queue(1, 1));
+    step(() => queue(1, 60));
     figures[3] = 10_000_000;
     step(() => finishes[0]());
     step(() => clock.advance(5));
@@ -163,6 +163,27 @@ describe('the schedulers', () => {
     expect([writes.flat().length, lane.length]).toEqual([10, 90]);
     clock.advance(2);
     expect(writes.flat().length).toBe(20);
+  });
+
+  test('a socket is asked again once it has been given two initial windows, however much it had room for', () => {
+    const { channel, clock, figures, writes } = setUp();
+    const { queue } = channel();
+    for (let count = 0; count < 100; count++) {
+      queue(1, 1);
+      clock.advance(5);
+      figures[3] = 10_000_000;
+    }
+    expect(writes.length).toBeGreaterThan(50);
+    expect((writes.length - 1) * 514).toBeLessThanOrEqual(2 * 10 * 1460);
+  });
+
+  test("what waits in a thread's ring counts against KIST's limit", () => {
+    const { channel, clock, figures } = setUp();
+    figures.splice(0, 4, 5, 0, 514, 0);
+    const transport = { descriptor: 3, unsentBytes: 6 * 514, write() {} };
+    const lane = channel(transport).queue(1, 100);
+    clock.advance(0.5);
+    expect(lane.length).toBe(96);
   });
 
   test('tor#40808: an interval of 0 or 1 in the consensus is 2 ms, in which cells gather', () => {

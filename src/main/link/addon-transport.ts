@@ -1,11 +1,13 @@
 import type { Socket } from 'node:net';
 import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
+import { serveAtOnce } from '../../shared/link/source.ts';
 import type { TlsOwner, TlsSocket } from '../../shared/link/tls-socket.ts';
 import { TlsSockets } from '../../shared/link/tls-sockets.ts';
 import type { LinkCalls } from '../../shared/native/tls-calls.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import type { Clock } from '../runtime/clock.ts';
 import { Connection } from './connection.ts';
+import type { PacedLink, ReadPacer } from './read-pacer.ts';
 import type { Transport, TransportEvents, Transports } from './transport.ts';
 
 /** What a link costs while it holds no data, most of it inside OpenSSL. From 3.5 on, that includes an ML-KEM key. */
@@ -18,6 +20,8 @@ export interface AddonTransportsDeps {
   readonly inbox: Buffer;
   /** The most plaintext in each record that we write. */
   readonly recordBytes?: number | undefined;
+  /** Without one, each socket is read as soon as it has something. */
+  readonly pacer?: ReadPacer;
   connect(to: Endpoint): Socket;
   /** Given what a link's handlers throw. That link is then closed. */
   onBug(error: unknown): void;
@@ -26,18 +30,21 @@ export interface AddonTransportsDeps {
 /** TLS by the addon, on this thread. */
 export function addonTransports(deps: AddonTransportsDeps): Transports {
   const { calls, clock, recordBytes, connect } = deps;
-  const shared = { ...deps, sockets: new TlsSockets({ calls, recordBytes, soon: (action) => clock.soon(action) }) };
+  const serve = deps.pacer?.serve ?? serveAtOnce;
+  const sockets = new TlsSockets({ calls, recordBytes, serve, soon: (action) => clock.soon(action) });
+  const shared = { ...deps, sockets };
   return {
     linkBytes: ADDON_LINK_BYTES,
     dial: (to) => new AddonTransport(shared, new Connection(calls, connect(to)), undefined),
     accept: (socket, credentials) => new AddonTransport(shared, new Connection(calls, socket), credentials),
-    close: () => shared.sockets.close(),
+    close: () => sockets.close(),
   };
 }
 
 type Shared = AddonTransportsDeps & { readonly sockets: TlsSockets };
 
-class AddonTransport implements Transport, TlsOwner {
+class AddonTransport implements Transport, TlsOwner, PacedLink {
+  readWindow = 0;
   readonly #shared: Shared;
   readonly #connection: Connection;
   readonly #credentials: LinkCredentials | undefined;
@@ -121,6 +128,7 @@ class AddonTransport implements Transport, TlsOwner {
   }
 
   received(length: number, bytes: Buffer, at: number, wireLength: number): void {
+    if (length > 0) this.#shared.pacer?.noteRead(this);
     if (wireLength > 0) this.#events?.received(length, bytes, at, wireLength);
   }
 

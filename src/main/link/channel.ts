@@ -97,7 +97,7 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   }
 
   get outbox(): Outbox {
-    return this.#openTable.outbox;
+    return this.#openTable().outbox;
   }
 
   get lastHadCircuitsMs(): number {
@@ -106,11 +106,11 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
 
   /** A lane with an id of our choosing; undefined if the channel has closed or has no id to spare. */
   openLane(owner: LaneOwner): Lane | undefined {
-    return this.state === 'open' ? this.#openTable.open(owner) : undefined;
+    return this.state === 'open' ? this.#openTable().open(owner) : undefined;
   }
 
   acceptLane(id: number, owner: LaneOwner): Lane {
-    return this.#openTable.accept(id, owner);
+    return this.#openTable().accept(id, owner);
   }
 
   noteUsage(usage: number): void {
@@ -210,7 +210,7 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
       const id = this.idBytes === 4 ? read32(bytes, at) : read16(bytes, at);
       const bodyAt = at + this.idBytes + 1;
       if (command === CellCommand.RELAY || command === CellCommand.RELAY_EARLY)
-        this.#openTable.relayCell(id, command, bytes, bodyAt, this.lastReadMs);
+        this.#openTable().relayCell(id, command, bytes, bodyAt, this.lastReadMs);
       // Nothing is made for these, since a peer can pack nine thousand into one read.
       else if (command === CellCommand.VPADDING || command >= CellCommand.AUTHORIZE || command === CellCommand.VERSIONS)
         return true;
@@ -219,7 +219,7 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
     return this.state !== 'closed';
   }
 
-  get #openTable(): LaneTable {
+  #openTable(): LaneTable {
     if (!this.#table) throw new Error('the channel never opened');
     return this.#table;
   }
@@ -231,7 +231,7 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   }
 
   #otherCell(id: number, command: number, body: Buffer): void {
-    const table = this.#openTable;
+    const table = this.#openTable();
     switch (command) {
       case CellCommand.CREATE:
       case CellCommand.CREATE_FAST:

@@ -3,6 +3,7 @@ import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
 import { LostJob, messageOf, systemError } from '../../shared/errors.ts';
 import { createRing } from '../../shared/link/ring.ts';
 import { type PortOwner, RingPort } from '../../shared/link/ring-port.ts';
+import type { Source } from '../../shared/link/source.ts';
 import {
   FromThread,
   MOST_LINKS_PER_THREAD,
@@ -30,6 +31,7 @@ interface LinkThreadDeps {
   readonly name: string;
   readonly calls: LinkCalls;
   readonly isRationed: Int32Array;
+  serve(source: Source): void;
   /** Before the thread is given back room in its ring. */
   turnEnded(): void;
   onBug(error: unknown): void;
@@ -120,6 +122,10 @@ export class LinkThread implements PortOwner {
       this.#deps.onBug(error);
       this.#tell(link, new Error('a fault in handling its bytes'));
     }
+  }
+
+  serve(source: Source): void {
+    this.#deps.serve(source);
   }
 
   turnEnded(): void {

@@ -9,6 +9,7 @@ import type { Clock, Timer } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
 import { Connection } from './connection.ts';
 import { LinkThread } from './link-thread.ts';
+import type { ReadPacer } from './read-pacer.ts';
 import { type ThreadChooser, ThreadedTransport } from './threaded-transport.ts';
 import type { ThreadLoad, Transport, Transports } from './transport.ts';
 
@@ -23,6 +24,7 @@ interface LinkThreadsDeps {
   readonly calls: LinkCalls;
   readonly clock: Clock;
   readonly log: Log;
+  readonly pacer: ReadPacer;
   /** For the links that come while no thread is running. */
   readonly fallback: Transports;
   connect(to: Endpoint): Socket;
@@ -45,6 +47,7 @@ interface Seat {
 export class LinkThreads implements Transports, ThreadChooser {
   readonly linkBytes: number;
   readonly clock: Clock;
+  readonly pacer: ReadPacer;
   readonly #deps: LinkThreadsDeps;
   readonly #seats: Seat[];
   readonly #isRationed = new Int32Array(new SharedArrayBuffer(4));
@@ -55,6 +58,7 @@ export class LinkThreads implements Transports, ThreadChooser {
     this.#deps = deps;
     this.linkBytes = deps.fallback.linkBytes;
     this.clock = deps.clock;
+    this.pacer = deps.pacer;
     this.#measuredMs = deps.clock.monotonicMs();
     this.#seats = Array.from({ length: deps.count }, (_, index) => ({
       name: `link-${index + 1}`,
@@ -146,6 +150,7 @@ export class LinkThreads implements Transports, ThreadChooser {
         name: seat.name,
         calls,
         isRationed: this.#isRationed,
+        serve: this.pacer.serve,
         turnEnded: () => this.#ration(),
         onBug: (error) => log.bug('handling a link', error),
         ended,

@@ -11,22 +11,27 @@ import {
 import type { Clock } from '../runtime/clock.ts';
 import type { Connection } from './connection.ts';
 import type { LinkThread, ThreadUser } from './link-thread.ts';
+import type { PacedLink, ReadPacer } from './read-pacer.ts';
 import type { ChannelEvents, Transport, TransportEvents } from './transport.ts';
 
 export interface ThreadChooser {
   readonly clock: Pick<Clock, 'monotonicMs'>;
+  readonly pacer: ReadPacer;
   /** Throws if no thread is running. */
   choose(): LinkThread;
 }
 
 /** The main thread's end of a link whose socket, TLS and handshake are in a link thread. Only a channel can use it. */
-export class ThreadedTransport implements Transport, ThreadUser {
+export class ThreadedTransport implements Transport, ThreadUser, PacedLink {
+  readWindow = 0;
   readonly #threads: ThreadChooser;
   readonly #connection: Connection;
   #events: ChannelEvents | undefined;
   #thread: LinkThread | undefined;
   #id = 0;
   #writtenBytes = 0;
+  /** Of those, what the thread had given to TCP when we last looked. */
+  #sentBytes = 0;
   /** Of the write that used up its credit. */
   #onDrained: (() => void) | undefined;
   /** Tokens that are set aside for the read that the thread has been granted. */
@@ -53,7 +58,8 @@ export class ThreadedTransport implements Transport, ThreadUser {
   }
 
   get unsentBytes(): number {
-    return this.#thread ? (this.#writtenBytes - Atomics.load(this.#thread.sentBytes, this.#id)) | 0 : 0;
+    this.#sentBytes = this.#thread ? Atomics.load(this.#thread.sentBytes, this.#id) : this.#writtenBytes;
+    return (this.#writtenBytes - this.#sentBytes) | 0;
   }
 
   start(events: TransportEvents): void {
@@ -68,7 +74,8 @@ export class ThreadedTransport implements Transport, ThreadUser {
 
   write(bytes: Buffer, done: () => void): void {
     this.#writtenBytes = (this.#writtenBytes + bytes.length) | 0;
-    if (this.unsentBytes < LINK_CREDIT_BYTES) {
+    // The thread's count lies in a cache line of its core, so it is fetched only when the credit may have run out.
+    if (((this.#writtenBytes - this.#sentBytes) | 0) < LINK_CREDIT_BYTES || this.unsentBytes < LINK_CREDIT_BYTES) {
       this.#thread?.port.post(ToThread.WRITE, this.#id, 0, bytes, () => this.#events && done());
     } else {
       this.#onDrained = done;
@@ -110,6 +117,7 @@ export class ThreadedTransport implements Transport, ThreadUser {
     switch (kind) {
       case FromThread.RECEIVED:
         if (this.#grantedBytes > 0) this.#refund();
+        if (length > 0) this.#threads.pacer.noteRead(this);
         if (value + length > 0) events.received(length, bytes, at, value);
         break;
       case FromThread.ASK:

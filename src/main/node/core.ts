@@ -62,7 +62,6 @@ export function createCore({ options, clock, log, native, isDormant, ...given }:
   });
   const reserve = new DescriptorReserve({ system, shortage });
   const outbound = new Outbound({ options, system, shortage, reserve });
-  const transports = given.transports ?? createTransports(options.current, { native, clock, log, bandwidth, outbound });
   const shared = { pool, clock, log, memory, params, options, buffers };
   const scheduler = new Scheduler({
     ...shared,
@@ -72,6 +71,8 @@ export function createCore({ options, clock, log, native, isDormant, ...given }:
       return isRelay(options.current);
     },
   });
+  const transports =
+    given.transports ?? createTransports(options.current, { native, clock, log, bandwidth, outbound, scheduler });
   const channels = new Channels({
     ...shared,
     random,

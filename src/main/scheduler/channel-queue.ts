@@ -19,6 +19,8 @@ export interface QueueHome {
   readonly clock: Clock;
   readonly account: Account;
   readonly buffers: WriteBuffers;
+  /** The slots chosen in the current round, which are loose until its writes. Each channel has a stretch of it. */
+  readonly chosen: Int32Array;
   /** The queue's state or its best circuit may have changed. */
   reconsider(queue: ChannelQueue): void;
   forget(queue: ChannelQueue): void;
@@ -26,6 +28,8 @@ export interface QueueHome {
 
 export const FULL_WRITE_CELLS = Math.floor(MAX_WRITE_BYTES / CELL_BYTES);
 
+/** Times that change with each write are whole numbers, which V8 stores without a box of their own. */
+const LONG_AGO_MS = -1000;
 const DESTROY_ENTRY_BYTES = 64;
 /** So few take less memory than one write, and are no reason to close a link. */
 const FEW_DESTROYS = 1024;
@@ -41,7 +45,7 @@ export class ChannelQueue implements Outbox, HeapItem {
   bytesWritten = 0;
   /** What is left of the scheduler's limit for this socket, and when that was measured. */
   limitBytes = 0;
-  limitMeasuredMs = Number.NEGATIVE_INFINITY;
+  limitMeasuredMs = LONG_AGO_MS;
   /** Out of KIST limit or bandwidth. */
   isHeld = false;
   isGathering = false;
@@ -50,15 +54,16 @@ export class ChannelQueue implements Outbox, HeapItem {
   /** How many cells have been chosen in the current run, and how many may be. */
   chosenCount = 0;
   quota = 0;
+  chosenAt = 0;
+  queuedSinceWrite = 0;
+  /** Its last write left cells behind. */
+  hasBacklog = false;
   readonly #home: QueueHome;
   readonly #lanes = new Heap<Lane>();
-  /** Their slots, which are loose until the run's write. */
-  readonly #chosen: number[] = [];
   #control: CellQueue | undefined;
   #destroys: DestroyQueue | undefined;
   #destroysSinceMs = 0;
   #destroyWentLast = false;
-  #queuedSinceWrite = 0;
   #writing: Buffer | undefined;
   #isClosed = false;
 
@@ -87,7 +92,7 @@ export class ChannelQueue implements Outbox, HeapItem {
   }
 
   cellQueued(lane: Lane): void {
-    const fillsWrite = ++this.#queuedSinceWrite === FULL_WRITE_CELLS;
+    const fillsWrite = ++this.queuedSinceWrite === FULL_WRITE_CELLS;
     if (fillsWrite) this.isSaturated = true;
     if (lane.length === 1) this.#lanes.place(lane);
     if (lane.length === 1 || fillsWrite) this.#home.reconsider(this);
@@ -151,7 +156,7 @@ export class ChannelQueue implements Outbox, HeapItem {
     while (this.chosenCount < end) {
       const lane = this.#lanes.first;
       if (this.#control) {
-        this.#chosen[this.chosenCount++] = this.#control.shift();
+        this.#home.chosen[this.chosenAt + this.chosenCount++] = this.#control.shift();
         if (this.#control.length === 0) this.#control = undefined;
       } else if (this.#destroys && !(lane && this.#destroyWentLast)) {
         this.#chooseDestroy(this.#destroys);
@@ -167,21 +172,22 @@ export class ChannelQueue implements Outbox, HeapItem {
 
   /** Sends the chosen cells in one write. `slots` is scratch space. */
   write(slots: Int32Array, nowMs: number): void {
-    const { pool, buffers } = this.#home;
+    const { pool, buffers, chosen } = this.#home;
     const count = this.chosenCount;
     const bytes = count * this.wire.cellBytes;
     const buffer = buffers.take(bytes);
     this.chosenCount = 0;
-    for (let index = 0; index < count; index++) slots[index] = this.#chosen[index] as number;
+    for (let index = 0; index < count; index++) slots[index] = chosen[this.chosenAt + index] as number;
     pool.kernel.gather(slots, count, this.wire.cellBytes, buffer);
     for (let index = 0; index < count; index++) pool.release(slots[index] as number);
     // The cells were paid for as they were chosen.
     this.wire.allowance.spend(nowMs, wireBytes(bytes) - bytes);
     this.limitBytes -= bytes;
     this.bytesWritten += bytes;
-    this.lastWriteMs = nowMs;
+    this.lastWriteMs = Math.floor(nowMs);
+    this.hasBacklog = this.hasCells;
     this.isSaturated = count === FULL_WRITE_CELLS;
-    this.#queuedSinceWrite = 0;
+    this.queuedSinceWrite = 0;
     this.#writing = buffer;
     this.wire.transport.write(buffer.subarray(0, bytes), this.#written);
   }
@@ -197,7 +203,7 @@ export class ChannelQueue implements Outbox, HeapItem {
     const rival = this.#lanes.secondPriority;
     const end = this.chosenCount + Math.min(limit, lane.length);
     do {
-      this.#chosen[this.chosenCount++] = lane.shift();
+      this.#home.chosen[this.chosenAt + this.chosenCount++] = lane.shift();
       lane.priority += weight;
     } while (this.chosenCount < end && lane.priority <= rival);
     this.#destroyWentLast = false;
@@ -207,7 +213,11 @@ export class ChannelQueue implements Outbox, HeapItem {
 
   #chooseDestroy(destroys: DestroyQueue): void {
     const { circuitId, reason } = destroys.shift();
-    this.#chosen[this.chosenCount++] = this.#cell(circuitId, CellCommand.DESTROY, Buffer.of(reason));
+    this.#home.chosen[this.chosenAt + this.chosenCount++] = this.#cell(
+      circuitId,
+      CellCommand.DESTROY,
+      Buffer.of(reason),
+    );
     this.#home.account.release(DESTROY_ENTRY_BYTES);
     this.#destroyWentLast = true;
     if (destroys.size === 0) this.#destroys = undefined;

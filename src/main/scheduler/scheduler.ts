@@ -28,6 +28,11 @@ interface SchedulerDeps {
 
 /** A socket that stays full is asked less and less often, down to this. */
 const MAX_HOLD_MS = 50;
+/** KIST's limit for a socket that has only TCP's initial window. So much of an old limit is used without asking again. */
+const OLD_LIMIT_BYTES = 2 * 10 * 1460;
+/** Channels chosen from in one round, and rounds before links are read again. */
+const MAX_SERVED = 256;
+const MAX_ROUNDS = 4;
 
 /** Chooses which cells go out: across all channels, always the cell of the circuit that has lately sent least. */
 export class Scheduler implements QueueHome {
@@ -35,6 +40,7 @@ export class Scheduler implements QueueHome {
   readonly clock: Clock;
   readonly account: Account;
   readonly buffers: WriteBuffers;
+  readonly chosen = new Int32Array(MAX_SERVED * FULL_WRITE_CELLS);
   readonly #deps: SchedulerDeps;
   readonly #queues = new Set<ChannelQueue>();
   readonly #pending = new Heap<ChannelQueue>();
@@ -49,6 +55,8 @@ export class Scheduler implements QueueHome {
   #policy: Policy;
   #timer: Timer | undefined;
   #runsSoon = false;
+  #isInBatch = false;
+  #tickWork: (() => void) | undefined;
 
   constructor(deps: SchedulerDeps) {
     this.#deps = deps;
@@ -88,6 +96,26 @@ export class Scheduler implements QueueHome {
     }
   }
 
+  /** Runs `work`, and then writes what it has queued, which saves a turn of the loop. */
+  batch(work: () => void): void {
+    this.#isInBatch = true;
+    try {
+      work();
+      this.#serve();
+    } finally {
+      this.#isInBatch = false;
+      if (this.#pending.size > 0) this.#runSoon();
+    }
+  }
+
+  /** Runs `work` when the interval next ends, ahead of the writes that wait for that. False if there is no interval. */
+  atNextTick(work: () => void): boolean {
+    if (this.#policy.intervalMs === 0) return false;
+    this.#tickWork = work;
+    this.#setTimer();
+    return true;
+  }
+
   forget(queue: ChannelQueue): void {
     this.#queues.delete(queue);
     this.#held.delete(queue);
@@ -124,42 +152,51 @@ export class Scheduler implements QueueHome {
   }
 
   #setTimer(): void {
-    this.#timer ??= this.clock.after(Math.max(1, this.#policy.intervalMs), this.#timerFired);
+    this.#timer ??= this.clock.after(Math.max(1, this.#policy.intervalMs), () => this.batch(this.#tick));
   }
 
   #runSoon(): void {
-    if (this.#runsSoon) return;
+    if (this.#runsSoon || this.#isInBatch) return;
     this.#runsSoon = true;
-    this.clock.soon(this.#run);
+    this.clock.soon(() =>
+      this.batch(() => {
+        this.#runsSoon = false;
+      }),
+    );
   }
 
-  readonly #timerFired = (): void => {
+  readonly #tick = (): void => {
+    const work = this.#tickWork;
     this.#timer = undefined;
+    this.#tickWork = undefined;
+    work?.();
     for (const queue of this.#gathering) {
       queue.isGathering = false;
       this.#makePending(queue);
     }
     this.#gathering.length = 0;
     if (this.#held.size > 0) this.#releaseHeld(this.clock.monotonicMs());
-    if (!this.#runsSoon) this.#run();
   };
 
-  readonly #run = (): void => {
-    this.#runsSoon = false;
-    const nowMs = this.clock.monotonicMs();
-    if (this.#pending.size > 0) {
+  #serve(): void {
+    for (let round = 0; round < MAX_ROUNDS && this.#pending.size > 0; round++) {
+      const nowMs = this.clock.monotonicMs();
       this.#chooseCells(nowMs);
-      for (const queue of this.#served) queue.write(this.#slots, nowMs);
+      for (const queue of this.#served) {
+        this.#pending.remove(queue);
+        queue.write(this.#slots, nowMs);
+      }
       this.#served.length = 0;
       // Only now, with the loop behind us, may circuits queue more or close.
       if (this.#unblocked.length > 0) this.#wakeLanes();
     }
     if (this.#held.size > 0) this.#setTimer();
-  };
+  }
 
   #chooseCells(nowMs: number): void {
     const weight = this.#weight.at(nowMs);
     for (let queue = this.#pending.first; queue; queue = this.#pending.first) {
+      if (queue.chosenCount === 0 && this.#served.length === MAX_SERVED) return;
       if (queue.chosenCount === 0 && !this.#admit(queue, nowMs)) {
         this.#pending.remove(queue);
         continue;
@@ -180,7 +217,7 @@ export class Scheduler implements QueueHome {
 
   /** Sets the channel's quota for this run, or holds the channel until it may write again. */
   #admit(queue: ChannelQueue, nowMs: number): boolean {
-    const { transport, allowance, cellBytes } = queue.wire;
+    const { allowance, cellBytes } = queue.wire;
     // Spending nothing pays off what the channel owes, which it might never do if it only looked.
     if (!allowance.spend(nowMs, 0)) {
       queue.isHeld = true;
@@ -190,19 +227,25 @@ export class Scheduler implements QueueHome {
     }
     // What is left of an earlier limit is still safe: since then the socket can only have drained.
     if (queue.limitBytes < cellBytes || nowMs - queue.limitMeasuredMs >= this.#policy.intervalMs) {
-      // Asked first: bytes that leave a ring for the socket meanwhile then count twice, and never not at all.
-      const unsentBytes = transport.unsentBytes ?? 0;
-      queue.limitBytes = this.#policy.limit(transport.descriptor) - unsentBytes;
-      queue.limitMeasuredMs = nowMs;
+      queue.limitBytes = Math.min(queue.limitBytes, OLD_LIMIT_BYTES);
+      queue.limitMeasuredMs = Math.floor(nowMs);
+      if (queue.limitBytes <= (queue.queuedSinceWrite + 1) * cellBytes || queue.hasBacklog) this.#measure(queue);
     }
     queue.quota = Math.min(Math.floor(queue.limitBytes / cellBytes), FULL_WRITE_CELLS);
     if (queue.quota > 0) {
-      this.#served.push(queue);
+      queue.chosenAt = FULL_WRITE_CELLS * (this.#served.push(queue) - 1);
       return true;
     }
     queue.isHeld = true;
     this.#held.set(queue, nowMs + Math.min((nowMs - queue.lastWriteMs) / 8, MAX_HOLD_MS));
     return false;
+  }
+
+  #measure(queue: ChannelQueue): void {
+    const { transport } = queue.wire;
+    // Asked first: bytes that leave a ring for the socket meanwhile then count twice, and never not at all.
+    const unsentBytes = transport.unsentBytes ?? 0;
+    queue.limitBytes = Math.floor(this.#policy.limit(transport.descriptor)) - unsentBytes;
   }
 
   #releaseHeld(nowMs: number): void {

@@ -1,6 +1,7 @@
 import { NO_BYTES } from '../bytes/encoding.ts';
 import { type LinkCalls, Watch } from '../native/tls-calls.ts';
 import { NO_ROOM, RingReader, type RingReceiver, RingWriter } from './ring.ts';
+import type { Source } from './source.ts';
 
 /** So that what has been read is passed on before more is, and other work gets its turn. */
 const TURN_BYTES = 256 * 1024;
@@ -16,6 +17,8 @@ export interface PortEnds {
 export interface PortOwner extends RingReceiver {
   /** A turn's messages have been handed over. The other thread has not yet been given back their room. */
   turnEnded(): void;
+  /** Called when the bell wakes this thread. */
+  serve(source: Source): void;
 }
 
 interface Waiting {
@@ -27,7 +30,7 @@ interface Waiting {
 }
 
 /** Messages to and from another thread, in order. It wakes that thread only if it sleeps, and once for a batch. */
-export class RingPort {
+export class RingPort implements Source {
   readonly #calls: LinkCalls;
   readonly #ends: PortEnds;
   readonly #owner: PortOwner;
@@ -46,8 +49,12 @@ export class RingPort {
     this.#owner = owner;
     this.#reader = new RingReader(ends.inbound);
     this.#writer = new RingWriter(ends.outbound);
-    this.#setWatch = calls.watch(ends.ownBell, () => this.#turn());
-    this.#setWatch(Watch.STRONG);
+    this.#setWatch = calls.watch(ends.ownBell, () => {
+      // First, so that no later ring of it can be lost.
+      calls.silenceBell(ends.ownBell);
+      owner.serve(this);
+    });
+    this.#setWatch(Watch.STARTED);
   }
 
   /** Where `reserve` points. */
@@ -89,6 +96,19 @@ export class RingPort {
     this.#flushSoon();
   }
 
+  poll(): boolean {
+    if (this.#isClosed) return false;
+    if (this.#backlog.length > 0) this.#sendBacklog();
+    const hasMore = this.#reader.read(this.#owner, TURN_BYTES);
+    this.#owner.turnEnded();
+    if (this.#reader.release() && !this.#isClosed) this.#calls.ringBell(this.#ends.peerBell);
+    return hasMore;
+  }
+
+  setWaking(isWaking: boolean): void {
+    if (isWaking && !this.#isClosed && !this.#reader.sleep()) this.#calls.ringBell(this.#ends.ownBell);
+  }
+
   /** The bells stay open: they are their opener's. */
   close(): void {
     this.#isClosed = true;
@@ -102,18 +122,6 @@ export class RingPort {
     if (payload.length > 0) this.#writer.bytes.set(payload, at);
     this.commit(kind, link, value, payload.length);
     return true;
-  }
-
-  #turn(): void {
-    const { ownBell, peerBell } = this.#ends;
-    // First, so that no later ring of it can be lost.
-    this.#calls.silenceBell(ownBell);
-    if (this.#backlog.length > 0) this.#sendBacklog();
-    const hasMore = this.#reader.read(this.#owner, TURN_BYTES);
-    this.#owner.turnEnded();
-    if (this.#isClosed) return;
-    if (this.#reader.release()) this.#calls.ringBell(peerBell);
-    if (hasMore || !this.#reader.sleep()) this.#calls.ringBell(ownBell);
   }
 
   #sendBacklog(): void {
@@ -136,7 +144,8 @@ export class RingPort {
   readonly #flush = (): void => {
     this.#flushIsDue = false;
     if (this.#isClosed) return;
-    if (this.#writer.publish()) this.#calls.ringBell(this.#ends.peerBell);
+    // A reader that is resting between polls must not keep us waiting.
+    if (this.#writer.publish() || this.#wantsRoom) this.#calls.ringBell(this.#ends.peerBell);
     if (this.#wantsRoom && !this.#writer.awaitRoom()) this.#calls.ringBell(this.#ends.ownBell);
     this.#wantsRoom = false;
   };

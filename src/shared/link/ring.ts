@@ -57,18 +57,18 @@ export class RingWriter {
     if (2 * size > this.#capacity) throw new RangeError('the message is too long for the ring');
     const toEnd = this.#capacity - (this.#position & (this.#capacity - 1));
     const needed = size <= toEnd ? size : toEnd + size;
-    if (this.#room < needed) {
+    if (this.#room() < needed) {
       this.#taken = Atomics.load(this.#words, TAKEN);
-      if (this.#room < needed) return NO_ROOM;
+      if (this.#room() < needed) return NO_ROOM;
     }
     if (size > toEnd) this.commit(SKIP, 0, 0, toEnd - HEADER_BYTES);
-    return this.#offset + HEADER_BYTES;
+    return this.#offset() + HEADER_BYTES;
   }
 
   /** `length` is at most what was reserved. */
   commit(kind: number, link: number, value: number, length: number): void {
     const words = this.#words;
-    const word = this.#offset >> 2;
+    const word = this.#offset() >> 2;
     words[word] = kind;
     words[word + 1] = link;
     words[word + 2] = value;
@@ -100,11 +100,11 @@ export class RingWriter {
     return this.#taken === seen && this.#taken !== this.#position;
   }
 
-  get #room(): number {
+  #room(): number {
     return this.#capacity - ((this.#position - this.#taken) | 0);
   }
 
-  get #offset(): number {
+  #offset(): number {
     return CONTROL_BYTES + (this.#position & (this.#capacity - 1));
   }
 }

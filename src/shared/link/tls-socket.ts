@@ -31,6 +31,7 @@ export class TlsSocket {
   #id: number;
   #state = 0;
   #heldBytes = 0;
+  #lastRead = 0;
   #isWanted = false;
   #isDeferred = false;
 
@@ -61,6 +62,7 @@ export class TlsSocket {
     const grown = this.#takeGrowth();
     const wasSecured = this.#state & TlsState.SECURED;
     this.#state = state;
+    this.#lastRead = read;
     if (!wasSecured && state & TlsState.SECURED) owner.secured();
     if (this.#id !== RELEASED) owner.received(length, target, at, read);
     if (written > 0 && this.#id !== RELEASED) owner.wrote(written);
@@ -111,13 +113,15 @@ export class TlsSocket {
     this.#applyReading();
   }
 
-  /** For TlsSockets. */
-  serveReading(turnBytes: number): void {
+  /** For TlsSockets. True if it used its whole turn. */
+  serveReading(turnBytes: number): boolean {
+    this.#lastRead = 0;
     try {
       this.#owner.readable(turnBytes);
     } catch (error) {
       this.#owner.threw(error);
     }
+    return this.#lastRead === turnBytes;
   }
 
   /** For TlsSockets. */

@@ -11,8 +11,7 @@ export const Report = { STATE: 0, READ: 1, WRITTEN: 2, HELD: 3 } as const;
 export const TlsState = { SECURED: 1, FULL: 2, FAILED: 4 } as const;
 /** An entry of `ready` is a socket's id, above these bits. */
 export const Ready = { READABLE: 1, WRITABLE: 2, BITS: 2 } as const;
-/** A weak watch does not keep its thread alive. */
-export const Watch = { STOPPED: 0, WEAK: 1, STRONG: 2, CLOSED: 3 } as const;
+export const Watch = { STOPPED: 0, STARTED: 1, CLOSED: 2 } as const;
 
 /** TLS on the sockets of one thread. The caller numbers them, and owns their file descriptors. */
 export interface TlsCalls {

@@ -1,7 +1,7 @@
 import { CELL_BYTES } from '../../../shared/cells/constants.ts';
 import type { Generator } from '../load/generator.ts';
 import type { FullTarget } from '../load/identities.ts';
-import { bulk, handshakes, type Load, many, roundTrips } from '../load/patterns.ts';
+import { bulk, handshakes, type Load, many, mixed, roundTrips } from '../load/patterns.ts';
 import type { RawCircuit } from '../load/raw-circuit.ts';
 import { percentile } from '../report/statistics.ts';
 import { costOfLoad, startArena, withGenerator } from './arena.ts';
@@ -98,14 +98,14 @@ export const BY_WORKERS = [1, 2, 4].map((workers) => handshakeWorkload(`workers-
 function latencyWorkload(
   name: string,
   beside: string,
-  ratio: number,
+  ratio: number | undefined,
   start: (generator: Generator, target: FullTarget) => Promise<Load>,
 ): Workload {
   return {
     name,
     about: `single cells there and back on a quiet circuit, beside ${beside}`,
     measures: {
-      p99: { title: 'p99 round trip', unit: 'ms', better: 'lower', ...forBoth({ must: ratio, aim: ratio }) },
+      p99: { title: 'p99 round trip', unit: 'ms', better: 'lower', ...(ratio && forBoth({ must: ratio, aim: ratio })) },
       p50: { title: 'median round trip', unit: 'ms', better: 'lower' },
       ...cpuMeasures('in use', '% of a core'),
       pause: PAUSE,
@@ -142,4 +142,15 @@ export const BESIDE_FLOOD = latencyWorkload(
   P99_RATIOS.flood,
   async (generator, target) =>
     handshakes(await generator.connect(target), target, 'NTOR', { perSecond: BACKGROUND_HANDSHAKES_PER_SECOND }),
+);
+
+/** With many links active, Ramson reads them at KIST's ticks. This shows what that costs a cell. */
+export const BESIDE_MIXED = latencyWorkload(
+  'latency-mixed',
+  'the load of `mixed`, on 500 links',
+  undefined,
+  async (generator, target) => {
+    const open = async (): Promise<RawCircuit> => generator.extendThrough(await generator.connect(target));
+    return mixed(await many(500, 16, open), 40_000);
+  },
 );

@@ -1,7 +1,15 @@
 import { Lab } from '../lab.ts';
 import { type Summary, summarize } from '../report/statistics.ts';
 import { MICRODESCRIPTORS } from './directory-workloads.ts';
-import { BESIDE_BULK, BESIDE_FLOOD, BY_WORKERS, NTOR, NTOR_V3, SATURATED } from './generator-workloads.ts';
+import {
+  BESIDE_BULK,
+  BESIDE_FLOOD,
+  BESIDE_MIXED,
+  BY_WORKERS,
+  NTOR,
+  NTOR_V3,
+  SATURATED,
+} from './generator-workloads.ts';
 import { IDLE, MIXED, SCALES, SPARSE } from './link-workloads.ts';
 import { CLIENT, EXIT, MIDDLE } from './tor-workloads.ts';
 import type { Contender, Measure, Sampler, Workload } from './workload.ts';
@@ -16,6 +24,7 @@ export const WORKLOADS: readonly Workload[] = [
   SPARSE,
   BESIDE_BULK,
   BESIDE_FLOOD,
+  BESIDE_MIXED,
   CLIENT,
   MICRODESCRIPTORS,
   ...SCALES,

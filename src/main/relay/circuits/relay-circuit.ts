@@ -66,7 +66,7 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder, Claimant {
     this.#home = home;
     this.previous = previous;
     this.#back = previous.acceptLane(id, this);
-    this.lastActiveMs = home.context.clock.monotonicMs();
+    this.lastActiveMs = Math.floor(home.context.clock.monotonicMs());
     this.share = new Share(previous.share.held, this);
     this.charge(CIRCUIT_BYTES);
     previous.share.review();
@@ -163,7 +163,8 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder, Claimant {
     const { hop, next } = this;
     const isEarly = command === CellCommand.RELAY_EARLY;
     if (hop === undefined) throw new PeerError('a relay cell before the handshake was answered');
-    this.lastActiveMs = nowMs;
+    // V8 stores a whole number without a box, and so without a write barrier for each cell.
+    this.lastActiveMs = Math.floor(nowMs);
     if (this.#stage < STAGE_CELLS.length) this.#countCell();
     if (lane !== this.#back) {
       if (isEarly || !next?.isOpen)
@@ -189,7 +190,7 @@ export class RelayCircuit implements LaneOwner, HopWire, Holder, Claimant {
 
   transmit(hop: Hop, slot: number, _command: number, nowMs: number): void {
     const { context } = this.#home;
-    this.lastActiveMs = nowMs;
+    this.lastActiveMs = Math.floor(nowMs);
     hop.cipher.seal(slot, CellCommand.RELAY);
     this.#back.send(CellCommand.RELAY, slot, nowMs);
     if (this.#back.length < context.tuning.queueLimit || this.#isOverflowing) return;

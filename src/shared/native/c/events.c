@@ -13,7 +13,7 @@
 #include <uv.h>
 
 // What `watch`'s function is told.
-enum { STOPPED, WEAK, STRONG, CLOSED };
+enum { STOPPED, STARTED, CLOSED };
 
 typedef struct {
   uv_poll_t poll;
@@ -65,13 +65,10 @@ static napi_value set_watch(napi_env env, napi_callback_info info) {
   size_t mode;
   begin_call(&self, env, info, 1);
   watcher *its = self.data;
-  uv_handle_t *handle = (uv_handle_t *)&its->poll;
   if (!whole_argument(&self, 0, CLOSED, &mode) || its->is_closing) return NULL;
   if (mode == CLOSED) close_watcher(NULL, its);
   else if (mode == STOPPED) uv_poll_stop(&its->poll);
-  else if (!uv_is_active(handle)) uv_poll_start(&its->poll, UV_READABLE, readable);
-  if (mode == WEAK) uv_unref(handle);
-  if (mode == STRONG) uv_ref(handle);
+  else if (!uv_is_active((uv_handle_t *)&its->poll)) uv_poll_start(&its->poll, UV_READABLE, readable);
   return NULL;
 }
 

@@ -1,1 +1,0 @@
-export * from '../../shared/link/framer.ts';
