@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { NO_BYTES } from '../../src/shared/bytes/encoding.ts';
 import { CELL_BYTES, CellCommand } from '../../src/shared/cells/constants.ts';
 import { encodeLinkCell, encodeNetinfo, encodeVersions } from '../../src/shared/cells/link-cells.ts';
 import { SimTransport } from '../support/sim-transport.ts';
@@ -28,11 +29,12 @@ class BareLink extends SimTransport {
     return this.channel.state === 'open';
   }
 
-  createFast(count) {
+  create(count, command = CellCommand.CREATE_FAST, body = NO_BYTES) {
     const cells = Buffer.alloc(count * CELL_BYTES);
     for (let at = 0; at < cells.length; at += CELL_BYTES) {
       cells.writeUInt32BE(++this.#lastId, at);
-      cells[at + 4] = CellCommand.CREATE_FAST;
+      cells[at + 4] = command;
+      body.copy(cells, at + 5);
     }
     this.write(cells);
   }
@@ -50,7 +52,7 @@ export function openLinks(world, relay, count, host, { circuits = 0, isSilent = 
     world.clock.advance(1);
     for (const link of isSilent ? [] : batch) {
       link.write(HANDSHAKE);
-      if (circuits > 0) link.createFast(circuits);
+      if (circuits > 0) link.create(circuits);
     }
     world.clock.advance(5);
   }
@@ -84,13 +86,11 @@ export async function buildMany(world, from, count, targets, wishes = {}) {
 
 /** One ordinary user: a client of its own, a circuit through all the relays, and a stream. */
 export class User {
-  static #lastPort = 1024;
-
-  static async arrive(world, client = world.addClient(), path = world.relays) {
+  static async arrive(world, { client = world.addClient(), host = SITE.host } = {}) {
     const user = Object.assign(new User(), { world, client });
-    user.circuit = await world.build({ congestionControl: true }, path, client);
-    const port = ++User.#lastPort === 9001 ? ++User.#lastPort : User.#lastPort;
-    user.stream = user.circuit.streams.begin({ ...SITE, port });
+    user.circuit = await world.build({ congestionControl: true }, world.relays, client);
+    const port = 10_000 + world.nodes.indexOf(client);
+    user.stream = user.circuit.streams.begin({ ...SITE, host, port });
     await world.finish(
       new Promise((resolve) => Object.assign(user.stream, { onConnected: resolve, onEnded: resolve })),
     );
@@ -112,6 +112,6 @@ export class User {
 }
 
 export async function newcomerIsServed(world, client = undefined) {
-  const user = await User.arrive(world, client);
+  const user = await User.arrive(world, { client });
   return user.isServed();
 }

@@ -129,7 +129,7 @@ describe('circuits', () => {
       const neighbour = world.addClient();
       const links = openLinks(world, guard, 8, neighbour.host, { circuits: 250 });
       for (const client of [...Array(5), neighbour]) {
-        for (const link of links) link.createFast(20);
+        for (const link of links) link.create(20);
         expect(await newcomerIsServed(world, client)).toBe(true);
       }
       expect([await user.isServed(), countOpen(links), [...new Set(exhausted)]]).toEqual([true, 8, ['memory']]);
