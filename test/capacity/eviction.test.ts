@@ -2,6 +2,8 @@ import { Duplex } from 'node:stream';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { describe, expect } from 'vitest';
+import { newCounts } from '../../src/main/relay/onion-roles/counts.ts';
+import { RendezvousPointRole } from '../../src/main/relay/onion-roles/rendezvous-point.ts';
 import { NO_BYTES } from '../../src/shared/bytes/encoding.ts';
 import { DestroyReason, EndReason, RelayCommand } from '../../src/shared/cells/constants.ts';
 import { encodeExtend2 } from '../../src/shared/cells/create-cells.ts';
@@ -170,6 +172,16 @@ describe('circuits', () => {
     expect([await newcomerIsServed(world), await user.isServed(), other.channel.lanes.size]).toEqual([true, true, 20]);
   });
 
+  simTest("an onion-service role is charged to its circuit's peer", async (world) => {
+    const [guard] = world.relays;
+    const role = new RendezvousPointRole({ counts: newCounts(), defences: { admitSingleHopRendezvous: () => true } });
+    await world.build({}, [guard]);
+    const peer = guard.memory.capacity.peers.at(world.client.host);
+    const before = peer.total;
+    role.establish([...guard.circuits.all][0], Buffer.alloc(20));
+    expect(peer.total).toBeGreaterThan(before);
+  });
+
   simTest('a circuit that waits for a link keeps no slab of the buffer pool', async (world) => {
     const [guard] = world.relays;
     const count = 200;
@@ -234,17 +246,27 @@ describe('streams', () => {
     const user = await User.arrive(world);
     const circuits = await buildMany(world, middle, 4, [fastTarget(exit)]);
     const before = exit.memory.accounts.streams.bytes;
-    let answered = 0;
-    for (let round = 0; round < 125; round++) {
-      for (let count = 0; count < 40; count++)
-        circuits[count % 4].streams.resolve('198.51.100.7').onEnded = ({ resolved }) => resolved && answered++;
+    const ask = async (count) => {
+      const asked = Array.from({ length: count }, (_, index) => circuits[index % 4].streams.resolve('198.51.100.7'));
       await world.run(5);
-    }
-    expect([answered > 2000, capacity.used('memory') <= MIB / 2]).toEqual([true, true]);
-    expect(capacity.peers.relay(middle.target.rsaId).total).toBeGreaterThan(exit.memory.accounts.streams.bytes);
-    expect(exit.memory.accounts.streams.bytes - before).toBeGreaterThan(64 * KIB);
+      return asked.filter(({ ended }) => ended?.resolved).length;
+    };
+    const peer = capacity.peers.relay(middle.target.rsaId);
+    await ask(4);
+    const held = peer.total;
+    expect([await ask(20), peer.total - held]).toEqual([20, 20 * 128]);
+    for (let round = 0; round < 250; round++) await ask(16);
+    expect([capacity.evictions.memory > 0, capacity.used('memory') <= MIB / 2]).toEqual([true, true]);
+    expect([await newcomerIsServed(world), exit.memory.accounts.streams.bytes > before + 10 * KIB]).toEqual([
+      true,
+      true,
+    ]);
     world.clock.advance(2.5 * MINUTE_MS);
-    expect([exit.memory.accounts.streams.bytes, countLive(circuits), await user.isServed()]).toEqual([before, 4, true]);
+    expect([exit.memory.accounts.streams.bytes, countLive(circuits), await user.isServed()]).toEqual([
+      before + 10 * KIB,
+      4,
+      true,
+    ]);
   });
 
   simTest('a conflux gap that is never filled does not keep its messages for ever', async (world) => {

@@ -34,6 +34,7 @@ function fakeCircuit(handlers, { isClient = false, host = '192.0.2.1', maxBody =
     },
     fits: (_, body) => body.length <= maxBody,
     send: (command, body) => circuit.sent.push([command, body]),
+    charge() {},
     onClosed: (hook) => hooks.push(hook),
     joinTo: (other) => Object.assign(circuit, { joined: other }),
     close() {

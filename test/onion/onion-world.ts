@@ -142,7 +142,7 @@ function directLine(clock, relay, faults) {
   const origin = {
     far,
     path: [relay],
-    share: new Share(),
+    share: new Share(undefined, { lastActiveMs: clock.monotonicMs(), shed: () => origin.close() }),
     binding: far.binding,
     closed: new Signal(),
     streams: { emptied: new Signal() },

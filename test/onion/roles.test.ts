@@ -27,7 +27,7 @@ function setUp({ admitsSingleHop = true } = {}) {
 
 describe('the introduction point role', () => {
   test('it passes an introduction on unchanged, for as long as the service’s circuit lasts', () => {
-    const { register, request, statusOf, counts, memory } = setUp();
+    const { register, request, statusOf, counts } = setUp();
     const service = register();
     const body = request();
     expect(statusOf(body)).toBe(0);
@@ -36,7 +36,7 @@ describe('the introduction point role', () => {
       [RelayCommand.INTRODUCE2, body],
     ]);
     service.close();
-    expect([statusOf(), memory.total]).toEqual([1, 0]);
+    expect(statusOf()).toBe(1);
     expect(counts.intro1).toMatchObject({ success: 1, unknown_service: 1 });
   });
 
@@ -94,14 +94,13 @@ describe('the rendezvous point role', () => {
   const answer = Buffer.concat([cookie, Buffer.from('handshake')]);
 
   test('it joins two circuits once, and passes the handshake on', () => {
-    const { circuit, counts, memory } = setUp();
+    const { circuit, counts } = setUp();
     const client = circuit().receive(ESTABLISH_RENDEZVOUS, cookie);
     expect(circuit().receive(ESTABLISH_RENDEZVOUS, cookie).isClosed).toBe(true);
     expect(circuit().receive(RENDEZVOUS1, answer).joined).toBe(client);
     expect(client.sent.at(-1)).toEqual([RelayCommand.RENDEZVOUS2, Buffer.from('handshake')]);
     expect(circuit().receive(RENDEZVOUS1, answer).isClosed).toBe(true);
     client.close();
-    expect(memory.total).toBe(0);
     expect(counts).toMatchObject({ est_rend: { success: 1, duplicate_cookie: 1 }, rend1: { unknown_cookie: 1 } });
   });
 

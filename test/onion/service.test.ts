@@ -170,6 +170,23 @@ describe('an onion service', () => {
     expect(await reload('b')).toEqual([12, 6]);
   });
 
+  test('when memory is short, the visitor who holds most pays', async () => {
+    const w = onionWorld();
+    const { address } = await w.host();
+    const { accounts, capacity } = w.memory;
+    capacity.limits.memory = 1000;
+    const visitors = [];
+    for (const bytes of [100, 850, 100]) {
+      await w.visit(address);
+      const { origin } = w.open('service-rend').at(-1);
+      origin.share.charge(accounts.streams, bytes);
+      origin.closed.on(() => origin.share.release(accounts.streams, bytes));
+      visitors.push(origin);
+    }
+    capacity.enforce();
+    expect(visitors.map(({ ending }) => ending !== undefined)).toEqual([false, true, false]);
+  });
+
   test('it takes only BEGIN, and can close a circuit that asks for too many streams', async () => {
     const w = onionWorld();
     await w.visit((await w.host({ maxStreams: 2, closesCircuitAtMaxStreams: true })).address);

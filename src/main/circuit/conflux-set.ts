@@ -13,7 +13,7 @@ import type { Route } from './route.ts';
 import { type StreamAcceptor, StreamGroup } from './stream-group.ts';
 
 /** What a set costs besides its legs and streams. */
-const SET_BYTES = 2048;
+const SET_BYTES = 3072;
 /** Nothing is ever sent again, so a gap that has stayed open this long will not be filled. */
 const LONGEST_GAP_MS = 5 * MINUTE_MS;
 

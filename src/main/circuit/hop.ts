@@ -19,6 +19,8 @@ import type { Route } from './route.ts';
 import { type StreamAcceptor, StreamGroup } from './stream-group.ts';
 import { Vegas } from './vegas.ts';
 
+/** What the tables of a hop's streams cost while they are empty. */
+const STREAM_TABLES_BYTES = 1536;
 const ZEROS_BEFORE_PADDING = 4;
 /** A cell this much short of full has enough random padding to make the next SENDME's tag unguessable. */
 const UNGUESSABLE_BYTES = ZEROS_BEFORE_PADDING + 16;
@@ -99,6 +101,7 @@ export class Hop implements Route {
     if (!this.#streams) {
       this.#streams = new StreamGroup(this.#context, this, this.wire.share, this.#acceptor);
       if (this.#isClosed) this.#streams.close();
+      else this.wire.share.charge(this.#context.memory.accounts.circuits, STREAM_TABLES_BYTES);
     }
     return this.#streams;
   }
@@ -168,6 +171,7 @@ export class Hop implements Route {
     if (this.#isClosed) return;
     this.#isClosed = true;
     this.window.vegas?.close();
+    if (this.#streams) this.wire.share.release(this.#context.memory.accounts.circuits, STREAM_TABLES_BYTES);
     this.#streams?.close();
     this.leg?.lost(reason);
   }

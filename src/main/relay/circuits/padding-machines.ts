@@ -26,6 +26,7 @@ const MACHINES = new Map<number, Machine>([
 
 /** Each start is answered with up to eleven cells, so a circuit gets only a few. */
 const MAX_STARTS = 4;
+const RUN_BYTES = 256;
 
 interface Run {
   request: MachineRequest | undefined;
@@ -72,6 +73,7 @@ export class PaddingMachines {
   #track(circuit: RelayCircuit): Run {
     const run: Run = { request: undefined, timer: undefined, starts: 0 };
     this.#runs.set(circuit, run);
+    circuit.charge(RUN_BYTES);
     circuit.onClosed(() => run.timer?.cancel());
     return run;
   }

@@ -10,7 +10,6 @@ import {
 import { peerOf } from '../../../shared/policy/address.ts';
 import { StringMap } from '../../../shared/util/string-map.ts';
 import type { Clock } from '../../runtime/clock.ts';
-import type { Account } from '../../runtime/memory.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import { TokenBucket } from '../../runtime/token-bucket.ts';
 import type { RelayCircuit } from '../circuits/relay-circuit.ts';
@@ -35,7 +34,6 @@ interface Registration {
 interface Deps {
   readonly clock: Clock;
   readonly params: NetworkParams;
-  readonly account: Account;
   readonly counts: Pick<RoleCounts, 'est_intro' | 'intro1'>;
 }
 
@@ -51,7 +49,6 @@ export class IntroPointRole {
   }
 
   establish(circuit: RelayCircuit, body: Buffer): void {
-    const { account } = this.#deps;
     const counts = this.#deps.counts.est_intro;
     if (!circuit.isFresh) refuse(counts, 'unsuitable_circuit', 'ESTABLISH_INTRO on a circuit that is in use');
     const request = unlessMalformed(() => verifyEstablishIntro(body, circuit.binding));
@@ -59,12 +56,9 @@ export class IntroPointRole {
     const key = request.authKey.toString('latin1');
     this.#byKey.get(key)?.circuit.close(DestroyReason.FINISHED);
     this.#byKey.set(key, { circuit, limit: request.limit, recentSenders: [], passedWhileBlocked: 0 });
-    account.charge(REGISTRATION_BYTES);
+    circuit.charge(REGISTRATION_BYTES);
     circuit.role = 'introduction';
-    circuit.onClosed(() => {
-      this.#byKey.delete(key);
-      account.release(REGISTRATION_BYTES);
-    });
+    circuit.onClosed(() => this.#byKey.delete(key));
     circuit.send(RelayCommand.INTRO_ESTABLISHED, NO_EXTENSIONS);
     counts.success++;
   }

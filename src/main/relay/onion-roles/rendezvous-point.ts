@@ -4,14 +4,12 @@ import { DestroyReason, RelayCommand } from '../../../shared/cells/constants.ts'
 import { sha256 } from '../../../shared/crypto/digests.ts';
 import { COOKIE_BYTES } from '../../../shared/onion/introduce.ts';
 import { StringMap } from '../../../shared/util/string-map.ts';
-import type { Account } from '../../runtime/memory.ts';
 import type { RelayCircuit } from '../circuits/relay-circuit.ts';
 import { type RoleCounts, refuse } from './counts.ts';
 
 const COOKIE_ENTRY_BYTES = 384;
 
 interface Deps {
-  readonly account: Account;
   readonly counts: Pick<RoleCounts, 'est_rend' | 'rend1'>;
   readonly defences: { admitSingleHopRendezvous(): boolean };
 }
@@ -27,7 +25,7 @@ export class RendezvousPointRole {
   }
 
   establish(circuit: RelayCircuit, cookie: Buffer): void {
-    const { account, defences } = this.#deps;
+    const { defences } = this.#deps;
     const counts = this.#deps.counts.est_rend;
     if (!circuit.isFresh) refuse(counts, 'unsuitable_circuit', 'ESTABLISH_RENDEZVOUS on a circuit that is in use');
     if (circuit.previous.isClient && !defences.admitSingleHopRendezvous()) {
@@ -38,11 +36,10 @@ export class RendezvousPointRole {
     const key = this.#keyOf(cookie);
     if (this.#waiting.has(key)) refuse(counts, 'duplicate_cookie', 'a rendezvous cookie that is in use');
     this.#waiting.set(key, circuit);
-    account.charge(COOKIE_ENTRY_BYTES);
+    circuit.charge(COOKIE_ENTRY_BYTES);
     circuit.role = 'rendezvous';
     circuit.onClosed(() => {
       if (this.#waiting.get(key) === circuit) this.#waiting.delete(key);
-      account.release(COOKIE_ENTRY_BYTES);
     });
     circuit.send(RelayCommand.RENDEZVOUS_ESTABLISHED, NO_BYTES);
     counts.success++;

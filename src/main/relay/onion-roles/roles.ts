@@ -12,11 +12,11 @@ interface OnionRolesDeps extends HsDirectoryDeps {
 
 /** Makes a relay an HSDir, an introduction point and a rendezvous point. */
 export function startOnionRoles(deps: OnionRolesDeps) {
-  const { circuits, memory } = deps;
+  const { circuits } = deps;
   const counts = newCounts();
   const hsDirectory = new HsDirectory(deps);
-  const intro = new IntroPointRole({ ...deps, counts, account: memory.accounts.circuits });
-  const rendezvous = new RendezvousPointRole({ ...deps, counts, account: memory.accounts.circuits });
+  const intro = new IntroPointRole({ ...deps, counts });
+  const rendezvous = new RendezvousPointRole({ ...deps, counts });
   circuits.handle(RelayCommand.ESTABLISH_INTRO, (circuit, body) => intro.establish(circuit, body));
   circuits.handle(RelayCommand.INTRODUCE1, (circuit, body) => intro.introduce(circuit, body));
   circuits.handle(RelayCommand.ESTABLISH_RENDEZVOUS, (circuit, body) => rendezvous.establish(circuit, body));
