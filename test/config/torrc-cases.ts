@@ -170,7 +170,6 @@ export const TORRC_CASES = [
   ...each('AccountingStart ', ['day 0:00', 'Week 7 23:59', 'week 8 0:00', 'month 29 0:00', 'month 1', 'day 24:00']),
   ...each('AccountingRule ', ['sum', 'SUM']),
   ...each('ServerTransportPlugin ', ['a,b exec /bin/x -y', 'a exec', 'a-b exec /bin/x', 'a run /bin/x']),
-  'Sandbox 1\nServerTransportPlugin a exec /bin/x',
   ...each('ServerTransportListenAddr ', ['a [::]:80', 'a 0.0.0.0', 'a']),
   ...each('ServerTransportOptions ', ['a k=v l=', 'a k', 'a']),
   ...each('OutboundBindAddress ', ['1.2.3.4\nOutboundBindAddress [::1]', '1.2.3.4\nOutboundBindAddress 1.2.3.5']),

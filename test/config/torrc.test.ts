@@ -188,13 +188,12 @@ describe('messages', () => {
     expect(() => configure('ExitPolicy accept *:0')).toThrow('line 1: ExitPolicy');
   });
 
-  test('an ignored option gets a notice and Sandbox a warning, but not at their defaults', () => {
+  test('an ignored option gets a notice, but not at its default', () => {
     const log = recordingLog();
-    configure('HardwareAccel 1\nSandbox 1\nUseBridges 0\nNATDPort 0\nDisableOOSCheck 1\nAllowDotExit 1', log);
+    configure('HardwareAccel 1\nUseBridges 0\nNATDPort 0\nDisableOOSCheck 1\nAllowDotExit 1', log);
     expect(log.lines).toEqual([
-      '[warn] torrc line 6: AllowDotExit: skipping this obsolete option',
+      '[warn] torrc line 5: AllowDotExit: skipping this obsolete option',
       expect.stringMatching(/^\[notice\] torrc line 1: HardwareAccel: ignored: /),
-      expect.stringMatching(/^\[warn\] torrc line 2: Sandbox: ignored: .*systemd unit/),
     ]);
   });
 });

@@ -12,6 +12,7 @@ import { LifeCycle } from '../operator/process/life-cycle.ts';
 import { becomeUser, descriptorLimit } from '../operator/process/privileges.ts';
 import { obeySignals, surviveBugs } from '../operator/process/signals.ts';
 import { ServiceManager } from '../operator/process/systemd.ts';
+import { Sandbox } from '../operator/sandbox/sandbox.ts';
 import type { Configuration } from '../operator/torrc/configuration.ts';
 import type { Clock } from '../runtime/clock.ts';
 import { dataPaths, expandHome, prepareDataPaths } from '../runtime/data-directory.ts';
@@ -43,7 +44,11 @@ export async function runNode(deps: Deps): Promise<number> {
   if (!options.__DisableSignalHandlers) obeySignals(lifeCycle);
   try {
     await prepareProcess(options, listeners, deps);
+    const sandbox = options.Sandbox
+      ? new Sandbox({ options, torrcPaths: configuration.paths, calls: native.system?.sandboxCalls(), log })
+      : undefined;
     configuration.prepareWith(async (next) => {
+      sandbox?.admit(next);
       checkNetworkChoice(next, publicNetwork);
       prepareDataPaths(next, log);
       await logging.configure(next, async () => {

@@ -47,9 +47,14 @@ export async function runAsTor(args: readonly string[]): Promise<number> {
     const configuration = new Configuration(sources, log);
     isReading = false;
     if (command) return await runCommand(invocation, configuration, log, logging);
+    const input = sources.torrc.path === undefined ? sources.torrc.bytes : undefined;
     if (configuration.options.current.RunAsDaemon && !isDetached) {
       logging.leaveConsole();
-      return await detach(sources.torrc.path === undefined ? sources.torrc.bytes : undefined);
+      return await detach(input);
+    }
+    if (configuration.options.current.Sandbox) {
+      const { restartWithoutRings } = await import('../operator/sandbox/rings.ts');
+      restartWithoutRings(native.system?.sandboxCalls(), configuration, { input, isDetached });
     }
     if (native.whyPortable) log.notice('general', native.whyPortable);
     const { runNode } = await import('./run-node.ts');

@@ -35,6 +35,8 @@ export class EmbeddedNode implements TorNode {
         log,
       );
       checkEmbeddable(configured.options.current);
+      if (configured.options.current.Sandbox)
+        log.warn('config', 'Sandbox: nothing is confined inside another program.');
       prepareDataPaths(configured.options.current, log);
       await logging.configure(configured.options.current);
       const deps = { log, clock, native, publicNetwork: options.publicNetwork ?? false, workers: options.workers };

@@ -17,6 +17,13 @@ export function takeDaemonMark(): boolean {
   return isMarked;
 }
 
+/** Runs `action`, which may replace this process with one that must know that it is the detached one. */
+export function withDaemonMark(isDetached: boolean, action: () => void): void {
+  if (isDetached) process.env[MARK] = '1';
+  action();
+  takeDaemonMark();
+}
+
 /** Returns the exit status, once the detached process is ready or has failed. */
 export async function detach(standardInput: Buffer | undefined): Promise<number> {
   const child = spawn(process.execPath, [...process.execArgv, ...process.argv.slice(1)], {

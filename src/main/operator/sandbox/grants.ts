@@ -1,7 +1,6 @@
 // From what the process needs to Landlock's rules. A rule holds to a file, not to its name, so a file that gets replaced
 // can be reached only through a rule on its folder.
 import { readdirSync, realpathSync, type Stats, statSync } from 'node:fs';
-import { homedir } from 'node:os';
 import { basename, dirname, join, relative } from 'node:path';
 import { RIGHT } from './landlock.ts';
 import type { Need, Use } from './needs.ts';
@@ -32,7 +31,7 @@ const RIGHTS: Readonly<Record<Use, number>> = {
 const COMMON = /^\/(?:[^/]*|(?:usr|var)\/[^/]+|usr\/local\/[^/]+|home\/[^/]+|run\/user\/\d+|dev\/shm)$/;
 
 export function isCommonFolder(path: string): boolean {
-  return COMMON.test(path) || path === realPath(homedir());
+  return (COMMON.test(path) || path === realPath(process.env.HOME ?? '/')) && statOf(path)?.isDirectory() === true;
 }
 
 export function grantsFor(need: Need): Grant[] {

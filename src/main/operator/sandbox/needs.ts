@@ -66,7 +66,7 @@ export function needsOfOptions(options: Options): Need[] {
 type KeysWithText = { [Name in keyof Options]: Options[Name] extends string | undefined ? Name : never }[keyof Options];
 
 export function needsOfTorrc(paths: readonly string[]): Need[] {
-  return needs('reload', 'the configuration', ...paths);
+  return needs('reload', 'the configuration', ...paths.filter((path) => existsSync(path)));
 }
 
 /** Threads load their code when they start, and parts when they are first wanted. */

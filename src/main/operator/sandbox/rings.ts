@@ -2,24 +2,34 @@
 // if those stop working. So the program is started again, in the same process, where no ring can be made.
 import { readdirSync, readlinkSync, statSync } from 'node:fs';
 import type { SandboxCalls } from '../../../shared/native/sandbox.ts';
-import type { Need } from './needs.ts';
+import { PARENT_FD, withDaemonMark } from '../process/daemon.ts';
+import type { Configuration } from '../torrc/configuration.ts';
+import { type Need, needsOfOptions, needsOfTorrc } from './needs.ts';
+
+const STDERR = 2;
 
 interface Inheritance {
   /** What has been read from standard input. */
   readonly input: Buffer | undefined;
-  readonly lastKeptFd: number;
+  readonly isDetached: boolean;
 }
 
-/** Returns only if there is no need, or no way. */
-export function restartWithoutRings(calls: SandboxCalls, needs: readonly Need[], inheritance: Inheritance): void {
-  if (!calls.hasIoUring() || process.channel || needs.some(wouldBeLost)) return;
+/** Returns only if there is no need, or no way. Call it before anything has been logged or bound. */
+export function restartWithoutRings(
+  calls: SandboxCalls | undefined,
+  { options, paths }: Pick<Configuration, 'options' | 'paths'>,
+  { input = Buffer.alloc(0), isDetached }: Inheritance,
+): void {
+  if (!calls?.hasIoUring() || process.channel) return;
+  if ([...needsOfOptions(options.current), ...needsOfTorrc(paths)].some(wouldBeLost)) return;
   const words = [process.execPath, process.argv0, ...process.execArgv, ...process.argv.slice(1)];
-  try {
-    const { lastKeptFd, input = Buffer.alloc(0) } = inheritance;
-    calls.restartWithoutIoUring(Buffer.from(`${words.join('\0')}\0`), lastKeptFd, input);
-  } catch {
-    // Rings that remain are reported when the process is confined.
-  }
+  withDaemonMark(isDetached, () => {
+    try {
+      calls.restartWithoutIoUring(Buffer.from(`${words.join('\0')}\0`), isDetached ? PARENT_FD : STDERR, input);
+    } catch {
+      // Rings that remain are reported when the process is confined.
+    }
+  });
 }
 
 export function hasRings(calls: SandboxCalls): boolean {

@@ -26,6 +26,7 @@ export class Sandbox {
   /** Undefined where files are not confined. */
   readonly #grants: readonly Grant[] | undefined;
   readonly #forbidsPrograms: boolean = false;
+  #confinesFiles = false;
 
   constructor(deps: Deps) {
     const { options, calls, log } = deps;
@@ -51,7 +52,11 @@ export class Sandbox {
     }
     this.#forbidsPrograms = !transport;
     if (isRinged) this.#warn('io_uring is not confined, because the program could not be started again without it');
-    const denied = ['no tracing', !transport && 'no new programs', this.#grants && "no files beyond the torrc's"];
+    const denied = [
+      'no tracing',
+      !transport && 'no new programs',
+      this.#confinesFiles && "no files beyond the torrc's",
+    ];
     log.notice('general', `Sandbox is active on every thread: ${denied.filter(Boolean).join(', ')}.`);
   }
 
@@ -75,25 +80,25 @@ export class Sandbox {
     try {
       const missed = confineFiles(calls, grants);
       if (missed > 0) this.#warn(`files are not confined for ${missed} threads, which could not be reached`);
+      this.#confinesFiles = missed === 0;
     } catch (error) {
       this.#warn(`files are not confined. That needs /proc, and Landlock, from Linux 5.13 (${messageOf(error)})`);
       return undefined;
     }
-    for (const { path, need } of named.filter(
-      (grant) => grant.path !== grant.need.path && isCommonFolder(grant.path),
-    )) {
-      const verb = need.use === 'reload' ? 'reading' : 'changing';
-      if (need.use === 'reread' || need.use === 'own' || path === '/dev') continue;
-      this.#warn(
-        `${verb} files in ${path} is not confined, because ${need.path} is there. Give it a folder of its own`,
-      );
-    }
+    for (const gap of new Set(named.flatMap(gapOf))) this.#warn(gap);
     return grants;
   }
 
   #warn(gap: string): void {
     this.#deps.log.warn('general', `Sandbox: ${gap}.`);
   }
+}
+
+/** The warning, if a file's rule has had to cover a folder that other programs use. */
+function gapOf({ path, need }: Grant): string[] {
+  if (need.use === 'own' || need.use === 'read' || !isCommonFolder(path)) return [];
+  const verb = need.use === 'reload' ? 'reading' : 'changing';
+  return [`${verb} files in ${path} is not confined, because ${need.path} is there. Give it a folder of its own`];
 }
 
 function transportOf({ ServerTransportPlugin, NoExec }: Options): string | undefined {

@@ -104,10 +104,9 @@ function checkBridge(review: Review): void {
 }
 
 function checkTransports(review: Review): void {
-  const { NoExec, Sandbox } = review.options;
+  const { NoExec } = review.options;
   review.eachLine('ServerTransportPlugin', (line) => {
     const { command } = parseTransportPlugin(line);
-    if (command && Sandbox) badValue('a transport cannot be run with Sandbox 1');
     review.warnIf(command && NoExec, 'NoExec', `it keeps ${command} from running`);
   });
   review.eachLine('ServerTransportListenAddr', parseTransportListenAddr);

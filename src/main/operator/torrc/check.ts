@@ -125,7 +125,7 @@ function checkEachLine(review: Review): void {
       if (status.is === 'refused') review.rejectLine(setting, `not supported: ${status.reason}`);
       if (status.is !== 'ignored' || noticed.has(setting.name)) continue;
       noticed.add(setting.name);
-      review.remark(option === 'Sandbox' ? 'warn' : 'notice', aboutSetting(setting, `ignored: ${status.reason}`));
+      review.remark('notice', aboutSetting(setting, `ignored: ${status.reason}`));
     }
   }
 }

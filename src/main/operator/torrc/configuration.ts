@@ -61,6 +61,11 @@ export class Configuration {
     return this.#sources.defaults?.path;
   }
 
+  /** The files and folders that a reload reads. */
+  get paths(): readonly string[] {
+    return this.#loaded.paths;
+  }
+
   /** Resolves once the changes asked for so far have been made or refused. */
   get settled(): Promise<unknown> {
     return this.#queue;
@@ -141,7 +146,8 @@ export class Configuration {
       if (old && !old.toString().startsWith(SAVED_HEADING)) replaceFileSync(`${file}.orig.1`, old, mode);
       replaceFileSync(file, `${SAVED_HEADING}\n\n${this.text()}`, mode);
     } catch (error) {
-      throw new OperatorError(`Unable to write ${file}: ${messageOf(error)}`);
+      const hint = this.options.current.Sandbox ? '. With Sandbox 1, the torrc is not ours to change.' : '';
+      throw new OperatorError(`Unable to write ${file}: ${messageOf(error)}${hint}`);
     }
   }
 

@@ -29,23 +29,26 @@ export interface Loaded {
   /** Those of the defaults file alone. */
   readonly baseline: Settings;
   readonly hasInclude: boolean;
+  /** The files and folders that it was read from. */
+  readonly paths: readonly string[];
 }
 
 /** `remarks` is added to as it goes, so that it is of use when this throws. */
 export function loadSources(sources: Sources, remarks: Remark[]): Loaded {
-  const { given, baseline, hasInclude } = readSources(sources, remarks);
-  return { ...evaluate(given, remarks), baseline, hasInclude };
+  const { given, baseline, hasInclude, paths } = readSources(sources, remarks);
+  return { ...evaluate(given, remarks), baseline, hasInclude, paths };
 }
 
 /** Lays the sources over one another. `written` is every line of them all. */
 export function readSources(sources: Sources, remarks: Remark[], attempt = STOP_AT_FIRST) {
   const lay = (below: Settings, layer: readonly Setting[]) => assign(below, layer, warningsInto(remarks), attempt);
   const { commandLine = [] } = sources;
-  const defaults = read(sources.defaults, remarks, attempt).settings;
-  const baseline = lay(new Map(), defaults);
-  const { settings, hasInclude } = read(sources.torrc, remarks, attempt);
+  const defaults = read(sources.defaults, remarks, attempt);
+  const baseline = lay(new Map(), defaults.settings);
+  const { settings, hasInclude, paths } = read(sources.torrc, remarks, attempt);
   const given = lay(lay(baseline, settings), commandLine);
-  return { given, baseline, hasInclude, written: [...defaults, ...settings, ...commandLine] };
+  const written = [...defaults.settings, ...settings, ...commandLine];
+  return { given, baseline, hasInclude, written, paths: [...defaults.paths, ...paths] };
 }
 
 export function evaluate(given: Settings, remarks: Remark[]): Pick<Loaded, 'options' | 'given' | 'settings'> {
@@ -63,9 +66,10 @@ function read(source: Source | undefined, remarks: Remark[], attempt: Attempt): 
   if (!source || (source.mayBeMissing && !existsSync(source.path))) {
     const message = `Configuration file "${source?.path}" not present, using defaults.`;
     if (source) remarks.push({ severity: 'notice', message });
-    return { settings: [], hasInclude: false };
+    return { settings: [], hasInclude: false, paths: [] };
   }
   const bytes = readTorrcBytes(source.path);
   remarks.push({ severity: 'notice', message: `Read configuration file "${source.path}".` });
-  return readLayer(bytes, source.path, attempt);
+  const layer = readLayer(bytes, source.path, attempt);
+  return { ...layer, paths: [source.path, ...layer.paths] };
 }

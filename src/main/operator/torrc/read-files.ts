@@ -7,6 +7,8 @@ import { decodeTorrc } from './decode.ts';
 export interface Layer {
   readonly settings: readonly Setting[];
   readonly hasInclude: boolean;
+  /** The files that were read, and the folders in which an `%include` looks. */
+  readonly paths: readonly string[];
 }
 
 const MAX_FILE_BYTES = 16 * 2 ** 20;
@@ -38,17 +40,20 @@ export function readTorrcBytes(path: string | 0): Buffer {
 /** The settings of a file, with each `%include` replaced by those of the files that it names. */
 export function readLayer(bytes: Buffer, source: string, attempt = STOP_AT_FIRST): Layer {
   let included = 0;
+  const paths: string[] = [];
   const expand = (settings: Setting[], depth: number): Setting[] =>
     settings.flatMap((setting) => {
       if (setting.name !== '%include') return [setting];
       if (depth >= MAX_INCLUDE_DEPTH) badValue(aboutSetting(setting, 'nested too deeply; does a file include itself?'));
+      paths.push(setting.value.replace(/[^/]*[*?].*/s, '') || '.');
       return (attempt(() => includedFiles(setting)) ?? []).flatMap((path) => {
+        paths.push(path);
         if (++included > MAX_INCLUDED_FILES) badValue(aboutSetting(setting, `over ${MAX_INCLUDED_FILES} files`));
         return expand(attempt(() => decodeTorrc(readTorrcBytes(path), path, attempt)) ?? [], depth + 1);
       });
     });
   const own = decodeTorrc(bytes, source, attempt);
-  return { settings: expand(own, 1), hasInclude: own.some(({ name }) => name === '%include') };
+  return { settings: expand(own, 1), hasInclude: own.some(({ name }) => name === '%include'), paths };
 }
 
 /** A folder stands for its files in order, but not its hidden files or its folders. */

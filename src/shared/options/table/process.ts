@@ -32,9 +32,7 @@ export const PROCESS_ROWS = {
   __ReloadTorrcOnSIGHUP: row(bool, '1', 'Read the torrc again on SIGHUP.'),
   __DisableSignalHandlers: row(bool, '0', 'Leave signals to their default actions.', FIXED),
   __OwningControllerProcess: row(text, '', 'Exit when the process with this id has gone.'),
-  ...ignored('Node cannot run under the seccomp filter; the systemd unit in packaging/ confines the process instead', {
-    Sandbox: row(bool, '0', 'Restrict the system calls that the process may make.', FIXED),
-  }),
+  Sandbox: row(bool, '0', 'Allow no new programs, no tracing, and no files beyond those that the torrc names.', FIXED),
   ...ignored('after a change of user, a port below 1024 can be bound only by a restart', {
     KeepBindCapabilities: row(autobool, 'auto', 'Keep the right to bind low ports after `User`.', FIXED),
   }),

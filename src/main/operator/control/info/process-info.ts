@@ -85,8 +85,8 @@ function userName(): string {
   try {
     return userInfo().username;
   } catch {
-    // A container may run us under an id that has no name.
-    return '';
+    // A sandbox hides the list of users, and a container may run us under an id that has no name.
+    return process.env.USER ?? '';
   }
 }
 
