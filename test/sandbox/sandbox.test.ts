@@ -90,7 +90,7 @@ describeUnlessMissing(whatIsMissing(), 'Sandbox 1', () => {
     await expectDenied(await start('free', []), []);
   });
 
-  test('denies on every thread, old or new, and leaves no io_uring', async () => {
+  test('denies on every thread, old or new, leaves no io_uring, and lets a client become a relay', async () => {
     // Node 20 makes rings only if it is asked to.
     const daemon = await start('denials', ['Sandbox 1', 'DisableDebuggerAttachment 0'], { UV_USE_IO_URING: '1' });
     await expectDenied(daemon, EVERYTHING);
@@ -99,6 +99,9 @@ describeUnlessMissing(whatIsMissing(), 'Sandbox 1', () => {
     const open = readdirSync(`/proc/${daemon.pid}/fd`).map((fd) => `/proc/${daemon.pid}/fd/${fd}`);
     expect(open.filter((path) => existsSync(path) && readlinkSync(path).includes('io_uring'))).toEqual([]);
     expect(daemon.log.filter((line) => /Sandbox|\[warn\]/.test(line))).toEqual([expect.stringMatching(ACTIVE)]);
+
+    daemon.configure(['ORPort 1', 'Address 127.0.0.1']);
+    await signal(daemon, 'SIGHUP', /identity key fingerprint is/);
   });
 
   test('with a transport it says what is not confined, and the transport runs', async () => {
