@@ -38,7 +38,7 @@ function buildPackages(reuse) {
   const build = (folder, architecture, node) => {
     const out = join(WORK, folder);
     if (reuse && existsSync(out) && readdirSync(out).some((name) => name.endsWith(`_${architecture}.deb`))) return;
-    buildDeb({ architecture, node, out, revision: '1', compression: 'gzip' });
+    buildDeb({ architecture, node, out, revision: '1', quick: true });
   };
   build('older', 'amd64', String(LTS_NODE - 2));
   for (const architecture of Object.keys(ARCHITECTURES)) build('current', architecture, LTS_NODE);

@@ -41,7 +41,7 @@ const read = (path) => readFileSync(inProject(path), 'utf8');
 const gzip = (text) => gzipSync(text, { level: 9 });
 
 /** Returns the path of the package, which replaces any other for that architecture in `out`. */
-export function buildDeb({ architecture, node: wanted, revision, compression, out }) {
+export function buildDeb({ architecture, node: wanted, revision, quick, out }) {
   if (!/^\d+$/.test(revision)) throw new Failure(`The revision must be a whole number, not "${revision}".`);
   const step = (text) => console.error(`${architecture}: ${text}...`);
   const { cpu, triplet } = ARCHITECTURES[architecture];
@@ -67,7 +67,8 @@ export function buildDeb({ architecture, node: wanted, revision, compression, ou
     addControl(tree, release, systemDependencies(binaries));
     step('packing');
     const name = `ramson_${release.version}_${architecture}.deb`;
-    run('dpkg-deb', ['--root-owner-group', `-Z${compression}`, '--build', tree.at(''), join(work, name)]);
+    const compression = quick ? ['-Zgzip', '-z1'] : ['-Zxz'];
+    run('dpkg-deb', ['--root-owner-group', ...compression, '--build', tree.at(''), join(work, name)]);
     mkdirSync(out, { recursive: true });
     for (const old of readdirSync(out)) {
       if (old.startsWith('ramson_') && old.endsWith(`_${architecture}.deb`)) rmSync(join(out, old));

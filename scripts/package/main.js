@@ -12,7 +12,7 @@ const { arch, ...settings } = new Command('npm run package --')
   )
   .option('--node <VERSION>', 'the Node to put in, or a major version for its latest', LTS_NODE)
   .option('--revision <N>', 'raise it to make a rebuild of the same versions an upgrade', '1')
-  .addOption(new Option('--compression <KIND>').choices(['xz', 'gzip', 'none']).default('xz'))
+  .option('--quick', 'compress lightly, for a package that is larger but sooner made')
   .option('--out <FOLDER>', 'where the packages go', inProject('build/packages'))
   .parse()
   .opts();
