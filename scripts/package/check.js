@@ -1,11 +1,12 @@
 // `npm run test:package`: builds what test/package needs, and runs it where it can reach and disturb nothing.
 import { spawnSync } from 'node:child_process';
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmdirSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { findProgram } from '../../dist/main/lab/programs.js';
+import { waitUntil } from '../../dist/main/lab/wait.js';
 import { makeCleanRoot } from './clean-root.js';
-import { ARCHITECTURES, buildDeb, LTS_NODE } from './deb.js';
+import { buildDeb, LTS_NODE } from './deb.js';
 import { asScript, Failure, inProject } from './programs.js';
 
 const WORK = inProject('build/package');
@@ -34,14 +35,16 @@ function checkHost() {
   if (missing.length > 0) throw new Failure(`First run: apt install ${missing.map((tool) => TOOLS[tool]).join(' ')}`);
 }
 
-function buildPackages(reuse) {
+function buildPackages(reuse, names) {
+  const isRun = (name) => names.length === 0 || names.includes(name);
   const build = (folder, architecture, node) => {
     const out = join(WORK, folder);
     if (reuse && existsSync(out) && readdirSync(out).some((name) => name.endsWith(`_${architecture}.deb`))) return;
     buildDeb({ architecture, node, out, revision: '1', quick: true });
   };
-  build('older', 'amd64', String(LTS_NODE - 2));
-  for (const architecture of Object.keys(ARCHITECTURES)) build('current', architecture, LTS_NODE);
+  build('current', 'amd64', LTS_NODE);
+  if (isRun('service')) build('older', 'amd64', String(LTS_NODE - 2));
+  if (isRun('deb')) build('current', 'arm64', LTS_NODE);
 }
 
 /** New groups below ours, so that a booted systemd has the top of a tree to itself. */
@@ -56,19 +59,17 @@ function makeControlGroups() {
   );
 }
 
+/** False while processes in it are still ending. */
 function removeControlGroup(group) {
-  for (const entry of readdirSync(group, { withFileTypes: true })) {
-    if (entry.isDirectory()) removeControlGroup(join(group, entry.name));
-  }
-  rmdirSync(group);
+  return spawnSync('find', [group, '-depth', '-type', 'd', '-delete']).status === 0;
 }
 
-await asScript(() => {
+await asScript(async () => {
   const { values, positionals } = parseArgs({ options: { reuse: { type: 'boolean' } }, allowPositionals: true });
   checkHost();
   console.error('Making a clean root, unless the last one is there...');
   makeCleanRoot(join(WORK, 'clean-root.tar'));
-  buildPackages(values.reuse);
+  buildPackages(values.reuse, positionals);
   const groups = makeControlGroups();
   // The tests get the signal too, and the groups can be removed only once they have ended.
   process.on('SIGINT', () => {});
@@ -84,6 +85,6 @@ await asScript(() => {
     });
     process.exitCode = status ?? 1;
   } finally {
-    groups.forEach(removeControlGroup);
+    for (const group of groups) await waitUntil(`${group} to empty`, () => removeControlGroup(group));
   }
 });

@@ -8,7 +8,7 @@ describePackage('the container', () => {
   const network = useTestnet();
   let folder: string;
   const sh = (script) =>
-    run('bash', ['-e', '-c', script], {
+    run('bash', ['--norc', '-e', '-c', script], {
       cwd: folder,
       env: {
         PATH: process.env.PATH,
@@ -22,7 +22,7 @@ describePackage('the container', () => {
     folder = mkdtempSync('/var/tmp/container-');
     // The host has no systemd for podman to ask, and keeps none of its images.
     const files = {
-      'containers.conf': `[containers]\ncgroups = "disabled"\ndefault_ulimits = ["host"]\nlog_driver = "k8s-file"
+      'containers.conf': `[containers]\ncgroups = "disabled"\nlog_driver = "k8s-file"
         [engine]\ncgroup_manager = "cgroupfs"\nevents_logger = "none"\n`,
       'storage.conf': `[storage]\ndriver = "vfs"\ngraphroot = "${folder}/images"\nrunroot = "${folder}/run"\n`,
       torrc: blockOf('docs/running-a-relay.md', 'ORPort 443').replace('443', '9001') + network.lines,
@@ -36,7 +36,9 @@ describePackage('the container', () => {
   afterAll(() => sh('podman rm --all --force'), TIMEOUT_MS);
 
   test('it runs a relay that is not root, passes its health check, and keeps its keys in the volume', async () => {
-    const [build, start] = blockOf('docs/install.md', 'podman build').split(/^(?=podman run)/m);
+    const [build, usualStart] = blockOf('docs/install.md', 'podman build').split(/^(?=podman run)/m);
+    // podman would ask for a million descriptors, which may be more than this test has.
+    const start = usualStart.replace('run', '$& --ulimit host');
     await sh(build.replace('build', '$& --pull=never --network host --build-arg BASE=localhost/clean-root'));
     await sh(start);
     const { relay } = await status();

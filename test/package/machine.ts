@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { afterAll, beforeAll, beforeEach, expect } from 'vitest';
 import { CLEAN_ROOT, debPath, eventually, run, TIMEOUT_MS } from './support.ts';
@@ -16,14 +16,21 @@ class Machine {
 
   async unpack() {
     await run('tar', ['-C', this.root, '-xf', CLEAN_ROOT]);
+    const settings = {
+      hostname: 'localhost',
+      hosts: '127.0.0.1 localhost',
+      'resolv.conf': 'nameserver 127.0.0.1',
+      'apt/apt.conf.d/yes': 'APT::Get::Assume-Yes "true";',
+    };
+    for (const [name, line] of Object.entries(settings)) writeFileSync(join(this.root, 'etc', name), `${line}\n`);
     await this.boot();
-    await this.sh(`echo 'APT::Get::Assume-Yes "true";' >/etc/apt/apt.conf.d/yes; apt-get update`);
+    await this.sh('apt-get update');
   }
 
   async boot() {
     const name = `${basename(this.root)}-${++this.#boots}`;
     for (const group of process.env.RAMSON_TEST_CGROUPS.split(':')) mkdirSync(join(group, name));
-    const flags = ['--quiet', '--boot', '--register=no', '--keep-unit', '--console=pipe', '--hostname=localhost'];
+    const flags = ['--quiet', '--boot', '--register=no', '--keep-unit', '--console=pipe'];
     const apart = ['--resolv-conf=off', '--timezone=off', '--link-journal=no'];
     this.#nspawn = spawn('sh', ['-c', ENTER_GROUPS, name, 'systemd-nspawn', ...flags, ...apart, '-D', this.root], {
       stdio: ['ignore', 'ignore', 'inherit'],
@@ -45,7 +52,7 @@ class Machine {
     const init = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim();
     // Until nspawn has changed its root, its child still sees the host's files.
     expect(readFileSync(`/proc/${init}/comm`, 'utf8')).toBe('systemd\n');
-    const shell = ['bash', '-e', '-o', 'pipefail', '-c', `cd /root\n${script}`];
+    const shell = ['bash', '--norc', '-e', '-o', 'pipefail', '-c', `cd /root\n${script}`];
     return run('nsenter', ['--target', init, '--all', ...shell], { env: ENV, input });
   }
 
@@ -86,8 +93,12 @@ export function useMachine() {
     world.machine = new Machine();
     await world.machine.unpack();
   }, TIMEOUT_MS);
-  beforeEach(({ onTestFailed }) => {
-    onTestFailed(async () => console.log(await world.machine.sh('journalctl --lines 60')));
+  beforeEach(({ onTestFailed, skip }) => {
+    skip(world.hasFailed === true, 'it goes on from a test that failed');
+    onTestFailed(async () => {
+      world.hasFailed = true;
+      console.log(await world.machine.sh(`journalctl --lines 60 -u 'ramson*' -u 'tor*'`));
+    });
   });
   afterAll(async () => {
     await world.machine.halt();
