@@ -16,7 +16,6 @@ const TOOLS = {
   'systemd-nspawn': 'systemd-container',
   lintian: 'lintian',
   podman: 'podman',
-  runc: 'runc',
   ip: 'iproute2',
   'qemu-aarch64': 'qemu-user',
   'aarch64-linux-gnu-gcc': 'crossbuild-essential-arm64',

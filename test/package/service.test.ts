@@ -86,6 +86,20 @@ describePackage('the service, on a Debian with nothing else', () => {
     expect((await world.machine.whenListed()).pid).toBe(Number(before));
   });
 
+  test('Sandbox 1 confines every thread under the unit, link threads too, and a reload still works', async () => {
+    const filters = async () => sh(`grep -h Seccomp_filters /proc/${await pid()}/task/*/status | cut -f 2 | sort -u`);
+    const ofTheUnit = Number(await filters());
+    await sh('echo "Sandbox 1\nLinkThreads 2" >>/etc/tor/torrc; systemctl restart ramson');
+    const { threads, links } = await world.machine.whenListed();
+    expect(threads.map(({ name }) => name)).toEqual(['main', 'link-1', 'link-2', 'workers']);
+    expect(links.used).toBeGreaterThan(0);
+    expect(Number(await filters())).toBeGreaterThan(ofTheUnit);
+    expect(await log()).toContain('Sandbox is active on every thread: no tracing, no new programs, no files beyond');
+    await sh('sed -i s/MyRelay/Renamed/ /etc/tor/torrc; systemctl reload ramson');
+    await eventually(async () => expect(await sh('ramson status')).toMatch(/^Renamed is well/));
+    expect(await log()).not.toMatch(/Sandbox:|EACCES|EPERM/);
+  });
+
   test('the watchdog is fed, and restarts a relay that hangs', async () => {
     await world.machine.write('/etc/systemd/system/ramson.service.d/quick.conf', '[Service]\nWatchdogSec=20\n');
     await sh('systemctl daemon-reload; systemctl restart ramson');
