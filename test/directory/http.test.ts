@@ -178,7 +178,7 @@ describe('the server', () => {
     const { server } = setUp();
     for (const [suffix, offered, encoding, unpack] of [
       ['', 'x-tor-lzma', 'identity', Buffer.from],
-      ['.z', 'gzip', 'deflate', inflateSync],
+      ['.z', 'identity', 'deflate', inflateSync],
       ['', 'identity, gzip', 'gzip', gunzipSync],
     ]) {
       const answer = await askRaw(server, `GET ${path}${suffix} HTTP/1.0\r\naccept-encoding: ${offered}\r\n\r\n`);

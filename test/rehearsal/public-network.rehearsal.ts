@@ -32,9 +32,9 @@ describeWithTools(['tor', 'tor-gencert', 'ip', 'nft', ...Object.values(GEOIP)], 
     await network.addRelay('plain', 'ramson', hosts.plain, threeLines('plain'));
     await network.addRelay('natted', 'ramson', hosts.natted, threeLines('natted'));
     await network.addRelay('firewalled', 'ramson', hosts.firewalled, [...threeLines('firewalled'), 'Log info stdout']);
-    // With a DirAuthority line, C tor does not look for its addresses. On so small a network it can seldom confirm
-    // IPv6, since every relay that could test it already has an IPv4 link with it.
-    const addresses = [`Address ${hosts.twin.ipv4}`, `Address [${hosts.twin.ipv6}]`, 'AssumeReachableIPv6 1'];
+    // With a DirAuthority line, C tor does not look for its addresses. On so small a network it may never confirm
+    // an ORPort, since every relay that could test it soon has a link with it.
+    const addresses = [`Address ${hosts.twin.ipv4}`, `Address [${hosts.twin.ipv6}]`, 'AssumeReachable 1'];
     await network.addRelay('twin', 'tor', hosts.twin, [
       ...threeLines('twin'),
       ...addresses,

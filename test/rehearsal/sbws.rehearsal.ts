@@ -37,11 +37,13 @@ describeWithTools(['tor', 'tor-gencert', 'sbws'], 'sbws, on a test network', () 
   /** Runs one scan, which on a test network ends by itself. Gives each relay's line of the bandwidth file. */
   async function scan(name, url) {
     const home = join(world.lab.folder, name);
-    const torrc = [...world.network.torrc, 'GeoIPFile /dev/null', 'GeoIPv6File /dev/null', 'ExcludeNodes authority'];
+    const torrc = [...world.network.torrc, 'GeoIPFile /dev/null', 'GeoIPv6File /dev/null'];
     // With one thread no two measurements compete.
     const config = `
 [paths]
 sbws_home = ${home}
+[general]
+http_timeout = 60
 [destinations]
 own = on
 [destinations.own]

@@ -93,7 +93,8 @@ export class Exchange implements Holder {
     } else if (body instanceof SharedDocument) {
       await this.#sendShared(reply, encoding, await body.encoded(encoding));
     } else {
-      await this.#sendSpool(reply, encoding, body);
+      // They differ only in the checksum, and Node computes gzip's for us.
+      await this.#sendSpool(reply, encoding === 'deflate' && accepted.has('gzip') ? 'gzip' : encoding, body);
     }
     await this.#wait((done) => this.#stream.end(done));
     this.#end('complete');
