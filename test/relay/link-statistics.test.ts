@@ -1,6 +1,8 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { Lane } from '../../src/main/link/lane.ts';
 import { CellStats } from '../../src/main/relay/stats/cell-stats.ts';
+import { DirectionStats } from '../../src/main/relay/stats/direction-stats.ts';
+import { PaddingStats } from '../../src/main/relay/stats/padding-stats.ts';
 import { RelayStatistics } from '../../src/main/relay/stats/relay-statistics.ts';
 import { NO_BYTES } from '../../src/shared/bytes/encoding.ts';
 import { RelayCommand } from '../../src/shared/cells/constants.ts';
@@ -110,5 +112,91 @@ describe('cell statistics', () => {
     times[0].cells += 7;
     hooks[0]();
     expect([stats.values()[0], memory.total]).toEqual(['7,0,0,0,0,0,0,0,0,0', 0]);
+  });
+});
+
+describe('connection direction', () => {
+  simTest(
+    'counts each link that moved anything, every ten seconds and as it closes',
+    async (world) => {
+      const [guard] = world.relays;
+      const circuit = await world.build({}, world.relays.slice(0, 2));
+      const { endDay, close } = watch(world, guard);
+      for (const { padding } of [...world.client.channels.all, ...guard.channels.all]) padding.isEnabled = false;
+      const move = async (outward, inward, ms = 10 * SECOND_MS) => {
+        // The client would close a circuit on which DROP came back, so that way is sent link padding.
+        sendDrops(circuit, outward);
+        for (const channel of guard.channels.all)
+          for (let sent = 0; sent < inward && channel.isClient; sent++) channel.sendPadding();
+        await world.run(ms);
+      };
+      // The client's link, then the onward one. 20 KiB is just under 40 cells.
+      await move(39, 0); // below, below
+      await move(0, 0);
+      await move(40, 4); // read, write
+      await move(39, 4); // both, below
+      await move(0, 50, 100); // write
+      world.client.channels.closeAll();
+      await world.run(20);
+      expect(endDay(/conn-/)).toEqual([`conn-bi-direct ${END} 3,1,2,1`, `ipv6-conn-bi-direct ${END} 0,0,0,0`]);
+      await close();
+    },
+    { torrc: 'ConnDirectionStatistics 1' },
+  );
+
+  test('counts IPv6 links twice, and nothing that moved while it was off', () => {
+    const clock = new VirtualClock();
+    const link = { remote: { host: '2001:db8::1' }, bytesRead: 1e6, bytesWritten: 0 };
+    let isEnabled = false;
+    const stats = new DirectionStats(clock, { all: [link] }, () => isEnabled);
+    clock.advance(10 * SECOND_MS);
+    isEnabled = true;
+    clock.advance(10 * SECOND_MS);
+    link.bytesWritten += 1e5;
+    clock.advance(10 * SECOND_MS);
+    expect(stats.values()).toEqual(['0,0,1,0', '0,0,1,0']);
+  });
+});
+
+describe('padding counts', () => {
+  simTest('are published by default, from open and closed links, for each day that had cells', async (world) => {
+    const [guard] = world.relays;
+    const { endDay, close } = watch(world, guard);
+    expect(endDay(/^padding/)).toEqual([]);
+    sendDrops(await world.build({}, [guard]), 1);
+    const circuit = await world.build();
+    await world.run(60 * SECOND_MS);
+    for (let burst = 0; burst < 11; burst++) {
+      sendDrops(circuit, 1000);
+      await world.run(20);
+    }
+    const links = [...guard.channels.all];
+    const sum = (field) => links.reduce((total, { padding }) => total + padding[field], 0);
+    expect([sum('cellsRead'), sum('cellsWritten')]).toEqual([
+      guard.channels.counts.paddingReceived,
+      guard.channels.upkeep.counts.paddingSent,
+    ]);
+    world.client.channels.closeAll();
+    await world.run(20);
+    expect(endDay(/^padding/)).toEqual([
+      'padding-counts 2026-01-03 00:00:00 (86400 s) bin-size=10000 write-drop=0 write-pad=10000 write-total=20000 ' +
+        'read-drop=10000 read-pad=10000 read-total=20000 enabled-read-pad=10000 enabled-read-total=20000 ' +
+        'enabled-write-pad=10000 enabled-write-total=20000 max-chanpad-timers=1',
+    ]);
+    expect(endDay(/^padding/)).toEqual([]);
+    await close();
+  });
+
+  test('leave a link whose peer has stopped padding out of the enabled counts', () => {
+    const link = (isEnabled) => {
+      const padding = { isEnabled, cellsRead: 10_000, cellsWritten: 20_000 };
+      return { version: 5, idBytes: 4, bytesRead: 514 * 30_000, bytesWritten: 514 * 40_000, padding };
+    };
+    const channels = { all: [link(true), link(false)], upkeep: { mostPaddingTimers: 7 } };
+    expect(new PaddingStats({ channels, drops: () => ({ read: 0, written: 1 }) }).values()).toEqual([
+      'bin-size=10000 write-drop=10000 write-pad=40000 write-total=80000 read-drop=0 read-pad=20000 read-total=60000 ' +
+        'enabled-read-pad=10000 enabled-read-total=30000 enabled-write-pad=20000 enabled-write-total=40000 ' +
+        'max-chanpad-timers=7',
+    ]);
   });
 });

@@ -55,6 +55,7 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   isRetired = false;
   usage: number = Usage.NONE;
   lastReadMs: number;
+  bytesRead = 0;
   idleTimeoutMs = Number.POSITIVE_INFINITY;
   /** The `lastWriteMs` of the latest long silence that its circuits have been told of. */
   idleNotedMs = 0;
@@ -100,6 +101,10 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
     return this.#openTable().outbox;
   }
 
+  get bytesWritten(): number {
+    return this.#table?.outbox.bytesWritten ?? 0;
+  }
+
   get lastHadCircuitsMs(): number {
     return this.#table?.emptiedMs ?? this.createdMs;
   }
@@ -118,6 +123,7 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   }
 
   sendPadding(): void {
+    this.padding.cellsWritten++;
     this.outbox.sendControl(CellCommand.PADDING, NO_BYTES);
   }
 
@@ -178,6 +184,7 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   received(length: number, bytes: Buffer, at = 0, wireLength = wireBytes(length)): void {
     if (this.state === 'closed') return;
     this.lastReadMs = this.#home.clock.monotonicMs();
+    this.bytesRead += length;
     this.meter.read.spend(this.lastReadMs, wireLength);
     if (!this.#transport.readsInTurns) this.#pauseIfOutOfTokens();
     try {
@@ -249,6 +256,7 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
         break;
       case CellCommand.PADDING:
         this.#home.counts.paddingReceived++;
+        this.padding.cellsRead++;
         break;
       case CellCommand.PADDING_NEGOTIATE: {
         const negotiation = this.version >= 5 && this.isClient ? parsePaddingNegotiate(body) : undefined;

@@ -99,7 +99,9 @@ function assemble(deps: RelayPartDeps, own: Own) {
   const isClosing = (): boolean => isStopping || hibernation.current !== 'awake';
   const traffic = own(createRelayTraffic({ ...deps, address, resolver, exitPolicy, isClosing }));
   const rendezvousCells = (): number => traffic.circuits.counts.joinedCells;
-  const statistics = own(new RelayStatistics({ ...basics, geoip, rendezvousCells }));
+  const { counts, padding } = traffic.circuits;
+  const drops = () => ({ read: counts.dropsReceived, written: padding.counts.cellsSent });
+  const statistics = own(new RelayStatistics({ ...basics, geoip, rendezvousCells, drops }));
   const bridge = own(new Bridge({ ...basics, listeners, address, onClient: traffic.accept }));
   const life = own(
     new RelayLife({

@@ -16,14 +16,17 @@ import { BandwidthHistory } from './bandwidth-history.ts';
 import { CellStats } from './cell-stats.ts';
 import { ClientStats } from './client-stats.ts';
 import { DailyReport, type ReportSource } from './daily-report.ts';
+import { DirectionStats } from './direction-stats.ts';
 import { DirectoryStats } from './directory-stats.ts';
 import { ExitStats } from './exit-stats.ts';
 import { OnionStats } from './onion-stats.ts';
 import { Overload } from './overload.ts';
+import { PaddingStats } from './padding-stats.ts';
 import { Distinct } from './tally.ts';
 
 type StatisticsOption =
   | `${'ExtraInfo' | 'DirReq' | 'Entry' | 'ExitPort' | 'Cell' | 'HiddenService' | 'Overload'}Statistics`
+  | `${'ConnDirection' | 'Padding'}Statistics`
   | 'BridgeRelay'
   | 'HeartbeatPeriod'
   | 'BridgeRecordUsageByCountry'
@@ -40,10 +43,12 @@ interface RelayStatisticsDeps {
   readonly state: StateFile;
   readonly geoip: GeoIp;
   readonly bandwidth: Bandwidth;
-  readonly channels: Pick<Channels, 'queueTimes'>;
+  readonly channels: Pick<Channels, 'all' | 'changed' | 'upkeep' | 'queueTimes'>;
   readonly options: Live<Pick<Options, StatisticsOption>>;
   readonly dataDirectory: string;
   readonly rendezvousCells: () => number;
+  /** DROP messages since start-up. */
+  readonly drops: () => { readonly read: number; readonly written: number };
 }
 
 /** Everything that the relay counts for its extra-info document. */
@@ -90,12 +95,20 @@ export class RelayStatistics {
     const isPublic = (): boolean => !options.current.BridgeRelay;
     const cells = new CellStats(clock, memory.accounts.circuits, () => options.current.CellStatistics && isPublic());
     channels.queueTimes = (owner) => (owner instanceof RelayCircuit ? cells.timesOf(owner) : undefined);
+    const directions = new DirectionStats(clock, channels, () => options.current.ConnDirectionStatistics && isPublic());
+    const padding = new PaddingStats({ ...deps, isEnabled: () => options.current.PaddingStatistics });
     const report = (source: ReportSource) =>
       new DailyReport(deps, join(deps.dataDirectory, 'stats', source.name), source);
     this.#bridgeReport = report(this.#bridgeClients);
-    const sources = [this.#directory, this.onions, this.#entryClients, cells, this.exits];
+    const sources = [this.#directory, this.onions, this.#entryClients, cells, this.exits, directions, padding];
     this.#reports = [...sources.map(report), this.#bridgeReport];
     this.#stops = [
+      () => directions.close(),
+      channels.changed.on((channel) => {
+        if (channel.state !== 'closed') return;
+        directions.note(channel);
+        padding.noteClosed(channel);
+      }),
       bandwidth.exhausted.on((side) => this.overload.noteRateLimit(side)),
       memory.shed.on(() => this.overload.noteGeneral()),
     ];

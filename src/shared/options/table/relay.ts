@@ -70,6 +70,8 @@ export const STATISTICS_ROWS = {
   EntryStatistics: row(bool, '0', 'Count clients by country.'),
   ExitPortStatistics: row(bool, '0', 'Count exit traffic by port.'),
   CellStatistics: row(bool, '0', 'Measure how long cells are queued.'),
+  ConnDirectionStatistics: row(bool, '0', 'Count links by the direction of their traffic.'),
+  PaddingStatistics: row(bool, '1', 'Count padding cells.'),
   HiddenServiceStatistics: row(bool, '1', 'Count onion-service traffic and addresses, with noise added.'),
   OverloadStatistics: row(bool, '1', 'Report overload in our descriptors.'),
   GeoIPFile: row(filename, '/usr/share/tor/geoip', 'The table of countries for IPv4.'),
@@ -77,10 +79,6 @@ export const STATISTICS_ROWS = {
   TestingMinTimeToReportBandwidth: row(interval, '1 day', 'Uptime before bandwidth is reported.', {
     testing: '0',
     ...TEST_ONLY,
-  }),
-  ...ignored('Ramson does not gather this statistic', {
-    ConnDirectionStatistics: row(bool, '0', 'Count links by the direction of their traffic.'),
-    PaddingStatistics: row(bool, '1', 'Count padding cells.'),
   }),
   ...ignored('only authorities keep this history', {
     RephistTrackTime: row(interval, '24 hours', 'How long to remember the uptime of other relays.'),

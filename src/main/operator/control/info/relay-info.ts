@@ -4,7 +4,7 @@ import { defaultExitRules } from '../../../../shared/policy/exit-policy.ts';
 import type { Policy } from '../../../../shared/policy/policy.ts';
 import { type Family, formatRule, type PolicyRule, parsePolicy } from '../../../../shared/policy/rule.ts';
 import type { Live } from '../../../../shared/util/signal.ts';
-import { formatTime } from '../../../../shared/util/time.ts';
+import { formatTime, SECOND_MS } from '../../../../shared/util/time.ts';
 import type { RelayKeys } from '../../../relay/keys/relay-keys.ts';
 import type { Accounting } from '../../../relay/life/accounting.ts';
 import type { OwnAddress } from '../../../relay/life/own-address.ts';
@@ -19,7 +19,7 @@ interface Relay {
   readonly address: Pick<OwnAddress, 'orPort'>;
   readonly exitPolicy: Live<Policy>;
   readonly keys: Pick<RelayKeys, 'identity'>;
-  readonly life: Pick<RelayLife, 'descriptor' | 'publisher' | 'reachability'>;
+  readonly life: Pick<RelayLife, 'descriptor' | 'publisher' | 'reachability' | 'uptime'>;
   readonly onionQueue: Pick<OnionQueue, 'counts'>;
   readonly statistics: Pick<RelayStatistics, 'clientsSeen'>;
 }
@@ -38,6 +38,8 @@ export function relayInfo(relay: Relay | undefined): InfoKeys {
   const tap = () => relay?.onionQueue.counts[HandshakeType.TAP] ?? NO_HANDSHAKES;
   return {
     ...accountingInfo(relay?.accounting),
+    // In place of the process's own.
+    ...(relay && { uptime: () => Math.floor(relay.life.uptime.ms / SECOND_MS) }),
     fingerprint: () => toHex(serving().keys.identity.rsaId),
     address: () => address(4),
     'address/v4': () => address(4),
