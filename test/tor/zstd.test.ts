@@ -7,6 +7,7 @@ import { describeWithTor, useNetwork } from '../support/tor.ts';
 
 /** As C tor numbers its compression methods, and the purposes of its requests. */
 const ZSTD_CONSENSUS = /Received response on .*: 200 .*\(purpose: 14, .*compression: 4\)/;
+const ZSTD_MICRODESCRIPTORS = /Received response on .*: 200 .*\(purpose: 19, .*compression: 4\)/;
 
 const clock = new SystemClock((error) => {
   throw error;
@@ -39,7 +40,7 @@ describeWithTor('zstd, with C tor', () => {
     expect(body).toMatch(whole);
   });
 
-  test('a tor client bootstraps from our consensus', async () => {
+  test('a tor client bootstraps from our consensus and microdescriptors', async () => {
     const cache = world.node('cache');
     const { daemon } = await world.network.addClient('client', {
       program: 'tor',
@@ -52,7 +53,8 @@ describeWithTor('zstd, with C tor', () => {
       ],
     });
     await daemon.waitForLog(/Successfully loaded consensus/);
-    expect(daemon.log.find((line) => ZSTD_CONSENSUS.test(line))).toContain(`127.0.0.1:${cache.ports.or}`);
+    for (const answer of [ZSTD_CONSENSUS, ZSTD_MICRODESCRIPTORS])
+      expect(daemon.log.find((line) => answer.test(line))).toContain(`127.0.0.1:${cache.ports.or}`);
   });
 
   test('nobody has warned', () => world.expectNoWarnings(/asked to exclude certain|DirCache is disabled|Bw Weight/));

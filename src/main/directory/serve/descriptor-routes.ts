@@ -39,16 +39,16 @@ export function answerDescriptors(
   return { status: 200, body, cacheSeconds: rest.startsWith('d/') ? CACHE_SECONDS.byDigest : CACHE_SECONDS.byRelay };
 }
 
-function* split(descriptors: readonly StoredDescriptor[], maxBytes: number): Generator<StoredDescriptor[]> {
-  let piece: StoredDescriptor[] = [];
+function* split<T extends { readonly length: number }>(documents: readonly T[], maxBytes: number): Generator<T[]> {
+  let piece: T[] = [];
   let pieceBytes = 0;
-  for (const descriptor of descriptors) {
-    if (pieceBytes > 0 && pieceBytes + descriptor.length > maxBytes) {
+  for (const document of documents) {
+    if (pieceBytes > 0 && pieceBytes + document.length > maxBytes) {
       yield piece;
       [piece, pieceBytes] = [[], 0];
     }
-    piece.push(descriptor);
-    pieceBytes += descriptor.length;
+    piece.push(document);
+    pieceBytes += document.length;
   }
   yield piece;
 }
@@ -78,7 +78,9 @@ export function answerCerts(request: IncomingRequest, certs: readonly CertWithTe
   const body: Spool = {
     estimatedBytes: texts.reduce((sum, text) => sum + text.length, 0),
     heldBytes: 0,
-    pieces: () => texts,
+    *pieces(maxBytes) {
+      for (const piece of split(texts, maxBytes)) yield Buffer.concat(piece);
+    },
   };
   return { status: 200, body, cacheSeconds: CACHE_SECONDS.certs };
 }
