@@ -1,8 +1,11 @@
-import { openSync, readlinkSync, symlinkSync } from 'node:fs';
+import { mkdirSync, openSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { Sandbox } from '../../src/main/operator/sandbox/sandbox.ts';
+import { ResolvConfFile } from '../../src/main/relay/dns/resolv-conf-file.ts';
+import { Variable } from '../../src/shared/util/signal.ts';
 import { configure, scratch } from '../config/helpers.ts';
 import { recordingLog } from '../support/recording-log.ts';
+import { VirtualClock } from '../support/virtual-clock.ts';
 
 const refuse = () => {
   throw new Error('Function not implemented');
@@ -70,4 +73,15 @@ describe.runIf(process.platform === 'linux')('Sandbox 1', () => {
     }
     expect(() => sandboxOf([], { landlockVersion: refuse }).admit('PidFile /run/x')).not.toThrow();
   });
+});
+
+test('a resolv.conf that has gone out of reach leaves the nameservers as they were', () => {
+  const path = scratch({ 'resolv.conf': 'nameserver 127.0.0.2\n' })('resolv.conf');
+  const [log, options] = [recordingLog(), new Variable({ ServerDNSResolvConfFile: path })];
+  const file = new ResolvConfFile({ clock: new VirtualClock(), log, options });
+  rmSync(path);
+  mkdirSync(path);
+  options.set({ ...options.current });
+  expect(file.current.nameservers).toMatchObject([{ host: '127.0.0.2' }]);
+  expect(log.lines).toEqual([expect.stringContaining('so the nameservers stay')]);
 });

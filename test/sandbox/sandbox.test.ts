@@ -15,6 +15,7 @@ import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { isProcessAlive } from '../../src/main/runtime/data-directory.ts';
 import { loadNative } from '../../src/shared/native/load.ts';
 import { projectPath, ramson, scratch } from '../config/helpers.ts';
+import { describeInNamespaces } from '../support/namespaces.ts';
 import { describeUnlessMissing } from '../support/tools.ts';
 import { useLab, waitUntil } from '../support/tor.ts';
 
@@ -60,15 +61,16 @@ describeUnlessMissing(whatIsMissing(), 'Sandbox 1', () => {
   /** It never answers as one. */
   const authority = () => `DirAuthority a orport=${world.server.port} 127.0.0.1:${world.server.port} ${'A'.repeat(40)}`;
 
-  async function start(name, torrc, env = {}) {
+  async function start(name, torrc, env = {}, wrapper = []) {
     const daemon = world.lab.addDaemon({
       name,
       program: 'ramson',
+      wrapper,
       torrc: ['DisableNetwork 1', 'SocksPort 0', ...torrc],
       nodeFlags: ['--require', projectPath('test/sandbox/probe.cjs')],
       env: { PROBE_ADDON: `${built}/probe.node`, PROBE_FOLDER: scratch({ secret: 'x' })(), ...env },
     });
-    onTestFinished(async () => void (await daemon.stop()));
+    onTestFinished(async () => void (await daemon.stop('SIGKILL')));
     daemon.start();
     await daemon.waitForLog(/Bootstrapped 0%/);
     return daemon;
@@ -102,6 +104,15 @@ describeUnlessMissing(whatIsMissing(), 'Sandbox 1', () => {
 
     daemon.configure(['ORPort 1', 'Address 127.0.0.1']);
     await signal(daemon, 'SIGHUP', /identity key fingerprint is/);
+  });
+
+  describeInNamespaces([], "as the first process of a PID namespace, with the host's /proc", () => {
+    test('every thread is still reached', async () => {
+      const daemon = await start('first', ['Sandbox 1'], {}, ['unshare', '--map-root-user', '--pid', '--kill-child']);
+      const pid = Number(read(`/proc/${daemon.pid}/task/${daemon.pid}/children`));
+      daemon.signal = (name) => process.kill(pid, name);
+      await expectDenied(daemon, EVERYTHING);
+    });
   });
 
   test('with a transport it says what is not confined, and the transport runs', async () => {

@@ -1,5 +1,6 @@
 // Linux's Documentation/userspace-api/landlock.rst.
-import { closeSync, fstatSync, openSync, readdirSync } from 'node:fs';
+import { closeSync, fstatSync, openSync, readdirSync, readFileSync } from 'node:fs';
+import { codeOf } from '../../../shared/errors.ts';
 import type { SandboxCalls } from '../../../shared/native/sandbox.ts';
 
 /** The rights that are ever granted. Those left out are to run a file, and to make a link, a pipe or a device. */
@@ -56,6 +57,17 @@ function restrictEveryThread(calls: SandboxCalls, ruleset: number): number {
     const fresh = readdirSync('/proc/self/task').filter((id) => !asked.has(id));
     if (fresh.length === 0) return missed;
     for (const id of fresh) asked.add(id);
-    missed += calls.restrictThreads(ruleset, Int32Array.from(fresh, Number));
+    missed += calls.restrictThreads(ruleset, Int32Array.from(fresh.flatMap(ownIdOf)));
+  }
+}
+
+/** /proc may be that of an outer PID namespace, whose ids mean nothing here. A thread that has ended has none. */
+function ownIdOf(listedId: string): number[] {
+  try {
+    const status = readFileSync(`/proc/self/task/${listedId}/status`, 'latin1');
+    return [Number(/^NSpid:.*\b(\d+)$/m.exec(status)?.[1] ?? listedId)];
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT' || codeOf(error) === 'ESRCH') return [];
+    throw error;
   }
 }

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
-import { messageOf, OperatorError } from '../../../shared/errors.ts';
+import { codeOf, messageOf, OperatorError } from '../../../shared/errors.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import { formatEndpoint } from '../../../shared/policy/address.ts';
 import { type Live, Signal } from '../../../shared/util/signal.ts';
@@ -21,13 +21,16 @@ export interface ResolvConfDeps {
 export class ResolvConfFile implements Live<ResolvConf> {
   readonly changed = new Signal();
   current: ResolvConf;
+  #path: string;
   readonly #deps: ResolvConfDeps;
   readonly #timer: Timer;
   readonly #unsubscribe: () => void;
 
   constructor(deps: ResolvConfDeps) {
     this.#deps = deps;
-    this.current = this.#usable(this.#read(), deps.options.current.ServerDNSAllowBrokenConfig);
+    const first = this.#read();
+    this.#path = first.path;
+    this.current = this.#usable(first, deps.options.current.ServerDNSAllowBrokenConfig);
     this.#unsubscribe = deps.options.changed.on(() => this.#adopt(this.#read()));
     this.#timer = deps.clock.every(MINUTE_MS, () => {
       const file = this.#read();
@@ -46,12 +49,18 @@ export class ResolvConfFile implements Live<ResolvConf> {
     try {
       return { path, conf: parseResolvConf(readFileSync(path, 'latin1'), hostname()) };
     } catch (error) {
-      return { path, conf: parseResolvConf(''), failure: messageOf(error) };
+      return { path, conf: parseResolvConf(''), failure: messageOf(error), isOutOfReach: codeOf(error) !== 'ENOENT' };
     }
   }
 
   #adopt(file: Reading): void {
+    if (file.isOutOfReach && file.path === this.#path) {
+      // As when it has been replaced under Sandbox 1. The nameservers that worked are a better guess than the local one.
+      this.#deps.log.warn('config', `Could not read "${file.path}" again, so the nameservers stay: ${file.failure}`);
+      return;
+    }
     const before = this.current;
+    this.#path = file.path;
     this.current = this.#usable(file, true);
     if (!isSame(before, this.current)) this.changed.emit();
   }
@@ -76,6 +85,7 @@ interface Reading {
   readonly path: string;
   readonly conf: ResolvConf;
   readonly failure?: string;
+  readonly isOutOfReach?: boolean;
 }
 
 function isSame(one: ResolvConf, other: ResolvConf): boolean {
