@@ -44,6 +44,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} has reached MaxMemInQueues."
+      - alert: RamsonAtCapacity
+        expr: increase(ramson_evictions_total{resource="memory"}[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has reached MaxMemInConnections."
       - alert: RamsonShortOfDescriptors
         expr: process_open_fds{job="ramson"} > 0.9 * process_max_fds
         for: 5m

@@ -61,7 +61,7 @@ test.each([
   [
     'MaxMemInQueues 256 MB',
     { memoryBytes: 2 ** 30, linkBytes: 20 * 1024 },
-    /ok: With .* 430 MB.*ok: It can hold 13,548 links and 67,744 circuits/s,
+    /ok: With .* 410 MB.*ok: It can hold 12,918 links and 64,592 circuits/s,
   ],
   ['MaxMemInConnections 128 MB', {}, /warning: It can hold 1,913 links .* Raise MaxMemInConnections/],
   ['', { descriptorLimit: 4096 }, /warning: It can hold 3,9\d\d links .* Raise the limit on open files/],

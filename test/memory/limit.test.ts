@@ -1,6 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { totalmem } from 'node:os';
 import { expect, onTestFinished, test } from 'vitest';
+import { ADDON_LINK_BYTES } from '../../src/main/link/addon-transport.ts';
 import { createCore } from '../../src/main/node/core.ts';
 import { statedCapacity } from '../../src/main/relay/circuits/stated-capacity.ts';
 import { memoryBudgets, peakBytes } from '../../src/main/runtime/memory-budgets.ts';
@@ -26,22 +27,22 @@ function startCore(torrc) {
 const DEFAULTS = parseOptions('');
 
 test.each([0.5, 1, 2, 4, 7.9, 8, 16, 256])('on a host of %d GiB the default budgets and the idle size fit', (gib) => {
-  const budgets = memoryBudgets(DEFAULTS, gib * GIB);
+  const budgets = memoryBudgets(DEFAULTS, gib * GIB, Math.min(4 * gib, 8));
   expect(peakBytes(budgets)).toBeLessThanOrEqual(gib * GIB);
   expect(Math.min(budgets.queues, budgets.connections)).toBeGreaterThanOrEqual(64 * MIB);
 });
 
-test.each(['', 'MaxMemInQueues 64 MB', 'MaxMemInQueues 768 MB'])(
-  'with %j a host of 1 GiB holds 10,000 links of 32 KiB and 50,000 circuits',
+test.each(['', 'MaxMemInQueues 256 MB', 'MaxMemInQueues 768 MB'])(
+  'with %j a host of 1 GiB holds 10,000 links and 50,000 circuits, with two link threads',
   (torrc) => {
-    const { connections } = memoryBudgets(parseOptions(torrc), GIB);
-    const { links, circuits } = statedCapacity({ memory: connections, sockets: 65_536 }, 32 * 1024);
+    const { connections } = memoryBudgets(parseOptions(torrc), GIB, 2);
+    const { links, circuits } = statedCapacity({ memory: connections, sockets: 65_536 }, ADDON_LINK_BYTES);
     expect([links >= 10_000, circuits >= 50_000]).toEqual([true, true]);
   },
 );
 
 test('queues get what a setting for connections leaves, up to what tor would take', () => {
-  const queuesWith = (torrc, bytes) => memoryBudgets(parseOptions(torrc), bytes).queues / MIB;
+  const queuesWith = (torrc, bytes) => memoryBudgets(parseOptions(torrc), bytes, 0).queues / MIB;
   expect(queuesWith('MaxMemInConnections 600 MB', GIB)).toBe(86);
   expect(queuesWith('MaxMemInConnections 1 MB', 10 * GIB)).toBe(4096);
 });
@@ -61,7 +62,7 @@ test.each([
 
 test('the limit follows a reload, and a lower one sheds at once', () => {
   const { memory, options, clock } = startCore('');
-  expect(memory.limit).toBe(memoryBudgets(DEFAULTS, availableMemory()).queues);
+  expect(memory.limit).toBe(memoryBudgets(DEFAULTS, availableMemory(), 0).queues);
   memory.accounts.cells.charge(100 * MIB);
   memory.addHolders(() => [{ oldestDataMs: () => 0, shed: () => memory.accounts.cells.release(100 * MIB) }]);
   options.set(parseOptions('MaxMemInQueues 64 MB'));

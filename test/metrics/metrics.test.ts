@@ -93,6 +93,23 @@ describe('the MetricsPort of a relay', () => {
     expect((await relay.metrics()).sum('tor_relay_connections_total', { type: 'Metrics', state: 'rejected' })).toBe(3);
   });
 
+  test('states its capacity alike at start-up, in metrics and to a controller, and follows a change', async () => {
+    const controller = await relay.controller();
+    const info = async (key) => Number(await controller.getInfo(key));
+    const [links, circuits] = [await info('limits/max-links'), await info('limits/max-circuits')];
+    const stated = `hold ${links.toLocaleString('en')} links and ${circuits.toLocaleString('en')} circuits at once`;
+    await relay.daemon.waitForLog(new RegExp(stated));
+    await controller.command('SETCONF MaxMemInConnections="8 MB"');
+    const metrics = await relay.metrics();
+    expect([metrics.sum('ramson_connection_memory_limit_bytes'), await info('limits/max-mem-in-connections')]).toEqual([
+      8 << 20,
+      8 << 20,
+    ]);
+    expect(metrics.sum('ramson_capacity_links')).toBe(await info('limits/max-links'));
+    expect(metrics.sum('ramson_capacity_circuits')).toBeLessThan(circuits);
+    await controller.command('RESETCONF MaxMemInConnections');
+  });
+
   test.runIf(process.platform === 'linux')('reports what the system says of the process', async () => {
     const metrics = await relay.metrics();
     const proc = `/proc/${relay.daemon.pid}`;

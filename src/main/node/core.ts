@@ -7,6 +7,8 @@ import type { Live } from '../../shared/util/signal.ts';
 import { CircuitContext } from '../circuit/context.ts';
 import { OriginCircuits } from '../circuit/origin-circuits.ts';
 import { Channels } from '../link/channels.ts';
+import { budgetsOn } from '../link/host-budgets.ts';
+import { thisHost } from '../link/thread-count.ts';
 import type { Transports } from '../link/transport.ts';
 import { descriptorLimit } from '../operator/process/privileges.ts';
 import { Bandwidth } from '../runtime/bandwidth.ts';
@@ -14,8 +16,7 @@ import type { Clock } from '../runtime/clock.ts';
 import { DescriptorReserve } from '../runtime/descriptor-reserve.ts';
 import type { Log } from '../runtime/log.ts';
 import { Memory } from '../runtime/memory.ts';
-import { memoryBudgets } from '../runtime/memory-budgets.ts';
-import { availableMemory, socketLimit } from '../runtime/memory-limit.ts';
+import { socketLimit } from '../runtime/memory-limit.ts';
 import { Outbound } from '../runtime/outbound.ts';
 import { NetworkParams } from '../runtime/params.ts';
 import { SocketShortage } from '../runtime/socket-shortage.ts';
@@ -45,7 +46,7 @@ export function createCore({ options, clock, log, native, isDormant, ...given }:
   const params = new NetworkParams();
   const memory = new Memory(clock, log);
   const setLimit = (): void => {
-    const { queues, connections } = memoryBudgets(options.current, availableMemory());
+    const { queues, connections } = budgetsOn(thisHost(native.links !== undefined), options.current);
     memory.limit = queues;
     memory.capacity.limits.memory = connections;
     memory.capacity.limits.sockets = socketLimit(descriptorLimit());

@@ -2,8 +2,9 @@ import type { Options } from '../../shared/options/options.ts';
 
 const MIB = 2 ** 20;
 const GIB = 2 ** 30;
-/** The program, its threads, and a directory the size of the public network's. */
+/** The program, its workers, and a directory the size of the public network's. */
 const IDLE_BYTES = 200 * MIB;
+const LINK_THREAD_BYTES = 12 * MIB;
 /** Garbage and free pages come on top of what is charged. */
 const PEAK_FACTOR = 1.2;
 const LARGE_HOST_BYTES = 8 * GIB;
@@ -16,6 +17,8 @@ const LEAST_OF_WANTED = 0.9;
 type BudgetOptions = Pick<Options, 'MaxMemInQueues' | 'MaxMemInConnections'>;
 
 export interface MemoryBudgets {
+  /** What the process takes whatever its peers do. */
+  readonly idle: number;
   /** For queues and caches. */
   readonly queues: number;
   /** For links, circuits and streams. */
@@ -23,16 +26,21 @@ export interface MemoryBudgets {
 }
 
 /** An option that is 0 gets its part of the memory that the idle process leaves. */
-export function memoryBudgets(options: BudgetOptions, availableBytes: number): MemoryBudgets {
-  const usable = (availableBytes - IDLE_BYTES) / PEAK_FACTOR;
+export function memoryBudgets(options: BudgetOptions, availableBytes: number, linkThreads: number): MemoryBudgets {
+  const idle = IDLE_BYTES + linkThreads * LINK_THREAD_BYTES;
+  const usable = (availableBytes - idle) / PEAK_FACTOR;
   const connections = options.MaxMemInConnections || defaultForConnections(usable, options.MaxMemInQueues);
   const torsDefault = availableBytes * (availableBytes < LARGE_HOST_BYTES ? 0.75 : 0.4);
-  return { connections, queues: options.MaxMemInQueues || asDefault(Math.min(torsDefault, usable - connections)) };
+  return {
+    idle,
+    connections,
+    queues: options.MaxMemInQueues || asDefault(Math.min(torsDefault, usable - connections)),
+  };
 }
 
 /** The size of the process when both are full. */
-export function peakBytes({ queues, connections }: MemoryBudgets): number {
-  return IDLE_BYTES + PEAK_FACTOR * (queues + connections);
+export function peakBytes({ idle, queues, connections }: MemoryBudgets): number {
+  return idle + PEAK_FACTOR * (queues + connections);
 }
 
 /** It gives way a little to a setting for queues. A torrc of tor's may well set more than could ever fit beside it. */

@@ -1,7 +1,8 @@
 import { isRelay, type Options } from '../../../shared/options/options.ts';
+import { budgetsOn } from '../../link/host-budgets.ts';
 import { chooseLinkThreads, type ThreadHost } from '../../link/thread-count.ts';
 import { describeCapacity, statedCapacity } from '../../relay/circuits/stated-capacity.ts';
-import { memoryBudgets, peakBytes } from '../../runtime/memory-budgets.ts';
+import { peakBytes } from '../../runtime/memory-budgets.ts';
 import { socketLimit } from '../../runtime/memory-limit.ts';
 import { type Finding, finding, formatBytes } from './finding.ts';
 
@@ -58,7 +59,7 @@ function examineDescriptors(options: Options, limit: number | undefined): Findin
 }
 
 function examineMemory(options: Options, host: Host): Finding[] {
-  const budgets = memoryBudgets(options, host.memoryBytes);
+  const budgets = budgetsOn(host, options);
   const [queues, connections, peak, here] = [
     budgets.queues,
     budgets.connections,
