@@ -279,10 +279,44 @@ describe('the server', () => {
     expect(memory.total).toBe(0);
   });
 
-  test('one address that keeps every place busy gives way to another at once', async () => {
+  const [link, circuit] = [{}, {}];
+  test.each([
+    ['one IPv6 customer', (count) => ({ address: `2001:db8::${(count + 1).toString(16)}` })],
+    ['a crowd of addresses with 32 each', (count) => ({ address: `203.0.113.${count % 64}` })],
+    ['one circuit through the same relay', () => ({ link, circuit })],
+  ])('%s that keeps every place busy gives way to another at once', async (_, peerOf) => {
     const { clock, server } = setUp();
-    for (let count = 0; count < 2048; count++) connectTo(server, { ...PEER, address: '203.0.113.66' }).resume();
-    expect((await ask(server, clock, '/tor/nothing')).status).toBe(404);
+    const flood = (total) => Array.from({ length: total }, (_, at) => connectTo(server, { ...PEER, ...peerOf(at) }));
+    flood(2048);
+    const modest = connectTo(server, { ...PEER, link, circuit: {} });
+    flood(100);
+    expect((await dirRequest(modest, { path: '/tor/nothing' }, clock)).status).toBe(404);
+    server.close();
+  });
+
+  test('a reader is served though other things have filled the memory', async () => {
+    const { clock, memory, server } = setUp();
+    memory.limit = 64 * MIB;
+    memory.accounts.cells.charge(50 * MIB);
+    expect((await ask(server, clock, '/tor/spool')).status).toBe(200);
+  });
+
+  test('costly requests are spread over turns of the loop, and peers take turns', async () => {
+    const { clock, server } = setUp();
+    const served = [];
+    let workedMs = 0;
+    clock.monotonicMs = () => workedMs;
+    server.route('GET', '/tor/costly', ({ peer }) => {
+      workedMs += 2;
+      served.push(peer.address);
+      return { status: 200 };
+    });
+    for (const address of [...Array(50).fill('203.0.113.66'), '203.0.113.1'])
+      connectTo(server, { ...PEER, address }).write('GET /tor/costly HTTP/1.0\r\n\r\n');
+    await setImmediate();
+    expect(served).toHaveLength(2);
+    clock.advance(0);
+    expect([served.length, served.indexOf('203.0.113.1')]).toEqual([51, 3]);
     server.close();
   });
 

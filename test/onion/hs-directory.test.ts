@@ -10,7 +10,7 @@ import { fakeRelay } from './fake-relay.ts';
 import { inlineWorkers } from './inline-workers.ts';
 import { NOW_MS, sampleService } from './samples.ts';
 
-const THROUGH_A_RELAY = { via: 'begindir', isClient: false };
+const THROUGH_A_RELAY = { via: 'begindir', isClient: false, address: '192.0.2.1' };
 
 function setUp(MaxHSDirCacheBytes = 0) {
   const clock = new VirtualClock(NOW_MS);
@@ -65,16 +65,18 @@ describe('the HSDir role', () => {
     expect([workers.started.length, memory.total]).toEqual([1, 0]);
   });
 
-  test('uploads past the bound on signature checks get 503, and closing releases everything', async () => {
+  test('past the bound on signature checks the largest uploader gets 503, and closing releases everything', async () => {
     const { upload, workers, role, memory, clock } = setUp();
     await upload(older);
     let open = () => {};
     workers.gate = new Promise((resolve) => {
       open = resolve;
     });
-    const waiting = Array.from({ length: 64 }, () => upload(newer));
+    const waiting = Array.from({ length: 66 }, () => upload(newer));
     expect(await upload(newer)).toBe(503);
-    expect(workers.started).toHaveLength(65);
+    const modest = upload(newer, { ...THROUGH_A_RELAY, circuit: {} });
+    expect(await Promise.race([modest.then(() => 'modest'), waiting.at(-1)])).toBe(503);
+    expect(workers.started).toHaveLength(3);
     role.close();
     open();
     await Promise.all(waiting);
@@ -93,11 +95,29 @@ describe('the HSDir role', () => {
     expect([service, flood[0], flood[5]].map((one) => download(one).status)).toEqual([200, 404, 200]);
   });
 
+  test.each([
+    ['one circuit', (at) => ({ relay: at % 20, circuit: 'greedy' })],
+    ['one relay', (at) => ({ relay: 'greedy', circuit: at })],
+  ])('a flood through %s that downloads its own uploads does not push out a new descriptor', (_, uploaderOf) => {
+    const { clock, memory } = setUp();
+    const store = new DescriptorStore(clock, memory.accounts.hsdir);
+    const put = (name, from) =>
+      store.put(older, { blindedKey: Buffer.from(name), revision: 1n, lifetimeMinutes: 9 }, from);
+    put('modest', { relay: 3, circuit: 'modest' });
+    for (let at = 0; at < 200; at++) {
+      put(`greedy ${at}`, uploaderOf(at));
+      store.fetch(Buffer.from(`greedy ${at}`));
+      store.trim(50 * older.length);
+    }
+    expect([store.fetch(Buffer.from('modest')), store.fetch(Buffer.from('greedy 0'))]).toEqual([older, undefined]);
+  });
+
   test('tor#40996 a replacement keeps the count of downloads', () => {
     const { clock, memory } = setUp();
     const store = new DescriptorStore(clock, memory.accounts.hsdir);
     const [popular, quiet] = [Buffer.from('a'), Buffer.from('b')];
-    const put = (blindedKey, revision) => store.put(older, { blindedKey, revision, lifetimeMinutes: 180 });
+    const put = (blindedKey, revision) =>
+      store.put(older, { blindedKey, revision, lifetimeMinutes: 180 }, { relay: 'r', circuit: Symbol() });
     put(popular, 1n);
     for (let count = 0; count < 4; count++) store.fetch(popular);
     put(popular, 2n);

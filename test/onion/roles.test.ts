@@ -87,6 +87,17 @@ describe('the introduction point role', () => {
     clock.advance(1000);
     expect([...statuses, statusOf()]).toEqual(expected);
   });
+
+  test.each(['its rate', 'its circuit'])('a flood through one relay that fills %s leaves room for others', (what) => {
+    const { register, circuit, request, statusOf, clock } = setUp();
+    const service = register(what === 'its rate' ? { perSecond: 1, burst: 20 } : undefined);
+    const through = (host) => circuit({ host }).receive(RelayCommand.INTRODUCE1, request()).sent[0][1].readUInt16BE(0);
+    for (let count = 0; count < 30; count++) statusOf();
+    service.isBlocked = what === 'its circuit';
+    expect(Array.from({ length: 10 }, (_, at) => through(`198.51.100.${at}`))).toEqual([0, 0, 0, 0, 0, 0, 0, 0, 1, 1]);
+    clock.advance(1000);
+    expect(statusOf()).toBe(1);
+  });
 });
 
 describe('the rendezvous point role', () => {

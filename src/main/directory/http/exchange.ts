@@ -165,15 +165,20 @@ export class Exchange implements Holder {
   }
 
   async #write(bytes: Buffer): Promise<void> {
-    for (let at = 0; at < bytes.length; at += WRITE_BYTES) {
-      const piece = bytes.subarray(at, at + WRITE_BYTES);
+    const { allowance, clock } = this.#deps;
+    for (let at = 0; at < bytes.length; ) {
+      const turnBytes = allowance?.turn(clock.monotonicMs()) ?? WRITE_BYTES;
+      if (turnBytes === 0) {
+        await this.#wait((done) => allowance?.wait(done));
+        continue;
+      }
+      const piece = bytes.subarray(at, at + Math.min(turnBytes, WRITE_BYTES));
+      at += piece.length;
+      allowance?.spend(clock.monotonicMs(), piece.length);
       await this.#wait((done) => this.#stream.write(piece, done));
       this.#bytesWritten += piece.length;
       this.#watchdog.feed();
       this.#deps.onProgress();
-      const { allowance, clock } = this.#deps;
-      if (allowance?.spend(clock.monotonicMs(), piece.length) === false)
-        await this.#wait((done) => allowance.wait(done));
     }
   }
 

@@ -5,6 +5,9 @@ export interface DirPeer {
   /** False only if the previous hop proved that it is a relay. */
   readonly isClient: boolean;
   readonly address: string;
+  /** Only to tell apart those who come from one address, or through one relay. */
+  readonly link?: object;
+  readonly circuit?: object;
 }
 
 export interface IncomingRequest {

@@ -1,13 +1,15 @@
 import type { Duplex } from 'node:stream';
 import { PeerError } from '../../../shared/errors.ts';
+import { Shares } from '../../../shared/util/shares.ts';
 import { Signal } from '../../../shared/util/signal.ts';
-import { SECOND_MS } from '../../../shared/util/time.ts';
 import type { Allowance } from '../../runtime/bandwidth.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { Memory } from '../../runtime/memory.ts';
+import { TurnBudget } from '../../runtime/turn-budget.ts';
 import { Exchange } from './exchange.ts';
 import { type Head, parseHttpDate } from './message.ts';
+import { ownersOf, Places } from './places.ts';
 import type { DirHandler, DirPeer, DirReply, ExchangeReport, Spool } from './routes.ts';
 import { SharedDocument } from './shared-document.ts';
 import { DEFAULT_STALL_MS } from './watchdog.ts';
@@ -30,12 +32,13 @@ interface Route {
 }
 
 const MAX_EXCHANGES = 2048;
-/** A newcomer who finds no room takes the place of a peer that has been stalled for this long. */
-const REPLACEABLE_AFTER_MS = 10 * SECOND_MS;
+/** A request of two cells can name thousands of descriptors. */
+const MS_PER_TURN = 3;
 /** Documents are refused from here on, so that serving them is never what gets a circuit closed. */
 const BUSY_MEMORY_FRACTION = 0.7;
-/** An address with more requests than this gives way to any other, so that one peer cannot keep everyone out. */
-const FAIR_SHARE_OF_EXCHANGES = 64;
+/** Readers may have this much all the same, so that whoever fills the memory with other things does not shut them out. */
+const RESERVED_MEMORY_FRACTION = 0.05;
+const LARGEST_READER_BYTES = 256 * 1024;
 /** An onion service's usual descriptor is smaller than this. */
 const ALWAYS_SERVED_BYTES = 16 * 1024;
 const DEFAULT_MAX_BODY_BYTES = 128 * 1024;
@@ -45,18 +48,20 @@ const TYPICAL_COMPRESSION_RATIO = 3;
 export class DirServer {
   readonly exchanged = new Signal<ExchangeReport>();
   #routes: readonly Route[] = [];
-  /** Longest stalled first. */
-  readonly #exchanges = new Set<Exchange>();
-  readonly #countsByAddress = new Map<string, number>();
+  readonly #places: Places;
+  readonly #budget: TurnBudget;
   readonly #readerCounts = new Map<Buffer, number>();
   readonly #deps: DirServerDeps;
   readonly #unregister: () => void;
-  #lastTurn: Promise<unknown> = Promise.resolve();
+  readonly #awaitingTurn = new Shares<() => void>();
+  #isTurnTaken = false;
   #isClosed = false;
 
   constructor(deps: DirServerDeps) {
     this.#deps = deps;
-    this.#unregister = deps.memory.addHolders(() => this.#exchanges);
+    this.#places = new Places(deps.clock);
+    this.#budget = new TurnBudget(deps.clock, MS_PER_TURN);
+    this.#unregister = deps.memory.addHolders(() => this.#places.all);
   }
 
   /** Longer prefixes are asked first, and of equal ones the latest. Returns the function that removes the route. */
@@ -76,7 +81,7 @@ export class DirServer {
   /** Takes over the stream, and destroys it in the end. `allowance` paces a stream that no link paces. */
   serve(stream: Duplex, peer: DirPeer, allowance?: Allowance): void {
     const { clock, log, memory } = this.#deps;
-    if (this.#isClosed || !this.#makeRoom(peer, () => this.#exchanges.size < MAX_EXCHANGES)) {
+    if (this.#isClosed) {
       stream.on('error', () => {}).destroy();
       return;
     }
@@ -86,20 +91,23 @@ export class DirServer {
       account: memory.accounts.directory,
       stallMs: this.#deps.stallMs?.() ?? DEFAULT_STALL_MS,
       pin: (shared) => this.#pin(shared),
-      inTurn: (task) => this.#inTurn(task),
+      inTurn: (task) => this.#inTurn(peer, task),
       onProgress: () => {
-        if (this.#exchanges.delete(exchange)) this.#exchanges.add(exchange);
+        this.#places.noteProgress(exchange);
         // Thousands of answers can be queued before the event loop turns and the limit is next checked.
         memory.enforce();
       },
       onEnd: (report) => {
-        this.#exchanges.delete(exchange);
-        addTo(this.#countsByAddress, peer.address, -1);
+        this.#places.delete(exchange);
+        this.#budget.cancel(exchange);
         this.exchanged.emit(report);
       },
     });
-    this.#exchanges.add(exchange);
-    addTo(this.#countsByAddress, peer.address, 1);
+    this.#places.add(exchange);
+    if (!this.#places.makeRoom(exchange, () => this.#places.all.size <= MAX_EXCHANGES)) {
+      exchange.shed();
+      return;
+    }
     this.#answer(exchange)
       .then(({ reply, accepted }) => exchange.send(reply, accepted))
       .catch((error: unknown) => {
@@ -111,7 +119,7 @@ export class DirServer {
   close(): void {
     this.#isClosed = true;
     this.#unregister();
-    for (const exchange of this.#exchanges) exchange.shed();
+    for (const exchange of this.#places.all) exchange.shed();
   }
 
   async #answer(exchange: Exchange): Promise<{ reply: DirReply; accepted: ReadonlySet<string> }> {
@@ -126,8 +134,10 @@ export class DirServer {
       const ifModifiedSinceMs = parseHttpDate(head.headers.get('if-modified-since'));
       const request = { headers: head.headers, ifModifiedSinceMs, body, peer: exchange.peer };
       for (const { prefix, handler } of this.#matching(method, path)) {
-        const reply = await handler({ ...request, rest: path.slice(prefix.length) });
-        if (reply) return { reply: this.#unlessBusy(reply, exchange.peer, accepted.size > 0), accepted };
+        const reply = await this.#budget.run(exchange, ownersOf(exchange.peer), () =>
+          handler({ ...request, rest: path.slice(prefix.length) }),
+        );
+        if (reply) return { reply: this.#unlessBusy(reply, exchange, accepted.size > 0), accepted };
       }
       return { reply: { status: method === 'GET' ? 404 : 400 }, accepted };
     } catch (error) {
@@ -141,7 +151,7 @@ export class DirServer {
     return this.#routes.filter((route) => route.method === method && path.startsWith(route.prefix));
   }
 
-  #unlessBusy(reply: DirReply, peer: DirPeer, isCompressed: boolean): DirReply {
+  #unlessBusy(reply: DirReply, exchange: Exchange, isCompressed: boolean): DirReply {
     const { body } = reply;
     if (body === undefined || typeof body === 'string') return reply;
     if (Buffer.isBuffer(body) && body.length <= ALWAYS_SERVED_BYTES) return reply;
@@ -149,33 +159,29 @@ export class DirServer {
     const plainBytes = sizeOf(body);
     const wireBytes = isCompressed ? plainBytes / TYPICAL_COMPRESSION_RATIO : plainBytes;
     // As in tor, only directory documents are refused for want of bandwidth. Pages and onion descriptors wait for it.
+    // One who comes while others use the DirPort is served too, and shares its bandwidth with them.
+    const isPaced = Buffer.isBuffer(body) || this.#places.isNewOnDirPort(exchange);
+    const hasRoom = (): boolean =>
+      memory.total < memory.limit * BUSY_MEMORY_FRACTION ||
+      this.#places.all.size * LARGEST_READER_BYTES <= memory.limit * RESERVED_MEMORY_FRACTION;
     const isBusy =
-      (!Buffer.isBuffer(body) && isShortOfBandwidth?.(peer, wireBytes)) ||
-      !this.#makeRoom(peer, () => memory.total < memory.limit * BUSY_MEMORY_FRACTION);
+      (!isPaced && isShortOfBandwidth?.(exchange.peer, wireBytes)) || !this.#places.makeRoom(exchange, hasRoom);
     if (!isBusy) return reply;
     const consensusOutcome = reply.consensusOutcome && 'busy';
     return { status: 503, reason: 'Directory busy, try again later', consensusOutcome };
   }
 
-  #makeRoom(newcomer: DirPeer, hasRoom: () => boolean): boolean {
-    const replaceableMs = this.#deps.clock.monotonicMs() - REPLACEABLE_AFTER_MS;
-    for (const exchange of this.#exchanges) {
-      const isStalled = exchange.oldestDataMs() <= replaceableMs;
-      if (hasRoom() || (!isStalled && this.#isGreedy(newcomer))) break;
-      if (isStalled || this.#isGreedy(exchange.peer)) exchange.shed();
+  /** One task at a time, and peers take turns. */
+  async #inTurn<T>(peer: DirPeer, task: () => Promise<T>): Promise<T> {
+    if (this.#isTurnTaken) await new Promise<void>((resolve) => this.#awaitingTurn.add(resolve, ownersOf(peer)));
+    this.#isTurnTaken = true;
+    try {
+      return await task();
+    } finally {
+      const next = this.#awaitingTurn.shift();
+      this.#isTurnTaken = next !== undefined;
+      next?.();
     }
-    return hasRoom();
-  }
-
-  #isGreedy({ address }: DirPeer): boolean {
-    return (this.#countsByAddress.get(address) ?? 0) > FAIR_SHARE_OF_EXCHANGES;
-  }
-
-  #inTurn<T>(task: () => Promise<T>): Promise<T> {
-    const turn = this.#lastTurn.then(task);
-    const forget = (): void => {};
-    this.#lastTurn = turn.then(forget, forget);
-    return turn;
   }
 
   #pin(shared: Buffer): () => void {

@@ -19,10 +19,12 @@ const ALWAYS_MADE_FROM_NEWEST = 5;
 /** The text, and its compressed forms. */
 const BYTES_PER_DIFF_BYTE = 2;
 
-/** The diffs that lead to one consensus. Each is made in a worker when it is first asked for, one at a time. */
+/** The diffs that lead to one consensus. Each is made in a worker when it is first asked for, one at a time, newest base first. */
 export class Diffs {
   readonly #byBase = new Map<string, Promise<SharedDocument | undefined>>();
-  #lastJob: Promise<unknown> = Promise.resolve();
+  /** Jobs that wait, by how many consensuses back their base is. */
+  readonly #waiting = new Map<() => Promise<void>, number>();
+  #isWorking = false;
   #heldBytes = 0;
   #isClosed = false;
   readonly #target: HeldConsensus;
@@ -44,9 +46,11 @@ export class Diffs {
     if (!base) return undefined;
     let diff = this.#byBase.get(base.digestAsSigned);
     if (!diff) {
-      diff = this.#lastJob.then(() => this.#make(base, rank < ALWAYS_MADE_FROM_NEWEST));
+      diff = new Promise((resolve) => {
+        this.#waiting.set(() => this.#make(base, rank < ALWAYS_MADE_FROM_NEWEST).then(resolve), rank);
+      });
       this.#byBase.set(base.digestAsSigned, diff);
-      this.#lastJob = diff;
+      void this.#work();
     }
     return diff;
   }
@@ -55,6 +59,17 @@ export class Diffs {
     this.#isClosed = true;
     this.#unregister();
     this.#drop();
+  }
+
+  async #work(): Promise<void> {
+    if (this.#isWorking) return;
+    this.#isWorking = true;
+    while (this.#waiting.size > 0) {
+      const [job] = [...this.#waiting].reduce((best, other) => (other[1] < best[1] ? other : best));
+      this.#waiting.delete(job);
+      await job();
+    }
+    this.#isWorking = false;
   }
 
   async #make(base: PastConsensus, isRecent: boolean): Promise<SharedDocument | undefined> {

@@ -4,18 +4,23 @@ import { PeerError } from '../../../shared/errors.ts';
 import { MAX_DESCRIPTOR_BYTES } from '../../../shared/onion/descriptor/outer.ts';
 import { FETCH_PREFIX, maxDescriptorBytes, PUBLISH_PATH } from '../../../shared/onion/hsdir-protocol.ts';
 import type { Options } from '../../../shared/options/options.ts';
+import { peerOf } from '../../../shared/policy/address.ts';
+import { Shares } from '../../../shared/util/shares.ts';
 import { type Live, Signal } from '../../../shared/util/signal.ts';
 import { SECOND_MS } from '../../../shared/util/time.ts';
-import type { DirHandler, DirReply } from '../../directory/http/routes.ts';
+import { ownersOf } from '../../directory/http/places.ts';
+import type { DirHandler, DirPeer, DirReply } from '../../directory/http/routes.ts';
 import type { DirServer } from '../../directory/http/server.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { Memory } from '../../runtime/memory.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import type { WorkerPool } from '../../runtime/worker-pool.ts';
-import { DescriptorStore } from './descriptor-store.ts';
+import { DescriptorStore, type Uploader } from './descriptor-store.ts';
 
-const MAX_PENDING_CHECKS = 64;
+const MAX_WAITING_CHECKS = 64;
+const MAX_CHECKS_IN_WORKERS = 2;
+const BUSY: DirReply = { status: 503, reason: 'Directory busy, try again later' };
 const DEFAULT_SHARE_OF_MEMORY = 0.2;
 /** A full store is cut to this, so that a flood pays for one eviction pass and not for one per upload. */
 const TRIM_TO_FRACTION = 0.95;
@@ -39,7 +44,11 @@ export class HsDirectory {
   readonly #deps: HsDirectoryDeps;
   readonly #store: DescriptorStore;
   readonly #stops: (() => void)[];
-  #pendingChecks = 0;
+  /** Each is told whether it may go to a worker, or is turned away. */
+  readonly #waiting = new Shares<(isAdmitted: boolean) => void>();
+  /** What stands for a circuit in the store, which must not keep the circuit itself alive. */
+  readonly #tokens = new WeakMap<object, symbol>();
+  #checksInWorkers = 0;
   #isClosed = false;
 
   constructor(deps: HsDirectoryDeps) {
@@ -47,7 +56,7 @@ export class HsDirectory {
     this.#deps = deps;
     this.#store = new DescriptorStore(clock, memory.accounts.hsdir);
     const download = anonymousOnly(({ rest }) => this.#download(rest));
-    const upload = anonymousOnly(({ rest, body }) => (rest === '' ? this.#upload(body) : undefined));
+    const upload = anonymousOnly(({ rest, body, peer }) => (rest === '' ? this.#upload(body, peer) : undefined));
     this.#stops = [
       dirServer.route('GET', FETCH_PREFIX, download),
       dirServer.route('POST', PUBLISH_PATH, upload, MAX_DESCRIPTOR_BYTES),
@@ -60,6 +69,7 @@ export class HsDirectory {
   close(): void {
     this.#isClosed = true;
     for (const stop of this.#stops) stop();
+    while (this.#waiting.size > 0) this.#waiting.shift()?.(false);
     this.#store.trim(0);
   }
 
@@ -69,17 +79,17 @@ export class HsDirectory {
     return body ? { status: 200, body } : { status: 404, reason: 'Not found' };
   }
 
-  async #upload(body: Buffer): Promise<DirReply> {
+  async #upload(body: Buffer, peer: DirPeer): Promise<DirReply> {
     const { clock, params, workers, memory } = this.#deps;
     if (body.length >= maxDescriptorBytes(params)) throw new PeerError('The descriptor is too large');
-    if (this.#pendingChecks >= MAX_PENDING_CHECKS) return { status: 503, reason: 'Directory busy, try again later' };
+    if (!(await this.#awaitWorker(peer))) return BUSY;
     const text = ownedCopy(body);
-    this.#pendingChecks++;
     memory.accounts.directory.charge(text.length);
     try {
       const summary = await workers.run('checkOnionDescriptor', { text, nowMs: clock.wallMs() });
       if (this.#isClosed) return { status: 503 };
-      if (!this.#store.put(text, summary)) throw new PeerError('The revision counter is not above the one held');
+      if (!this.#store.put(text, summary, this.#uploader(peer)))
+        throw new PeerError('The revision counter is not above the one held');
       this.#enforceLimit();
       this.stored.emit(summary.blindedKey);
       return { status: 200, reason: 'HS descriptor stored successfully.' };
@@ -87,9 +97,35 @@ export class HsDirectory {
       if (this.#isClosed) return { status: 503 };
       throw error;
     } finally {
-      this.#pendingChecks--;
+      this.#checksInWorkers--;
       memory.accounts.directory.release(text.length);
+      this.#admitMore();
     }
+  }
+
+  /** Relays and their circuits take turns, and the one with most uploads waiting is the one turned away. */
+  #awaitWorker(peer: DirPeer): Promise<boolean> {
+    return new Promise((resolve) => {
+      this.#waiting.add(resolve, ownersOf(peer));
+      this.#admitMore();
+      if (this.#waiting.size <= MAX_WAITING_CHECKS) return;
+      const loser = this.#waiting.loserTo(resolve);
+      this.#waiting.delete(loser);
+      loser(false);
+    });
+  }
+
+  #admitMore(): void {
+    while (this.#checksInWorkers < MAX_CHECKS_IN_WORKERS && this.#waiting.size > 0) {
+      this.#checksInWorkers++;
+      this.#waiting.shift()?.(true);
+    }
+  }
+
+  #uploader({ address, circuit = {} }: DirPeer): Uploader {
+    const token = this.#tokens.get(circuit) ?? Symbol();
+    this.#tokens.set(circuit, token);
+    return { relay: peerOf(address), circuit: token };
   }
 
   #enforceLimit(): void {
@@ -97,7 +133,7 @@ export class HsDirectory {
     const limit = options.current.MaxHSDirCacheBytes || memory.limit * DEFAULT_SHARE_OF_MEMORY;
     if (this.#store.bytes <= limit) return;
     this.#store.trim(limit * TRIM_TO_FRACTION);
-    const text = `The HSDir cache is full (${Math.floor(limit)} bytes). Dropping the least downloaded descriptors.`;
+    const text = `The HSDir cache is full (${Math.floor(limit)} bytes). Dropping descriptors of the largest uploaders, and the least downloaded.`;
     log.limited('hsdir cache full', FULL_NOTICE_SECONDS, 'notice', 'rend', text);
   }
 }
