@@ -28,7 +28,7 @@ async function linkWith(world, fields, circuit = undefined) {
 describe('a set', () => {
   simTest('uses both legs of unequal speed, and keeps the bytes in order', async (world) => {
     const { set, legs } = await world.buildSet();
-    for (const link of world.links.slice(2)) link.delayMs = link.peer.delayMs = 9;
+    for (const [at, link] of world.links.entries()) link.delayMs = link.peer.delayMs = at < 2 ? 4 : 9;
     const { stream, socket } = await world.connect(set.streams);
     const [up, down] = [randomBytes(3 << 20), randomBytes(3 << 20)];
     const reader = collect(stream);

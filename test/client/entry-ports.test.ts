@@ -130,14 +130,25 @@ describe('a proxy connection', () => {
     expect(world.sockets[0].bytes.toString() === pieces.join('')).toBe(true);
   });
 
-  clientTest('is turned away while 4,096 requests are waiting', '', async (world) => {
+  clientTest('is served while another has 4,096 requests waiting, and that one is turned away', '', async (world) => {
     world.directory.hasEnoughForCircuits = false;
-    const waiting = Array.from({ length: 4096 }, () =>
-      world.lookUp('resolve', 'site.example').catch(({ kind }) => kind),
-    );
-    expect((await world.socks(SITE.host)).code).toBe(1);
-    world.streams.streams.get(1).close();
-    expect([await waiting[0], (await world.socks(SITE.host)).socket.destroyed]).toEqual(['done', false]);
+    const ask = () => world.lookUp('resolve', 'site.example').catch(({ kind }) => kind);
+    const waiting = Array.from({ length: 4096 }, ask);
+    expect(await ask()).toBe('resource-limit');
+    expect([(await world.socks(SITE.host)).socket.destroyed, await waiting.at(-1)]).toEqual([false, 'resource-limit']);
+  });
+
+  clientTest('does not wait for the circuits of another’s 100 isolated requests', 'MaxClientCircuitsPending 2', async (world) => {
+    world.directory.hasEnoughForCircuits = false;
+    const ask = (user, fields) => world.accept(fields).say(`\x04\x01\x00\x50\xc6\x33\x64\x01${user}\x00`);
+    const greedy = Array.from({ length: 100 }, (_, at) => ask(`user ${at}`, { remoteAddress: '127.0.0.2' }));
+    const modest = ask('modest');
+    await world.run(10);
+    world.directory.hasEnoughForCircuits = true;
+    world.directory.changed.emit();
+    for (let step = 0; step < 500 && modest.answer === ''; step++) await world.run(10);
+    expect(modest.answer[1]).toBe('Z');
+    expect(greedy.filter(({ answer }) => answer !== '').length).toBeLessThan(10);
   });
 
   clientTest('that hangs up withdraws its request', '', async (world) => {

@@ -99,6 +99,26 @@ describe('at a rate limit', () => {
     expect(modest.bytes / total(greedy)).toBeCloseTo(1, 1);
   });
 
+  test('links that the scheduler writes together get as much as the sockets do, and pay what they owe', () => {
+    const { clock, busy, link, socket } = setUp({ BandwidthRate: 80 * KB, BandwidthBurst: 8 * KB });
+    const sockets = many(20, () => busy(socket({})));
+    const links = many(2, () => ({ allowance: link(), bytes: 0 }));
+    links[0].allowance.spend(0, 4 * KB);
+    for (const one of links) {
+      const write = () => {
+        while (one.allowance.spend(clock.monotonicMs(), 0)) {
+          one.allowance.spend(clock.monotonicMs(), 514);
+          one.bytes += 514;
+        }
+        one.allowance.waitTogether(write);
+      };
+      write();
+    }
+    clock.advance(20_000);
+    expect(total(links) / total(sockets)).toBeCloseTo(1, 1);
+    expect(links[0].bytes).toBeGreaterThan(100 * KB);
+  });
+
   test('links that wait for RelayBandwidthRate do not slow sockets to which it does not apply', () => {
     const { clock, busy, link, socket } = setUp({ RelayBandwidthRate: MB });
     busy(link());

@@ -1,13 +1,21 @@
+import { IntMap } from '../../shared/util/int-map.ts';
 import type { Claimant } from '../runtime/claim.ts';
 import { Share } from '../runtime/share.ts';
 import type { CircuitContext, Expiring } from './context.ts';
 
-const ENTRY_BYTES = 128;
+const ENTRY_BYTES = 160;
 /** CONNECTED, END, and a window's worth of SENDMEs or XONs. */
 const OTHER_CELLS = 32;
 const MAX_ENTRIES = 4096;
 /** Longer than any circuit's round trip that is still worth using. */
 const LINGER_MS = 120_000;
+
+interface Entry {
+  readonly id: number;
+  readonly untilMs: number;
+  cellsAllowed: number;
+  othersAllowed: number;
+}
 
 /** Streams that have ended, for which cells may still cross the END. Their ids are not reused, and their windows still bind. */
 export class HalfClosedStreams implements Claimant, Expiring {
@@ -15,7 +23,8 @@ export class HalfClosedStreams implements Claimant, Expiring {
   readonly #context: CircuitContext;
   readonly #owner: Share;
   readonly #share: Share;
-  readonly #entries = new Map<number, { cellsAllowed: number; othersAllowed: number; untilMs: number }>();
+  #entries = new IntMap<Entry>();
+  readonly #oldestFirst = new Set<Entry>();
 
   constructor(context: CircuitContext, owner: Share) {
     this.#context = context;
@@ -28,10 +37,12 @@ export class HalfClosedStreams implements Claimant, Expiring {
     this.delete(id);
     // Otherwise the streams that are refused for want of memory would push out other people's.
     if (this.#entries.size >= MAX_ENTRIES || capacity.refuses(this.#owner, 'memory', ENTRY_BYTES)) {
-      const [oldest = id] = this.#entries.keys();
-      this.delete(oldest);
+      const [oldest] = this.#oldestFirst;
+      if (oldest) this.delete(oldest.id);
     }
-    this.#entries.set(id, { cellsAllowed, othersAllowed: OTHER_CELLS, untilMs: nowMs + LINGER_MS });
+    const entry = { id, cellsAllowed, othersAllowed: OTHER_CELLS, untilMs: nowMs + LINGER_MS };
+    this.#entries.set(id, entry);
+    this.#oldestFirst.add(entry);
     this.lastActiveMs = nowMs;
     this.#share.charge(accounts.streams, ENTRY_BYTES);
     this.#context.expireLater(this);
@@ -48,12 +59,15 @@ export class HalfClosedStreams implements Claimant, Expiring {
   }
 
   delete(id: number): void {
-    if (!this.#entries.delete(id)) return;
+    const entry = this.#entries.get(id);
+    if (!entry) return;
+    this.#entries.delete(id);
+    this.#oldestFirst.delete(entry);
     this.#share.release(this.#context.memory.accounts.streams, ENTRY_BYTES);
   }
 
   expire(nowMs: number): void {
-    for (const [id, { untilMs }] of this.#entries) {
+    for (const { id, untilMs } of this.#oldestFirst) {
       if (untilMs > nowMs) break;
       this.delete(id);
     }
@@ -62,7 +76,8 @@ export class HalfClosedStreams implements Claimant, Expiring {
 
   shed(): void {
     this.#share.release(this.#context.memory.accounts.streams, this.#entries.size * ENTRY_BYTES);
-    this.#entries.clear();
+    this.#entries = new IntMap();
+    this.#oldestFirst.clear();
     this.#context.stopExpiring(this);
   }
 }

@@ -10,6 +10,10 @@ import type { Stream, StreamSink } from './stream.ts';
 /** After END, a reader that takes nothing for this long loses the rest. */
 const FLUSH_STALL_MS = 60_000;
 
+/** Reads are whole numbers of the smaller DATA cells. */
+const CELL_DATA_BYTES = 488;
+const LEAST_READ_CELLS = 4;
+
 const END_REASONS: Readonly<Record<string, number>> = {
   EPIPE: EndReason.DONE,
   ECONNREFUSED: EndReason.CONNECTREFUSED,
@@ -47,14 +51,16 @@ class Splice implements StreamSink {
   readonly #socket: Socket;
   readonly #meter: Meter | undefined;
   #writing: Buffer | undefined;
-  #streamIsFull = false;
-  #readIsLimited = false;
+  /** Node must be told the size of each read as the one before it ends. */
+  #readBuffer: Buffer;
+  #lastTurnBytes = 0;
   #stallTimer: Timer | undefined;
 
   constructor(stream: Stream, socket: Socket, meter: Meter | undefined) {
     this.#stream = stream;
     this.#socket = socket;
     this.#meter = meter;
+    this.#readBuffer = stream.context.readBuffer;
   }
 
   start(): void {
@@ -67,7 +73,7 @@ class Splice implements StreamSink {
     stream.attach(this);
     if (socket.destroyed) this.#socketClosed(EndReason.DONE);
     else if (socket.readableEnded) stream.end();
-    else readInto(socket, stream.context.readBuffer, (length, bytes) => this.#fromSocket(length, bytes));
+    else this.#startReading();
   }
 
   readable(): void {
@@ -76,13 +82,14 @@ class Splice implements StreamSink {
     if (stream.ended) this.#stallTimer ??= clock.after(FLUSH_STALL_MS, () => stream.abort());
     if (this.#writing || this.#socket.destroyed) return;
     const nowMs = clock.monotonicMs();
+    const turnBytes = this.#meter?.write.turn(nowMs) ?? MAX_WRITE_BYTES;
     if (stream.buffered === 0) {
       if (stream.ended) this.#socket.destroySoon();
-    } else if (this.#meter && this.#meter.write.available(nowMs) <= 0) {
-      this.#meter.write.wait(() => this.readable());
+    } else if (turnBytes === 0) {
+      this.#meter?.write.wait(() => this.readable());
     } else {
-      const buffer = buffers.take(Math.min(stream.buffered, MAX_WRITE_BYTES));
-      const length = stream.read(buffer, buffer.length);
+      const buffer = buffers.take(Math.min(stream.buffered, turnBytes));
+      const length = stream.read(buffer, Math.min(buffer.length, turnBytes));
       this.#meter?.write.spend(nowMs, length);
       this.#writing = buffer;
       this.busySinceMs = nowMs;
@@ -91,7 +98,6 @@ class Splice implements StreamSink {
   }
 
   writable(): void {
-    this.#streamIsFull = false;
     this.#resumeIfFree();
   }
 
@@ -100,29 +106,58 @@ class Splice implements StreamSink {
     this.#socket.destroy();
   }
 
+  #startReading(): void {
+    const nowMs = this.#stream.context.clock.monotonicMs();
+    this.#sizeNextRead(nowMs, false);
+    const onRead = (length: number, bytes: Buffer): boolean => this.#fromSocket(length, bytes);
+    readInto(this.#socket, this.#readBuffer, onRead, () => this.#readBuffer);
+    if (!this.#mayRead(nowMs)) this.#socket.pause();
+  }
+
   #fromSocket(length: number, bytes: Buffer): boolean {
     const stream = this.#stream;
     const { clock, log, memory } = stream.context;
     try {
-      if (!stream.write(bytes, length) || stream.ended) this.#streamIsFull = true;
-      if (this.#meter && !this.#meter.read.spend(clock.monotonicMs(), length)) {
-        this.#readIsLimited = true;
-        this.#meter.read.wait(() => {
-          this.#readIsLimited = false;
-          this.#resumeIfFree();
-        });
-      }
+      const nowMs = clock.monotonicMs();
+      stream.write(bytes, length);
+      this.#meter?.read.spend(nowMs, length);
       memory.enforce();
+      const mayRead = this.#mayRead(nowMs);
+      this.#sizeNextRead(nowMs, length === this.#readBuffer.length);
+      return mayRead;
     } catch (error) {
       log.bug('reading from a stream socket', error);
       stream.abort(EndReason.INTERNAL);
+      return false;
     }
-    return !this.#streamIsFull && !this.#readIsLimited;
   }
 
-  #resumeIfFree(): void {
-    if (!this.#streamIsFull && !this.#readIsLimited) this.#socket.resume();
+  /** If not, `#resumeIfFree` is called when the window, or else the bandwidth limit, allows it. */
+  #mayRead(nowMs: number): boolean {
+    if (this.#stream.awaitRoom()) return false;
+    const allowance = this.#meter?.read;
+    if (!allowance) return true;
+    const turnBytes = allowance.turn(nowMs);
+    if (turnBytes > 0) this.#lastTurnBytes = turnBytes;
+    else allowance.wait(this.#resumeIfFree);
+    return turnBytes > 0;
   }
+
+  /**
+   * The streams of a circuit share one full read between them. A socket that has run dry is read whenever its data comes,
+   * perhaps with no window or tokens left by then, so that read is kept small.
+   */
+  #sizeNextRead(nowMs: number, hasMore: boolean): void {
+    const { group, context } = this.#stream;
+    let bytes = context.readBuffer.length / Math.max(1, hasMore ? group.waiting : group.size);
+    if (this.#meter?.read.isShort(nowMs)) bytes = Math.min(bytes, hasMore ? this.#lastTurnBytes : 0);
+    const length = Math.max(LEAST_READ_CELLS, Math.floor(bytes / CELL_DATA_BYTES)) * CELL_DATA_BYTES;
+    if (length !== this.#readBuffer.length) this.#readBuffer = context.readBuffer.subarray(0, length);
+  }
+
+  readonly #resumeIfFree = (): void => {
+    if (this.#mayRead(this.#stream.context.clock.monotonicMs())) this.#socket.resume();
+  };
 
   readonly #written = (error: Error | null | undefined): void => {
     if (error || !this.#writing || this.#socket.destroyed) return;

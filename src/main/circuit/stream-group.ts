@@ -6,6 +6,7 @@ import { type Begin, encodeBegin, encodeResolve } from '../../shared/cells/strea
 import { PeerError } from '../../shared/errors.ts';
 import { offsetOf } from '../../shared/pool/cell-pool.ts';
 import { SLOT_BODY_AT } from '../../shared/pool/layout.ts';
+import { IntMap } from '../../shared/util/int-map.ts';
 import { Signal } from '../../shared/util/signal.ts';
 import type { Share } from '../runtime/share.ts';
 import type { CircuitContext } from './context.ts';
@@ -17,6 +18,8 @@ const MAX_STREAM_ID = 0xffff;
 /** Leaves ids free, with the half-closed ones, so that the search for one is short. */
 const MAX_STREAMS = 32_768;
 const CELLS_PER_TURN = 16;
+/** A socket that is started uses none of the window until it is read, so the window cannot say how many to start. */
+const READERS_PER_TURN = 16;
 
 /** Takes a stream that the peer has opened. It must `accept`, `answer`, `end` or `abort` it, now or later. */
 export type StreamAcceptor = (stream: Stream, request: Buffer) => void;
@@ -33,12 +36,13 @@ export class StreamGroup implements StreamHome {
   acceptor: StreamAcceptor | undefined;
   hasHadStreams = false;
   readonly #context: CircuitContext;
-  readonly #streams = new Map<number, Stream>();
+  readonly #streams = new IntMap<Stream>();
   readonly #waiting = new Set<Stream>();
   readonly #halfClosed: HalfClosedStreams;
   readonly #isOrigin: boolean;
   #lastId = randomInt(MAX_STREAM_ID);
   #isPumping = false;
+  #pumpsSoon = false;
   #isClosed = false;
 
   constructor(context: CircuitContext, route: Route, share: Share, acceptor: StreamAcceptor | undefined) {
@@ -53,6 +57,10 @@ export class StreamGroup implements StreamHome {
 
   get size(): number {
     return this.#streams.size;
+  }
+
+  get waiting(): number {
+    return this.#waiting.size;
   }
 
   /** False once the circuit has closed, or has all the streams that it can take. Opening one then throws. */
@@ -123,9 +131,14 @@ export class StreamGroup implements StreamHome {
     if (this.#isPumping) return;
     this.#isPumping = true;
     try {
+      let readers = 0;
       // A Set's iterator visits what is added behind it, so a stream with more to send goes round again.
       for (const stream of this.#waiting) {
         if (this.route.dataRoom() === 0) break;
+        if (!stream.hasBacklog && ++readers > READERS_PER_TURN) {
+          this.#pumpSoon();
+          break;
+        }
         this.#waiting.delete(stream);
         if (stream.sendWaiting(this.#waiting.size > 0 ? CELLS_PER_TURN : Number.POSITIVE_INFINITY))
           this.#waiting.add(stream);
@@ -153,6 +166,15 @@ export class StreamGroup implements StreamHome {
         this.#context.log.bug('ending a stream', error);
       }
     }
+  }
+
+  #pumpSoon(): void {
+    if (this.#pumpsSoon) return;
+    this.#pumpsSoon = true;
+    this.#context.defer(() => {
+      this.#pumpsSoon = false;
+      this.pump();
+    });
   }
 
   #open(command: number, request: Buffer): Stream {

@@ -40,7 +40,7 @@ export interface StreamEnd {
 export interface StreamSink {
   /** There is data to `read`, or the stream has ended. */
   readable(): void;
-  /** What was written has all been sent. */
+  /** What was written has all been sent, or the window that `awaitRoom` found closed may have opened. */
   writable(): void;
   /** The stream was dropped with whatever it held. */
   aborted(): void;
@@ -53,6 +53,9 @@ export interface StreamHome {
   readonly route: Route;
   readonly share: Share;
   readonly xoffBytes: number;
+  readonly size: number;
+  /** How many of its streams wait for the window. */
+  readonly waiting: number;
   wantsToSend(stream: Stream): void;
   /** `cellsAllowed` is how many DATA cells may still be on their way. */
   remove(stream: Stream, cellsAllowed: number): void;
@@ -85,6 +88,7 @@ export class Stream implements Holder, Claimant {
   #ending: StreamEnd | undefined;
   #hasNoReader = false;
   #isNotifying = false;
+  #awaitsRoom = false;
   #timer: Timer | undefined;
 
   constructor(context: CircuitContext, home: StreamHome, id: number, command: number, isOurs: boolean) {
@@ -107,6 +111,15 @@ export class Stream implements Holder, Claimant {
 
   get context(): CircuitContext {
     return this.#context;
+  }
+
+  /** The streams with which it shares a circuit. */
+  get group(): Pick<StreamHome, 'size' | 'waiting'> {
+    return this.#home;
+  }
+
+  get hasBacklog(): boolean {
+    return this.#outbound.first !== undefined;
   }
 
   /** Bytes from the far end that have not been read. */
@@ -150,6 +163,16 @@ export class Stream implements Holder, Claimant {
     return false;
   }
 
+  /** True if nothing could be sent now. The sink's `writable` is then called when that may have changed. */
+  awaitRoom(): boolean {
+    if (this.ended || this.#outbound.first) return true;
+    const isThrottled = this.#isThrottled();
+    if (!isThrottled && this.#home.route.dataRoom() > 0) return false;
+    this.#awaitsRoom = true;
+    if (!isThrottled) this.#home.wantsToSend(this);
+    return true;
+  }
+
   read(target: Buffer, limit: number): number {
     const count = this.#inbound.take(target, limit);
     if (!this.ended) this.#flow.drained(count, this.buffered);
@@ -188,10 +211,13 @@ export class Stream implements Holder, Claimant {
   /** For the group: sends up to `cells` of the waiting data. True if it wants another turn. */
   sendWaiting(cells: number): boolean {
     const chunk = this.#outbound.first;
-    if (!chunk) return false;
-    chunk.from = this.#package(chunk.buffer, chunk.from, chunk.to, cells);
-    if (chunk.from === chunk.to) this.#outbound.dropFirst();
-    if (this.#outbound.first) return !this.#isThrottled();
+    if (!chunk && !this.#awaitsRoom) return false;
+    this.#awaitsRoom = false;
+    if (chunk) {
+      chunk.from = this.#package(chunk.buffer, chunk.from, chunk.to, cells);
+      if (chunk.from === chunk.to) this.#outbound.dropFirst();
+      if (this.#outbound.first) return !this.#isThrottled();
+    }
     if (this.#ending) this.#sendEnd(this.#ending);
     else this.#sink?.writable();
     return false;

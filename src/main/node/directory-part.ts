@@ -68,7 +68,7 @@ export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
 
   const openDirPort = (endpoint: Endpoint): Socket => {
     const socket = deps.outbound.connect(endpoint, 'dir');
-    const meter = bandwidth.meter(endpoint.host, false);
+    const meter = bandwidth.meter(endpoint.host, false, socket);
     meterReads(socket, meter, clock);
     return socket.on('close', () => meter.write.spend(clock.monotonicMs(), socket.bytesWritten));
   };
@@ -91,7 +91,9 @@ export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
       const address = socket.remoteAddress && unmapIp(socket.remoteAddress);
       const isAllowed = address ? dirPolicy.allows(address) : spec.path !== undefined;
       if (!isAllowed || isHibernating?.current) return void socket.destroy();
-      const meter = bandwidth.meter(address, true);
+      const peer = deps.memory.capacity.peers.at(address ?? '').join();
+      socket.once('close', () => peer.leave());
+      const meter = bandwidth.meter(address, true, peer);
       deps.outbound.constrain(socket);
       meterReads(socket, meter, clock);
       server.serve(socket, { via: 'dirport', isClient: true, address: address ?? '' }, meter.write);

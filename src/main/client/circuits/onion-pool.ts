@@ -1,3 +1,4 @@
+import { Shares } from '../../../shared/util/shares.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import type { Live } from '../../../shared/util/signal.ts';
 import type { Clock } from '../../runtime/clock.ts';
@@ -23,6 +24,7 @@ interface Rendezvous {
   readonly isolation: string;
   readonly demands: Set<OnionDemand>;
   readonly abort: AbortController;
+  readonly asker: readonly unknown[];
 }
 
 /** Finds a carrier to an onion service. Requests that may share one also share the wait for it. */
@@ -30,7 +32,8 @@ export class OnionPool {
   connector: OnionConnector | undefined;
   readonly #deps: Deps;
   readonly #wanted = new Map<string, Rendezvous>();
-  readonly #underWay = new Set<Rendezvous>();
+  readonly #waiting = new Shares<Rendezvous>();
+  readonly #underWay = new Shares<Rendezvous>();
 
   constructor(deps: Deps) {
     this.#deps = deps;
@@ -38,7 +41,7 @@ export class OnionPool {
 
   /** Returns the function that withdraws the demand. */
   acquire(demand: OnionDemand): () => void {
-    const { isolation } = demand;
+    const { isolation, asker } = demand;
     const { address, port } = demand.route;
     const ready = this.#deps.carriers.find(isolation, (carrier) => carrier.onionAddress === address);
     if (ready || !this.connector?.isValid(address)) {
@@ -52,27 +55,41 @@ export class OnionPool {
       address,
       port,
       isolation,
+      asker,
       demands: new Set(),
       abort: new AbortController(),
     };
-    this.#wanted.set(key, wanted);
     wanted.demands.add(demand);
+    if (!this.#wanted.has(key)) {
+      this.#wanted.set(key, wanted);
+      this.#waiting.add(wanted, asker);
+      // A service that is down keeps its place for minutes, so an application that has none does not wait for one.
+      const isFirst = this.#underWay.heldBy(...asker.slice(0, -1)) === 0;
+      if (isFirst && this.#underWay.size < 2 * this.#limit) this.#start(wanted);
+    }
     this.#startWaiting();
     return () => {
       if (!wanted.demands.delete(demand) || wanted.demands.size > 0 || this.#wanted.get(key) !== wanted) return;
       this.#wanted.delete(key);
+      this.#waiting.delete(wanted);
       wanted.abort.abort();
     };
   }
 
+  get #limit(): number {
+    return this.#deps.options.current.MaxClientCircuitsPending;
+  }
+
   #startWaiting(): void {
+    while (this.#waiting.size > 0 && this.#underWay.size < this.#limit) this.#start(this.#waiting.shift() as Rendezvous);
+  }
+
+  #start(wanted: Rendezvous): void {
     const { connector } = this;
-    for (const wanted of this.#wanted.values()) {
-      if (!connector || this.#underWay.size >= this.#deps.options.current.MaxClientCircuitsPending) return;
-      if (this.#underWay.has(wanted)) continue;
-      this.#underWay.add(wanted);
-      this.#connect(connector, wanted).catch((error) => this.#deps.log.bug('reaching an onion service', error));
-    }
+    if (!connector) return;
+    this.#waiting.delete(wanted);
+    this.#underWay.add(wanted, wanted.asker);
+    this.#connect(connector, wanted).catch((error) => this.#deps.log.bug('reaching an onion service', error));
   }
 
   async #connect(connector: OnionConnector, wanted: Rendezvous): Promise<void> {

@@ -97,6 +97,11 @@ export class ClientStream {
     this.host = canonicalHost(ticket.request.host);
   }
 
+  /** Applications are told apart by their address, the port that they use and the credentials that they give. */
+  get asker(): readonly unknown[] {
+    return [this.entrance.source?.host, this.entrance.group, JSON.stringify(this.request.credentials)];
+  }
+
   get circuit(): ClientCircuit | undefined {
     return this.#attempt?.carrier.circuit;
   }
@@ -147,6 +152,7 @@ export class ClientStream {
       isolation: this.#ticket.isolation,
       avoid: this.#failedExits,
       granted: (granted: Carrier) => this.#send(route, granted, granted.streams),
+      asker: this.asker,
       refused: (failure: StreamFailure) => this.#refused(failure),
     };
     const { exits, onions } = this.#deps;

@@ -1,3 +1,4 @@
+import { Shares } from '../../../shared/util/shares.ts';
 import { Signal } from '../../../shared/util/signal.ts';
 import { SECOND_MS } from '../../../shared/util/time.ts';
 import type { Timer } from '../../runtime/clock.ts';
@@ -25,7 +26,7 @@ export class ClientStreams {
   readonly newIdentity = new Signal();
   readonly #deps: Deps;
   readonly #streams = new Map<number, ClientStream>();
-  readonly #waiting = new Set<ClientStream>();
+  readonly #waiting = new Shares<ClientStream>();
   #lastId = 0;
   #epoch = 0;
   #nextEpochMs = 0;
@@ -48,16 +49,14 @@ export class ClientStreams {
   /** Undefined if the request was turned away at once. */
   open(request: Request, entrance: Entrance, application: Application): ClientStream | undefined {
     const { log } = this.#deps;
-    if (this.#isClosed || this.#waiting.size >= MAX_WAITING) {
-      if (!this.#isClosed) log.limited('requests', 60, 'warn', 'app', 'Too many requests are waiting. Refusing more.');
-      application.failed(new StreamFailure('resource-limit'));
-      return undefined;
-    }
     const isolation = `${this.#epoch} ${isolationKey(request, entrance)}`;
     const ticket = { id: ++this.#lastId, request, entrance, isolation, application, onChange: this.#onChange };
     const stream = new ClientStream(this.#deps, ticket);
+    if (this.#isClosed || !this.#admit(stream)) {
+      application.failed(new StreamFailure('resource-limit'));
+      return undefined;
+    }
     this.#streams.set(stream.id, stream);
-    this.#waiting.add(stream);
     try {
       stream.start();
     } catch (error) {
@@ -92,6 +91,17 @@ export class ClientStreams {
     this.#isClosed = true;
     this.#postponed?.cancel();
     for (const stream of this.#streams.values()) stream.close('net-unreachable');
+  }
+
+  #admit(stream: ClientStream): boolean {
+    this.#waiting.add(stream, stream.asker);
+    if (this.#waiting.size <= MAX_WAITING) return true;
+    const text = 'Too many requests are waiting. Refusing those of the application that has most.';
+    this.#deps.log.limited('requests', 60, 'warn', 'app', text);
+    const loser = this.#waiting.loserTo(stream);
+    this.#waiting.delete(loser);
+    if (loser !== stream) loser.close('resource-limit');
+    return loser !== stream;
   }
 
   readonly #onChange = (stream: ClientStream): void => {

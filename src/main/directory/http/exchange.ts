@@ -20,6 +20,8 @@ const WRITE_BYTES = 16 * 1024;
 /** Each piece is compressed alone. A client's request for 500 microdescriptors fits in one. */
 const COMPRESSED_PIECE_BYTES = 1 << 20;
 const USUAL_COMPRESSED_PIECE_BYTES = 192 * 1024;
+/** A head, or a refusal, does not wait for bandwidth. */
+const UNPACED_BYTES = 512;
 
 interface ExchangeDeps {
   readonly clock: Clock;
@@ -167,7 +169,8 @@ export class Exchange implements Holder {
   async #write(bytes: Buffer): Promise<void> {
     const { allowance, clock } = this.#deps;
     for (let at = 0; at < bytes.length; ) {
-      const turnBytes = allowance?.turn(clock.monotonicMs()) ?? WRITE_BYTES;
+      const isPaced = allowance && this.#bytesWritten + bytes.length > UNPACED_BYTES;
+      const turnBytes = isPaced ? allowance.turn(clock.monotonicMs()) : WRITE_BYTES;
       if (turnBytes === 0) {
         await this.#wait((done) => allowance?.wait(done));
         continue;

@@ -1,8 +1,9 @@
 import { wipe } from '../../../shared/crypto/digests.ts';
 import { PeerError } from '../../../shared/errors.ts';
 import type { AcceptedInvitation } from '../../../shared/onion/introduce.ts';
+import { Shares } from '../../../shared/util/shares.ts';
 import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
-import type { Clock } from '../../runtime/clock.ts';
+import type { Clock, Timer } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { Account } from '../../runtime/memory.ts';
 import type { WorkerPool } from '../../runtime/worker-pool.ts';
@@ -16,6 +17,8 @@ const MAX_WAIT_MS = 15 * SECOND_MS;
 const MAX_IN_WORKERS = 2;
 /** Introductions that are in a worker or have a rendezvous circuit being built. */
 const MAX_UNDER_WAY = 64;
+/** A client can name a rendezvous point that never answers. After this long, its circuit gives way to one that waits. */
+const PATIENCE_MS = 4 * SECOND_MS;
 const COOKIE_MEMORY_MS = 5 * MINUTE_MS;
 const MAX_COOKIES = 8192;
 const OVERLOAD_INTERVAL_SECONDS = 60;
@@ -27,23 +30,31 @@ interface Introduction {
   readonly arrivedMs: number;
 }
 
+interface Meeting {
+  readonly sinceMs: number;
+  readonly giveUp: AbortController;
+}
+
 interface Deps {
   readonly clock: Clock;
   readonly log: Log;
   readonly account: Account;
   readonly workers: Pick<WorkerPool, 'runUrgent'>;
   /** Settles once the rendezvous has been made or has failed. */
-  readonly meet: (invitation: AcceptedInvitation) => Promise<void>;
+  readonly meet: (invitation: AcceptedInvitation, signal: AbortSignal) => Promise<void>;
 }
 
-/** A service's INTRODUCE2 messages, on their way through the workers. Under a flood the oldest are dropped. */
+/** A service's INTRODUCE2 messages, on their way through the workers. Its introduction points take turns. */
 export class Introductions {
   readonly #deps: Deps;
-  readonly #waiting: Introduction[] = [];
+  readonly #waiting = new Shares<Introduction>();
+  /** By rendezvous point. */
+  readonly #meetings = new Shares<Meeting>();
   /** A client that hears nothing sends the same cookie through another point. Each with its time, oldest first. */
   readonly #cookies = new Map<string, number>();
   #inWorkers = 0;
   #underWay = 0;
+  #patience: Timer | undefined;
 
   constructor(deps: Deps) {
     this.#deps = deps;
@@ -52,22 +63,24 @@ export class Introductions {
   submit(point: ServiceIntroPoint, subcredential: Buffer, body: Buffer): void {
     const { clock, log, account } = this.#deps;
     if (point.hasSeen(body)) return;
-    if (this.#waiting.length >= MAX_WAITING) {
-      this.#takeOldest();
+    if (this.#waiting.size >= MAX_WAITING) {
+      this.#waiting.delete(this.#waiting.ofHeaviest('oldest') as Introduction);
+      account.release(WAITING_BYTES);
       const text =
         'An onion service gets introductions faster than it can answer. See HiddenServiceEnableIntroDoSDefense.';
       log.limited('introductions dropped', OVERLOAD_INTERVAL_SECONDS, 'notice', 'rend', text);
     }
-    this.#waiting.push({ point, subcredential, body, arrivedMs: clock.monotonicMs() });
+    this.#waiting.add({ point, subcredential, body, arrivedMs: clock.monotonicMs() }, [point]);
     account.charge(WAITING_BYTES);
     this.#startMore();
   }
 
   close(): void {
-    while (this.#takeOldest());
+    this.#patience?.cancel();
+    while (this.#takeNext());
   }
 
-  #takeOldest(): Introduction | undefined {
+  #takeNext(): Introduction | undefined {
     const introduction = this.#waiting.shift();
     if (introduction) this.#deps.account.release(WAITING_BYTES);
     return introduction;
@@ -76,7 +89,7 @@ export class Introductions {
   #startMore(): void {
     const { clock, log } = this.#deps;
     while (this.#inWorkers < MAX_IN_WORKERS && this.#underWay < MAX_UNDER_WAY) {
-      const next = this.#takeOldest();
+      const next = this.#takeNext();
       if (!next) return;
       if (next.point.isClosed || clock.monotonicMs() - next.arrivedMs > MAX_WAIT_MS) continue;
       this.#underWay++;
@@ -90,6 +103,25 @@ export class Introductions {
           this.#startMore();
         });
     }
+    this.#makeWay();
+  }
+
+  #makeWay(): void {
+    const { clock } = this.#deps;
+    const meeting = this.#meetings.ofHeaviest('oldest');
+    if (!meeting || this.#patience || this.#waiting.size === 0 || this.#underWay < MAX_UNDER_WAY) return;
+    this.#patience = clock.after(meeting.sinceMs + PATIENCE_MS - clock.monotonicMs(), () => {
+      this.#patience = undefined;
+      if (this.#waiting.size > 0 && this.#meetings.delete(meeting)) meeting.giveUp.abort();
+      else this.#makeWay();
+    });
+  }
+
+  async #meet(invitation: AcceptedInvitation): Promise<void> {
+    const meeting = { sinceMs: this.#deps.clock.monotonicMs(), giveUp: new AbortController() };
+    this.#meetings.add(meeting, [invitation.rendezvousPoint.rsaId.toString('hex')]);
+    this.#makeWay();
+    await this.#deps.meet(invitation, meeting.giveUp.signal).finally(() => this.#meetings.delete(meeting));
   }
 
   async #answer({ point, subcredential, body }: Introduction): Promise<void> {
@@ -103,7 +135,7 @@ export class Introductions {
     try {
       if (point.isClosed || point.hasSeen(body)) return;
       point.remember(body);
-      if (this.#isNewCookie(invitation.cookie.toString('latin1'))) await this.#deps.meet(invitation);
+      if (this.#isNewCookie(invitation.cookie.toString('latin1'))) await this.#meet(invitation);
     } finally {
       wipe(invitation.keyStream);
     }

@@ -50,7 +50,10 @@ export class OnionService {
       onProgress: () => deps.clock.soon(() => this.#maintain()),
     };
     this.#sessions = new Sessions(this.#deps);
-    this.#introductions = new Introductions({ ...this.#deps, meet: (invitation) => this.#sessions.meet(invitation) });
+    this.#introductions = new Introductions({
+      ...this.#deps,
+      meet: (invitation, signal) => this.#sessions.meet(invitation, signal),
+    });
     this.#stops = [
       deps.clock.every(UPKEEP_MS, () => this.#maintain()).cancel,
       deps.directory.changed.on(() => {

@@ -35,7 +35,7 @@ export class Sessions {
     this.#share = new Share(deps.memory.capacity.peers.all);
   }
 
-  async meet(invitation: AcceptedInvitation): Promise<void> {
+  async meet(invitation: AcceptedInvitation, signal: AbortSignal): Promise<void> {
     const { circuits, address, sendmeIncrement, settings } = this.#deps;
     const { rendezvousPoint: target, wantsCongestionControl } = invitation;
     const increment = wantsCongestionControl ? sendmeIncrement() : undefined;
@@ -44,7 +44,7 @@ export class Sessions {
     const purges = this.#purges;
     const isStable = settings().ports.some(({ virtualPort }) => circuits.isLongLived(virtualPort));
     // More tries would let a client draw more of our paths with each introduction.
-    const circuit = await circuits.build({ purpose: 'service-rend', target, isStable, attempts: 2 });
+    const circuit = await circuits.build({ purpose: 'service-rend', target, isStable, attempts: 2, signal });
     if (!circuit || circuit.origin.ending || this.#isClosed || purges !== this.#purges) return circuit?.close();
     circuit.origin.send(RelayCommand.RENDEZVOUS1, invitation.rendezvous1);
     circuit.origin.addOnionHop(invitation.keyStream, 'service', increment);

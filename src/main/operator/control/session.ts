@@ -16,12 +16,17 @@ const MAX_UNAUTHENTICATED_BYTES = 4096;
 const MAX_UNREAD_EVENT_BYTES = 16 * 2 ** 20;
 /** What Node keeps for each write that waits. */
 const WRITE_OVERHEAD_BYTES = 256;
+/** What one controller may do in a turn of the loop, before cells are seen to. */
+const READ_BYTES_PER_TURN = 16_384;
+const MS_PER_TURN = 2;
 const LINGER_MS = 5 * SECOND_MS;
 
 /** What a command may know of the connection that it came on. */
 export interface Caller {
   readonly closed: Signal;
   sendEvent(bytes: Buffer): void;
+  /** For a command of many steps: a promise of the loop's next turn, if the command has used up this one. */
+  pace(): Promise<void> | undefined;
 }
 
 /** A ControlRefusal or an OperatorError becomes the reply. */
@@ -37,6 +42,7 @@ export interface SessionDeps {
 /** One controller's connection. Its commands run one at a time, each once the last reply has been taken. */
 export class Session implements Caller, Holder {
   readonly closed = new Signal();
+  readonly authenticated = new Signal();
   readonly #deps: SessionDeps;
   readonly #socket: Duplex;
   readonly #authentication: Authentication;
@@ -48,6 +54,7 @@ export class Session implements Caller, Holder {
   #charged = 0;
   #waitingSinceMs = Number.POSITIVE_INFINITY;
   #isServing = false;
+  #turnStartMs = 0;
   #isClosed = false;
   #linger: Timer | undefined;
 
@@ -77,6 +84,10 @@ export class Session implements Caller, Holder {
     this.#settleAccount();
   }
 
+  pace(): Promise<void> | undefined {
+    return this.#deps.clock.monotonicMs() - this.#turnStartMs < MS_PER_TURN ? undefined : this.#nextTurn();
+  }
+
   oldestDataMs(): number {
     return this.#waitingSinceMs;
   }
@@ -102,7 +113,13 @@ export class Session implements Caller, Holder {
     if (this.#isServing) return;
     this.#isServing = true;
     try {
-      for (let command = this.#next(); command; command = this.#next()) await this.#run(command);
+      while (!this.#isLeaving) {
+        const command = this.#reader.next(this.isAuthenticated ? MAX_COMMAND_BYTES : MAX_UNAUTHENTICATED_BYTES);
+        const bytes: Buffer | null = command ? null : this.#socket.read();
+        if (command) await this.#run(command);
+        else if (!bytes) break;
+        else await this.#take(bytes);
+      }
       if (this.#socket.readableEnded) this.#leave();
     } catch (error) {
       this.#leave(this.#explain(error));
@@ -111,20 +128,22 @@ export class Session implements Caller, Holder {
     this.#settleAccount();
   }
 
-  #next(): Command | undefined {
-    while (!this.#isLeaving) {
-      const command = this.#reader.next(this.isAuthenticated ? MAX_COMMAND_BYTES : MAX_UNAUTHENTICATED_BYTES);
-      const bytes: Buffer | null = command ? null : this.#socket.read();
-      if (!bytes) return command;
-      this.#reader.add(bytes);
-    }
-    return undefined;
+  async #take(bytes: Buffer): Promise<void> {
+    this.#reader.add(bytes);
+    if (bytes.length >= READ_BYTES_PER_TURN) await this.#nextTurn();
+  }
+
+  async #nextTurn(): Promise<void> {
+    const { clock } = this.#deps;
+    await new Promise<void>((resolve) => clock.soon(resolve));
+    this.#turnStartMs = clock.monotonicMs();
   }
 
   async #run(command: Command): Promise<void> {
     if (command.name === 'QUIT') return this.#leave(formatReply(['closing connection'], 250));
     const events: Buffer[] = [];
     this.#heldEvents = events;
+    this.#turnStartMs = this.#deps.clock.monotonicMs();
     const reply = await this.#answer(command);
     this.#heldEvents = undefined;
     if (this.#isClosed) return;
@@ -135,7 +154,7 @@ export class Session implements Caller, Holder {
     await written;
     this.#replyBytes = 0;
     // Commands sent in one piece must not keep cells waiting.
-    await new Promise<void>((resolve) => this.#deps.clock.soon(resolve));
+    await this.#nextTurn();
   }
 
   /** It throws only if the connection must close. */
@@ -143,6 +162,7 @@ export class Session implements Caller, Holder {
     const { commands } = this.#deps;
     try {
       const early = this.#authentication.answer(command);
+      if (command.name === 'AUTHENTICATE') this.authenticated.emit();
       if (early) return formatReply(early, 250);
       const handler = commands[command.name] ?? refuse(510, `Unrecognized command ${quote(command.name)}`);
       return formatReply(await handler(command, this), 250);

@@ -1,7 +1,8 @@
 import type { Socket } from 'node:net';
 import type { Options } from '../../../shared/options/options.ts';
-import { unmapIp } from '../../../shared/policy/address.ts';
+import { peerOf, unmapIp } from '../../../shared/policy/address.ts';
 import { Policy } from '../../../shared/policy/policy.ts';
+import { Shares } from '../../../shared/util/shares.ts';
 import type { Live } from '../../../shared/util/signal.ts';
 import { SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
@@ -24,8 +25,8 @@ interface Deps {
 /** Answers `GET /metrics`, once on each connection, to those whom MetricsPortPolicy accepts. */
 export class MetricsPort {
   readonly #deps: Deps;
-  /** Oldest first. */
-  readonly #sockets = new Set<Socket>();
+  readonly #sockets = new Shares<Socket>();
+  #page: Promise<string> | undefined;
   readonly #stopServing: () => void;
 
   constructor(deps: Deps) {
@@ -47,9 +48,9 @@ export class MetricsPort {
       socket.destroy();
       return;
     }
-    const [oldest] = this.#sockets;
-    if (oldest && this.#sockets.size >= MAX_CONNECTIONS && this.#sockets.delete(oldest)) oldest.destroy();
-    this.#sockets.add(socket);
+    this.#sockets.add(socket, [peerOf(address)]);
+    const loser = this.#sockets.size > MAX_CONNECTIONS ? this.#sockets.ofHeaviest('oldest') : undefined;
+    if (loser && this.#sockets.delete(loser)) loser.destroy();
     const deadline = clock.after(LIFETIME_MS, () => socket.destroy());
     socket.on('close', () => {
       deadline.cancel();
@@ -71,13 +72,23 @@ export class MetricsPort {
     socket.on('data', onData).on('end', onEnd).resume();
   }
 
+  /** The figures are gathered at most once in a turn of the loop, however many ask. */
+  #sharedPage(): Promise<string> {
+    const { clock, collect } = this.#deps;
+    this.#page ??= new Promise<void>((resolve) => clock.soon(resolve)).then(async () => {
+      this.#page = undefined;
+      return formatMetrics(await collect());
+    });
+    return this.#page;
+  }
+
   async #answer(request: string): Promise<string> {
     const [, method, path] = /^(\S+) ([^\s?]+)(?:\?\S*)? HTTP\/1\.\d\r?\n/.exec(request) ?? [];
     if (method === undefined) return response('400 Bad Request');
     if (method !== 'GET') return response('405 Method Not Allowed');
     if (path !== '/metrics') return response('404 Not Found');
     try {
-      return response('200 OK', formatMetrics(await this.#deps.collect()));
+      return response('200 OK', await this.#sharedPage());
     } catch (error) {
       this.#deps.log.bug('collecting metrics', error);
       return response('500 Internal Server Error');

@@ -43,6 +43,11 @@ export class ExtOrHandshake {
     return { method: 1, nonce: NONCE_BYTES, proof: HASH_BYTES, header: HEADER_BYTES, done: 0, denied: 0 }[step.is];
   }
 
+  /** The peer has shown that it knows the cookie. */
+  get isTrusted(): boolean {
+    return ['header', 'body', 'done'].includes(this.#step.is);
+  }
+
   /** The transport knew the cookie and has said all that it has to; TLS comes next. */
   get succeeded(): boolean {
     return this.#step.is === 'done';

@@ -1,6 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import type { Socket } from 'node:net';
 import { messageOf, OperatorError, PeerError } from '../../../shared/errors.ts';
+import { peerOf } from '../../../shared/policy/address.ts';
+import { Shares } from '../../../shared/util/shares.ts';
 import { SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import { replaceFileSync } from '../../runtime/files.ts';
@@ -29,6 +31,8 @@ export class ExtOrPort {
   readonly #cookie = randomBytes(COOKIE_BYTES);
   /** Sockets that are still in the handshake, and the function that lets go of each. */
   readonly #handshakes = new Map<Socket, () => void>();
+  /** Those of them that have not shown the cookie, by address. They go first when there is no room. */
+  readonly #strangers = new Shares<Socket>();
 
   constructor(deps: ExtOrPortDeps) {
     this.#deps = deps;
@@ -46,7 +50,8 @@ export class ExtOrPort {
     const { clock, memory } = this.#deps;
     socket.on('error', () => socket.destroy());
     const [oldest] = this.#handshakes.keys();
-    if (oldest && this.#handshakes.size >= MAX_HANDSHAKES) this.#drop(oldest);
+    if (oldest && this.#handshakes.size >= MAX_HANDSHAKES) this.#drop(this.#strangers.ofHeaviest('oldest') ?? oldest);
+    this.#strangers.add(socket, [peerOf(socket.remoteAddress ?? '')]);
     const handshake = new ExtOrHandshake(this.#cookie);
     const read = (): void => this.#read(socket, handshake);
     const drop = (): void => this.#drop(socket);
@@ -54,6 +59,7 @@ export class ExtOrPort {
     memory.accounts.handshakes.charge(HANDSHAKE_BYTES);
     this.#handshakes.set(socket, () => {
       this.#handshakes.delete(socket);
+      this.#strangers.delete(socket);
       memory.accounts.handshakes.release(HANDSHAKE_BYTES);
       timer.cancel();
       socket.off('readable', read).off('end', drop).off('close', drop);
@@ -73,6 +79,7 @@ export class ExtOrPort {
         if (bytes === null) return;
         if (bytes.length < handshake.wanted) throw new PeerError('it closed in the middle of a message');
         const reply = handshake.receive(bytes);
+        if (handshake.isTrusted) this.#strangers.delete(socket);
         if (reply.length > 0 && handshake.wanted > 0) socket.write(reply);
         else if (handshake.wanted === 0) this.#finish(socket, handshake, reply);
       }

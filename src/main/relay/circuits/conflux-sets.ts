@@ -2,6 +2,7 @@ import { RelayCommand } from '../../../shared/cells/constants.ts';
 import { ConfluxUx, encodeConfluxLink, parseConfluxLink } from '../../../shared/cells/flow-messages.ts';
 import { sha256 } from '../../../shared/crypto/digests.ts';
 import { PeerError } from '../../../shared/errors.ts';
+import { StringMap } from '../../../shared/util/string-map.ts';
 import { ConfluxSet, type SetMember } from '../../circuit/conflux-set.ts';
 import type { CircuitContext } from '../../circuit/context.ts';
 import type { Stream } from '../../circuit/stream.ts';
@@ -17,7 +18,7 @@ interface ConfluxSetsDeps {
 export class ConfluxSets {
   readonly #deps: ConfluxSetsDeps;
   /** Keyed by the nonce's hash, so that the time of a look-up says nothing of the nonces held. */
-  readonly #sets = new Map<string, ConfluxSet>();
+  readonly #sets = new StringMap<ConfluxSet>();
   readonly #awaitingAck = new WeakMap<RelayCircuit, { member: SetMember; sinceMs: number }>();
 
   constructor(deps: ConfluxSetsDeps) {

@@ -100,7 +100,7 @@ export class Connector {
       timer.cancel();
       socket.off('error', failed);
       stream.accept(answer);
-      spliceSocket(stream, socket, bandwidth.meter(to.host, false));
+      spliceSocket(stream, socket, bandwidth.meter(to.host, false, stream.group));
     });
   }
 }

@@ -7,6 +7,7 @@ import { parseIp } from '../../../shared/policy/address.ts';
 import type { Live } from '../../../shared/util/signal.ts';
 import { toDuplex } from '../../circuit/duplex.ts';
 import type { Stream } from '../../circuit/stream.ts';
+import type { DirPeer } from '../../directory/http/routes.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import type { RelayCircuit } from '../circuits/relay-circuit.ts';
 import type { Origin } from '../dns/exit-resolver.ts';
@@ -26,7 +27,7 @@ interface ExitDeps extends ConnectorDeps {
   isClosing(): boolean;
   /** False under DirCache 0. */
   servesDirectory?(): boolean;
-  serveDirectory(stream: Duplex, peer: { via: 'begindir'; isClient: boolean; address: string }): void;
+  serveDirectory(stream: Duplex, peer: DirPeer): void;
 }
 
 /** Decides which of the streams that clients open at this relay are served. */
@@ -65,7 +66,8 @@ export class Exit {
     const { isClient, remote } = circuit.previous;
     if (isClient && circuit.hop) circuit.hop.acceptsBareSendme = true;
     stream.accept();
-    this.#deps.serveDirectory(toDuplex(stream), { via: 'begindir', isClient, address: remote.host });
+    const peer: DirPeer = { via: 'begindir', isClient, address: remote.host, link: circuit.previous, circuit };
+    this.#deps.serveDirectory(toDuplex(stream), peer);
   }
 
   #begin(circuit: RelayCircuit, legs: readonly RelayCircuit[], stream: Stream, request: Buffer): void {

@@ -32,6 +32,7 @@ export function getInfoCommand(keys: InfoKeys): Commands {
       const unknown: Line[] = [];
       let bytes = 0;
       for (const key of words(decode(rest))) {
+        await caller.pace();
         const value = await ask(key, caller);
         const data = typeof value === 'boolean' || typeof value === 'number' ? String(Number(value)) : value;
         bytes += data?.length ?? 0;
