@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { connect } from 'node:net';
 import { dirname, join } from 'node:path';
+import { setImmediate } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { Controller } from '../../src/main/lab/controller.ts';
 import { connectLocally } from '../../src/main/lab/sockets.ts';
@@ -11,13 +12,17 @@ import { startOperatorPart } from '../../src/main/node/operator-part.ts';
 import { Authentication } from '../../src/main/operator/control/authentication.ts';
 import { describeStreamChange } from '../../src/main/operator/control/describe-client.ts';
 import { directoryInfo } from '../../src/main/operator/control/info/directory-info.ts';
+import { getInfoCommand } from '../../src/main/operator/control/info/get-info.ts';
+import { Session } from '../../src/main/operator/control/session.ts';
 import { Configuration } from '../../src/main/operator/torrc/configuration.ts';
 import { hashPassword } from '../../src/main/operator/torrc/hashed-password.ts';
 import { SystemClock } from '../../src/main/runtime/clock.ts';
 import { defaultOptions } from '../../src/shared/options/options.ts';
 import { Signal, Variable } from '../../src/shared/util/signal.ts';
 import { projectPath, scratch } from '../config/helpers.ts';
+import { streamPair } from '../directory/streams.ts';
 import { recordingLog } from '../support/recording-log.ts';
+import { VirtualClock } from '../support/virtual-clock.ts';
 
 const GUARDED = ['ControlPort auto', 'CookieAuthentication 1'];
 
@@ -128,6 +133,40 @@ describe('a controller', () => {
     const answers = await say(login() + lines, { isAll: true });
     expect(endings(answers)).toBe('250 250 510 250 552 552');
     expect(answers).toContain('250 SocksTimeout=77\r\n');
+  });
+
+  test('gets in when 256 others have, at the cost of the newest of them', async () => {
+    const { port, login, attach } = await start();
+    const others = [];
+    while (others.length < 256) {
+      others.push(await connectLocally(port()));
+      others.at(-1).write(login());
+      await once(others.at(-1), 'data');
+    }
+    expect(await (await attach()).getInfo('dormant')).toBe('0');
+    await waitUntil('the newest to be closed', () => others.at(-1).readableEnded || others.at(-1).destroyed);
+    expect(others.filter((socket) => socket.readable)).toHaveLength(255);
+    for (const socket of others) socket.destroy();
+  });
+
+  test('that asks for many costly keys in one command gets a few in each turn of the loop', async () => {
+    const [clock, keysPerTurn] = [new VirtualClock(), [0]];
+    let workedMs = 0;
+    clock.monotonicMs = () => workedMs;
+    const costly = () => {
+      keysPerTurn[keysPerTurn.length - 1]++;
+      return ++workedMs;
+    };
+    const [near, far] = streamPair();
+    const deps = { commands: getInfoCommand({ costly }), account: { charge() {} }, clock, log: recordingLog() };
+    new Session(deps, far, { isDone: true, answer() {} });
+    near.write(`GETINFO${' costly'.repeat(10)}\r\n`);
+    for (let turn = 0; turn < 6; turn++) {
+      await setImmediate();
+      keysPerTurn.push(0);
+      clock.advance(0);
+    }
+    expect(keysPerTurn).toEqual([2, 2, 2, 2, 2, 0, 0]);
   });
 
   test('cannot set a value that would make the saved torrc unreadable', async () => {

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
+import { Duplex } from 'node:stream';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { transportEvents } from '../../src/main/operator/control/events/transport-events.ts';
 import { writeBridgeLines } from '../../src/main/relay/bridge/bridge-lines.ts';
@@ -45,7 +46,7 @@ describe('the Extended ORPort', () => {
           .digest(),
       );
     };
-    return { ...world, clients, path, socket, replies, authenticate };
+    return { ...world, clients, path, port, socket, replies, authenticate };
   }
 
   test("hands over a connection with the client's address and transport", async () => {
@@ -68,6 +69,17 @@ describe('the Extended ORPort', () => {
     socket.write(bytes);
     await until(() => socket.destroyed);
     expect([clients, memory.total, log.bugCount]).toEqual([[], 0, 0]);
+  });
+
+  test('strangers who fill it do not push out a transport that has shown the cookie', async () => {
+    const { authenticate, socket, replies, clients, port } = await dialled();
+    await authenticate();
+    await replies(67);
+    const strangers = Array.from({ length: 300 }, () => new Duplex({ read() {}, write() {} }));
+    for (const stranger of strangers) port.accept(stranger);
+    expect(strangers.filter(({ destroyed }) => !destroyed)).toEqual(strangers.slice(-255));
+    socket.write(command(0));
+    await until(() => clients.length === 1);
   });
 
   test('closes a connection that stays silent', async () => {
