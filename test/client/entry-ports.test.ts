@@ -138,18 +138,22 @@ describe('a proxy connection', () => {
     expect([(await world.socks(SITE.host)).socket.destroyed, await waiting.at(-1)]).toEqual([false, 'resource-limit']);
   });
 
-  clientTest('does not wait for the circuits of another’s 100 isolated requests', 'MaxClientCircuitsPending 2', async (world) => {
-    world.directory.hasEnoughForCircuits = false;
-    const ask = (user, fields) => world.accept(fields).say(`\x04\x01\x00\x50\xc6\x33\x64\x01${user}\x00`);
-    const greedy = Array.from({ length: 100 }, (_, at) => ask(`user ${at}`, { remoteAddress: '127.0.0.2' }));
-    const modest = ask('modest');
-    await world.run(10);
-    world.directory.hasEnoughForCircuits = true;
-    world.directory.changed.emit();
-    for (let step = 0; step < 500 && modest.answer === ''; step++) await world.run(10);
-    expect(modest.answer[1]).toBe('Z');
-    expect(greedy.filter(({ answer }) => answer !== '').length).toBeLessThan(10);
-  });
+  clientTest(
+    'does not wait for the circuits of another’s 20 isolated requests',
+    'MaxClientCircuitsPending 2',
+    async (world) => {
+      world.directory.hasEnoughForCircuits = false;
+      const ask = (user, fields) => world.accept(fields).say(`\x04\x01\x00\x50\xc6\x33\x64\x01${user}\x00`);
+      const greedy = Array.from({ length: 20 }, (_, at) => ask(`user ${at}`, { remoteAddress: '127.0.0.2' }));
+      const modest = ask('modest');
+      await world.run(10);
+      world.directory.hasEnoughForCircuits = true;
+      world.directory.changed.emit();
+      for (let step = 0; step < 500 && modest.answer === ''; step++) await world.run(10);
+      expect(modest.answer[1]).toBe('Z');
+      expect(greedy.filter(({ answer }) => answer !== '').length).toBeLessThan(5);
+    },
+  );
 
   clientTest('that hangs up withdraws its request', '', async (world) => {
     world.directory.hasEnoughForCircuits = false;

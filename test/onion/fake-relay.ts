@@ -8,7 +8,7 @@ export function fakeRelay(deps, { admitsSingleHop = true, MaxHSDirCacheBytes = 0
   const handlers = new Map();
   const routes = {};
   const route = (method, _prefix, handler) => {
-    routes[method] = handler;
+    routes[method] = (request) => handler({ ...request, peer: { address: '192.0.2.1', ...request.peer } });
     return () => delete routes[method];
   };
   const roles = startOnionRoles({

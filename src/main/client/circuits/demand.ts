@@ -1,5 +1,5 @@
-import { Shares } from '../../../shared/util/shares.ts';
 import type { RelayIdentity } from '../../../shared/relay-target.ts';
+import { Shares } from '../../../shared/util/shares.ts';
 import type { StreamFailure } from '../streams/failure.ts';
 import type { Route } from '../streams/screening.ts';
 import type { Carrier } from './carrier.ts';
@@ -19,9 +19,15 @@ interface Demand<R extends Route = Route> {
 export type ExitDemand = Demand<Extract<Route, { is: 'exit' }>>;
 export type OnionDemand = Demand<Extract<Route, { is: 'onion' }>>;
 
-/** One of each asker's, then a second of each, so that no application's backlog takes all the circuits being built. */
-export function inTurns<D extends Demand>(demands: Iterable<D>): D[] {
+/** Those whose askers have fewest come first, so that no application's backlog takes all the circuits being built. */
+export function lightestFirst<D extends Demand>(demands: Iterable<D>): D[] {
   const shares = new Shares<D>();
   for (const demand of demands) shares.add(demand, demand.asker);
-  return Array.from({ length: shares.size }, () => shares.shift() as D);
+  const weightOf = ({ asker }: D): number =>
+    asker.reduce<number>(
+      (weight, _, level) => weight * (shares.size + 1) + shares.heldBy(...asker.slice(0, level + 1)),
+      0,
+    );
+  const weighed = [...shares].map((demand) => ({ demand, weight: weightOf(demand) }));
+  return weighed.sort((a, b) => a.weight - b.weight).map(({ demand }) => demand);
 }

@@ -17,7 +17,7 @@ import type { BuildTimes } from './build-times.ts';
 import { type CircuitBuilder, CircuitFailure } from './builder.ts';
 import type { Carrier } from './carrier.ts';
 import type { Carriers } from './carriers.ts';
-import { type ExitDemand, inTurns } from './demand.ts';
+import { type ExitDemand, lightestFirst } from './demand.ts';
 import type { ExitBuilder } from './exit-builder.ts';
 import { PredictedPorts } from './predicted-ports.ts';
 
@@ -139,7 +139,7 @@ export class ExitPool {
   #tend(): void {
     const { carriers, options, bootstrap } = this.#deps;
     for (const build of this.#builds) build.isolation = undefined;
-    for (const demand of inTurns(this.#demands)) {
+    for (const demand of lightestFirst(this.#demands)) {
       if (!this.#demands.has(demand)) continue;
       const suits = this.#testFor(demand);
       const carrier = carriers.find(demand.isolation, (one) => suits(offerOf(one)));
