@@ -1,14 +1,15 @@
-// Runs every property test again and again, each time with a new seed, for as long as asked.
+// Hunts for each parser's dearest input, and then runs every property test again and again, each time with a new seed.
 import { spawnSync } from 'node:child_process';
 import { randomInt } from 'node:crypto';
 import { fileURLToPath } from 'node:url';
 
 const RUNS_PER_SEED = '5';
+const HUNTS_SHARE_OF_TIME = 1 / 3;
 
 const [minutesText = '1', ...filters] = process.argv.slice(2);
 const minutes = Number(minutesText);
 if (!(minutes > 0)) {
-  console.error('Usage: npm run fuzz -- [MINUTES] [TEST FILE...]');
+  console.error('Usage: npm run fuzz -- [MINUTES] [TEST FILE... | --cost [PARSER]]');
   process.exit(2);
 }
 
@@ -21,6 +22,17 @@ const vitest = [
   ...(filters.length > 0 ? filters : ['.property.test']),
 ];
 const endMs = Date.now() + minutes * 60_000;
+const isCostAlone = filters[0] === '--cost';
+if (isCostAlone || filters.length === 0) {
+  const seed = randomInt(2 ** 31);
+  const seconds = minutes * 60 * (isCostAlone ? 1 : HUNTS_SHARE_OF_TIME);
+  console.log(`Hunting for cost with seed ${seed}, for ${Math.round(seconds)} s of CPU.`);
+  const env = { ...process.env, FUZZ_SEED: String(seed), FUZZ_SECONDS: String(seconds), FUZZ_PARSERS: filters[1] };
+  const hunt = ['vitest', 'run', '--reporter=dot', '--config', 'test/cost/vitest.config.ts'];
+  const { status } = spawnSync('npx', hunt, { cwd, env, stdio: 'inherit' });
+  if (status !== 0 || isCostAlone) process.exit(status ?? 1);
+}
+
 let seeds = 0;
 do {
   const seed = randomInt(2 ** 31);

@@ -1,5 +1,5 @@
-import { Shares } from '../../../shared/util/shares.ts';
 import type { Options } from '../../../shared/options/options.ts';
+import { Shares } from '../../../shared/util/shares.ts';
 import type { Live } from '../../../shared/util/signal.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
@@ -81,7 +81,8 @@ export class OnionPool {
   }
 
   #startWaiting(): void {
-    while (this.#waiting.size > 0 && this.#underWay.size < this.#limit) this.#start(this.#waiting.shift() as Rendezvous);
+    while (this.#waiting.size > 0 && this.#underWay.size < this.#limit)
+      this.#start(this.#waiting.shift() as Rendezvous);
   }
 
   #start(wanted: Rendezvous): void {
