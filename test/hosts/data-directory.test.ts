@@ -41,7 +41,7 @@ async function run(program, script, data, torrc = []) {
   const lines = [...TORRC.filter((line) => !torrc.some((own) => own.split(' ')[0] === line.split(' ')[0])), ...torrc];
   const args = [...PROGRAMS[program], '--defaults-torrc', '/dev/null', '-f', '-'];
   const shell = ['sh', '-ec', `${script}\necho prepared\nexec ${UNPRIVILEGED} "$@"`, 'sh', ...args];
-  const child = spawn('unshare', [...NAMESPACES, ...shell], { timeout: 80_000, killSignal: 'SIGKILL' });
+  const child = spawn('unshare', [...NAMESPACES, ...shell], { timeout: 150_000, killSignal: 'SIGKILL' });
   child.stdin.on('error', () => {}).end([...lines, `DataDirectory ${data}`].join('\n'));
   let log = '';
   for (const stream of [child.stdout, child.stderr]) {
@@ -50,7 +50,8 @@ async function run(program, script, data, torrc = []) {
       if (!child.killed && log.includes('Bootstrapped 0%')) child.kill();
     });
   }
-  const [status] = await once(child, 'close');
+  const [status, signal] = await once(child, 'close');
+  expect(signal, log).toBeNull();
   expect(log).toContain('prepared\n');
   const identity = ['key', 'key ed25519'].map((kind) => RegExp(`${kind} +fingerprint is '\\w+ (\\S+)'`).exec(log)?.[1]);
   return { starts: status === 0, identity, log };
@@ -60,9 +61,7 @@ function runIn({ files, make, torrc }, program) {
   const [original, disk] = ['original', 'disk'].map((name) => join(w.lab.folder, name));
   const script = [
     `mount -t tmpfs -o size=1m,mode=700 tmpfs ${disk} && cp -a ${original} ${disk}/data`,
-    ...files.map(
-      (file) => `cd ${disk}/data; F=${file}; [ -e $F ] || (umask 077; echo "not what it should be" > $F)\n${make}`,
-    ),
+    ...files.map((file) => `cd ${disk}/data; F=${file}\n${make}`),
   ];
   return run(program, script.join('\n'), `${disk}/data`, torrc);
 }

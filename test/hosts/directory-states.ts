@@ -31,12 +31,14 @@ const FILES = {
 
 const READ_ONLY = 'mount --bind $F $F && mount -o remount,bind,ro $F';
 const STRANGER = 'chown -R 65534:65534 $F';
+const AS_FILE = '[ -f $F ] || (rm -rf $F; umask 077; echo "not what it should be" > $F)';
 const FILE_STATES = {
   missing: 'rm $F',
   empty: ': > $F',
   'all zeroes': 'size=$(stat -c %s $F) && : > $F && truncate -s $size $F',
   'cut in half': 'truncate -s $(($(stat -c %s $F) / 2)) $F',
-  'with a byte changed': 'size=$(stat -c %s $F); printf Q | dd of=$F bs=1 seek=$((size > 99 ? 99 : 40)) conv=notrunc',
+  'with a byte changed':
+    'size=$(stat -c %s $F); printf Q | dd of=$F bs=1 seek=$((size > 99 ? 99 : 40)) conv=notrunc status=none',
   'with a newline added': 'echo >> $F',
   'with CRLF line ends': "grep -qI . $F && sed -i 's/$/\\r/' $F; true",
   'a directory': 'rm $F && mkdir $F',
@@ -109,7 +111,11 @@ const OTHERS = [
 
 export const STATES = [
   ...Object.entries(FILES).flatMap(([what, files]) =>
-    Object.entries(FILE_STATES).map(([state, make]) => ({ name: `${what}: ${state}`, files, make })),
+    Object.entries(FILE_STATES).map(([state, make]) => ({
+      name: `${what}: ${state}`,
+      files,
+      make: `${AS_FILE}\n${make}`,
+    })),
   ),
   ...Object.entries({ DataDirectory: '../data', keys: 'keys' }).flatMap(([what, file]) =>
     Object.entries(DIRECTORY_STATES).map(([state, make]) => ({ name: `${what}: ${state}`, files: [file], make })),

@@ -129,7 +129,7 @@ describe('in a process of its own', () => {
       const [held, seen] = [[], []];
       const shortage = { record() {} };
       const reserves = [system, undefined].map((system) => new DescriptorReserve({ system, shortage }));
-      const look = () => seen.push(reserves.map((one) => [one.mayOpen(), one.mayKeep(false), one.mayKeep(true)].map(Number).join('')).join(' '));
+      const look = () => seen.push(reserves.map((one) => [one.mayOpen(), one.mayKeep(false), one.mayKeep(true), one.hasSpare()].map(Number).join('')).join(' '));
       const free = (count) => held.splice(0, count).forEach((fd) => closeSync(fd));
       look();
       try { for (;;) held.push(openSync('/dev/null')); } catch {}
@@ -137,7 +137,7 @@ describe('in a process of its own', () => {
       shortage.record = () => free(1);
       look();
       console.log(seen.join());`;
-    expect(run(300, script).split(',')).toEqual(['111 111', '000 000', '001 001', '011 011', '111 111']);
+    expect(run(300, script).split(',')).toEqual(['1111 1111', '0000 0000', '0010 0010', '0110 0110', '1110 1110']);
   });
 });
 

@@ -42,9 +42,9 @@ export class DescriptorReserve {
     return this.#makeRoom(isOperator ? this.#size - (this.#size >> 2) : this.#size);
   }
 
-  /** For a socket that we can do without, so that nothing is closed to make room for it. */
+  /** For a socket that we can do without, which must not be why a link is closed or refused. */
   hasSpare(): boolean {
-    return this.#hasFree(this.#size + 1);
+    return this.#hasFree(2 * this.#size);
   }
 
   #makeRoom(count: number): boolean {
