@@ -1,5 +1,6 @@
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { statusEvents } from '../../src/main/operator/control/events/status-events.ts';
 import { MINUTE_MS } from '../../src/shared/util/time.ts';
 import { ADDRESS, ANSWERS_ALL, exitUsing, exitWith, mockServer, namesOf, until } from './dns-world.ts';
 
@@ -88,6 +89,25 @@ describe('the only nameserver', () => {
     server.zone['*'] = { A: ADDRESS };
     expect(await addressOf('next.test')).toBe(ADDRESS);
     expect(logged(/answering again/)).toHaveLength(1);
+  });
+
+  test('is reported to controllers in the words of tor', async () => {
+    const { addressOf, server, resolver } = await exitWith({ '*': { rcode: 5 } });
+    const events = [];
+    const { news } = resolver.nameservers;
+    const on = (signal, tell) => signal === news && signal.on((value) => events.push(...tell(value).filter(Boolean)));
+    const others = {
+      accounting: { hibernation: {} },
+      address: { orPort() {} },
+      life: { reachability: {}, publisher: {} },
+    };
+    statusEvents({ relay: { ...others, resolver } }).STATUS_SERVER({ on });
+    for (const name of namesOf(10)) await addressOf(name);
+    await until(() => events.length > 0);
+    server.zone['*'] = { A: ADDRESS };
+    await addressOf('next.test');
+    const status = `NOTICE NAMESERVER_STATUS NS=127.0.0.1:${server.port} STATUS=`;
+    expect(events).toEqual([`${status}DOWN ERR="it answers REFUSED"`, 'WARN NAMESERVER_ALL_DOWN', `${status}UP`]);
   });
 
   test('is asked as often and as patiently as the consensus says', async () => {

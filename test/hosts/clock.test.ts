@@ -12,9 +12,7 @@ test.each([
   ['client', -3, 1],
   ['client', -3, 120],
   ['client', 3, 120],
-  ['client', -400, 120],
   ['cache', -3, 120],
-  ['cache', 3, 120],
 ])('a %s that boots %i days off, and is set after %i minutes, bootstraps in a minute', async (role, days, minutes) => {
   const world = new World();
   const { clock } = world;

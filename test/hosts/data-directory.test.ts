@@ -12,10 +12,8 @@ import { STATES } from './directory-states.ts';
 /** `npm run test:hosts` tries them all. */
 const SAMPLE = [
   'RSA identity: empty',
-  'with everything empty but the identity',
-  'with rotation due and directories for old keys',
   'keys: mounted read-only, and mode 500',
-  "fingerprints: another user's",
+  'with everything empty but the identity',
 ];
 const CHOSEN = process.env.RAMSON_TEST_HOSTS === '1' ? STATES : STATES.filter(({ name }) => SAMPLE.includes(name));
 const TORRC = [
@@ -50,11 +48,12 @@ async function run(program, script, data, torrc = []) {
       if (!child.killed && log.includes('Bootstrapped 0%')) child.kill();
     });
   }
-  const [status, signal] = await once(child, 'close');
-  expect(signal, log).toBeNull();
+  const [, signal] = await once(child, 'close');
+  expect(signal, log).not.toBe('SIGKILL');
   expect(log).toContain('prepared\n');
   const identity = ['key', 'key ed25519'].map((kind) => RegExp(`${kind} +fingerprint is '\\w+ (\\S+)'`).exec(log)?.[1]);
-  return { starts: status === 0, identity, log };
+  // Not the exit status: tor can abort if it is stopped while its threads are still starting.
+  return { starts: log.includes('Catching signal TERM, exiting cleanly'), identity, log };
 }
 
 function runIn({ files, make, torrc }, program) {

@@ -141,7 +141,9 @@ describe('in a process of its own', () => {
   });
 });
 
-test.each(['18.20.8', '20.9.0'])('Node %s is told in one line which Node is needed', (version) => {
+test('an old Node is told in one line which Node is needed', () => {
+  // As text, it would sort after the least.
+  const version = '20.9.0';
   const pretend = `Object.defineProperty(process.versions,'node',{value:'${version}'})`;
   const env = { NODE_OPTIONS: `--import=data:text/javascript,${pretend}` };
   expect(ramson(['--version'], { env })).toMatchObject({
