@@ -67,7 +67,7 @@ const DIRECTORY_STATES = {
 };
 
 const ROTATION_DUE = "sed -i 's/^LastRotatedOnionKey.*/LastRotatedOnionKey 2020-01-01 00:00:00/' state";
-const FULL_DISK = 'cat /dev/zero > ../ballast; true';
+const FULL_DISK = 'cat /dev/zero > ../ballast || true';
 const keysReadOnly = READ_ONLY.replaceAll('$F', 'keys');
 
 const OTHERS = [

@@ -97,7 +97,8 @@ NAPI_MODULE_INIT() {
   bool is_made = export_paths(env, exports) &&
                  add_function(env, exports, (named_function){"createKernel", create_kernel}, NULL) &&
                  add_function(env, exports, (named_function){"createHandshakeCalls", create_handshake_calls}, NULL) &&
-                 add_object(env, exports, "system", &system) && add_functions(env, system, system_functions);
+                 add_object(env, exports, "system", &system) && add_functions(env, system, system_functions) &&
+                 add_functions(env, system, socket_functions);
   if (is_made && tls_functions[0].name) {
     is_made = add_object(env, exports, "links", &links) && add_functions(env, links, tls_functions) &&
               add_functions(env, links, event_functions);

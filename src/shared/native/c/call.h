@@ -47,6 +47,18 @@ static inline bool whole_argument(const call *self, int index, size_t most, size
   return true;
 }
 
+// Node gives a closed socket the descriptor -1. The system then fails the call, as it does for any closed descriptor.
+static inline bool begin_descriptor_call(call *self, napi_env env, napi_callback_info info, size_t count, int *fd) {
+  double value;
+  begin_call(self, env, info, count);
+  if (napi_get_value_double(env, self->arguments[0], &value) != napi_ok ||
+      !(value >= INT32_MIN && value <= INT32_MAX) || (int)value != value) {
+    return refuse(self, "not a descriptor");
+  }
+  *fd = (int)value;
+  return true;
+}
+
 static inline bool boolean_argument(const call *self, int index, bool *out) {
   return napi_get_value_bool(self->env, self->arguments[index], out) == napi_ok || refuse(self, "not a boolean");
 }

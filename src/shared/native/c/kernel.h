@@ -57,7 +57,7 @@ void release_slab(napi_env, held_slab *);
 void release_hops(kernel *);
 
 // Each list ends with an empty entry.
-extern const named_function slot_functions[], hop_functions[], system_functions[];
+extern const named_function slot_functions[], hop_functions[], socket_functions[], system_functions[];
 // These two are empty except on Linux.
 extern const named_function tls_functions[], event_functions[];
 
