@@ -233,6 +233,26 @@ describe('the server', () => {
     }
   });
 
+  test('readers at once each get their own bytes, and the event loop turns between their pieces', async () => {
+    const { server, clock } = setUp();
+    const [turnsSeen, loop] = [[], { turns: 0, isRunning: true }];
+    server.route('GET', '/tor/filled/', ({ rest }) => {
+      function* pieces(_, scratch) {
+        for (let count = 0; count < 3; count++) {
+          turnsSeen.push(loop.turns);
+          yield scratch.fill(rest, 0, 100).subarray(0, 100);
+        }
+      }
+      return { status: 200, body: { estimatedBytes: 300, heldBytes: 0, pieces } };
+    });
+    const letters = [...'abcd'];
+    const answers = Promise.all(letters.map((letter) => ask(server, clock, `/tor/filled/${letter}`)));
+    answers.finally(() => Object.assign(loop, { isRunning: false }));
+    for (; loop.isRunning; loop.turns++) await setImmediate();
+    expect((await answers).map(({ body }) => String(body))).toEqual(letters.map((letter) => letter.repeat(300)));
+    expect(new Set(turnsSeen).size).toBe(12);
+  });
+
   test('charges a stalled reader for the piece that it holds', async () => {
     const { server, memory, stall } = setUp();
     const body = { estimatedBytes: 2 * MIB, heldBytes: 0, pieces: () => [large, large] };

@@ -13,7 +13,9 @@ interface Expanded {
 // Node has zstd from 22.15; its types for version 20 know neither that nor what the `info` option returns.
 const operations = zlib as unknown as Partial<
   Record<'zstdCompress' | 'deflate' | 'deflateRaw' | 'gzip', Operation<Buffer>> &
-    Record<'zstdDecompress' | 'inflate' | 'gunzip', Operation<Expanded>>
+    Record<'zstdDecompress' | 'inflate' | 'gunzip', Operation<Expanded>> & {
+      zstdCompressSync(input: Buffer, options: object): Buffer;
+    }
 >;
 const CODECS = {
   'x-zstd': { compress: operations.zstdCompress, expand: operations.zstdDecompress },
@@ -45,14 +47,21 @@ export async function compress(input: Buffer, encoding: Encoding): Promise<Buffe
   return encoding === 'identity' ? input : run(CODECS[encoding].compress, input, { chunkSize: OUTPUT_CHUNK_BYTES });
 }
 
-/** For bytes that only one reader will get. More blocks may follow those of deflate. Runs on Node's thread pool. */
-export function compressQuickly(input: Buffer, into: 'zstd frame' | 'deflate blocks'): Promise<Buffer> {
+/**
+ * For bytes that only one reader will get. More blocks may follow those of deflate, which runs on Node's thread pool.
+ * zstd blocks for 2 ms a MiB: on another core it would take twice the CPU.
+ */
+export async function compressQuickly(input: Buffer, into: 'zstd frame' | 'deflate blocks'): Promise<Buffer> {
+  const chunkOf = (bytes: number): number => Math.max(zlib.constants.Z_MIN_CHUNK, bytes);
+  if (into === 'zstd frame') {
+    if (!operations.zstdCompressSync) throw new Error('this version of Node lacks the encoding');
+    const chunkSize = chunkOf(Math.min(input.length, OUTPUT_CHUNK_BYTES));
+    const params = { [ZSTD_C_COMPRESSION_LEVEL]: 1 };
+    return operations.zstdCompressSync(input, { chunkSize, params, pledgedSrcSize: input.length });
+  }
   // Each output chunk costs a trip to the pool and back.
-  const chunkSize = Math.max(zlib.constants.Z_MIN_CHUNK, input.length >> 1);
-  if (into === 'deflate blocks')
-    return run(operations.deflateRaw, input, { chunkSize, level: 2, finishFlush: zlib.constants.Z_SYNC_FLUSH });
-  const params = { [ZSTD_C_COMPRESSION_LEVEL]: 1 };
-  return run(operations.zstdCompress, input, { chunkSize, params, pledgedSrcSize: input.length });
+  const options = { chunkSize: chunkOf(input.length >> 1), level: 2, finishFlush: zlib.constants.Z_SYNC_FLUSH };
+  return run(operations.deflateRaw, input, options);
 }
 
 /** Runs on Node's thread pool. The input may be several streams joined; the limits apply to their total. */

@@ -8,7 +8,9 @@ import type { Allowance } from '../../runtime/bandwidth.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Account, Holder } from '../../runtime/memory.ts';
 import { ENCODINGS, type Encoding } from './compression.ts';
+import type { CompressionTurns } from './compression-turns.ts';
 import { type BodyRule, formatHead, formatHttpDate, type Head, readMessage } from './message.ts';
+import { ownersOf } from './places.ts';
 import type { ConsensusOutcome, DirPeer, DirReply, ExchangeReport, Spool } from './routes.ts';
 import { SharedDocument } from './shared-document.ts';
 import { type Compressed, SpoolEncoder } from './spool-encoder.ts';
@@ -17,8 +19,6 @@ import { Watchdog } from './watchdog.ts';
 /** The stream, its promises and its timer. */
 const EXCHANGE_BYTES = 4096;
 const WRITE_BYTES = 16 * 1024;
-/** Each piece is compressed alone. A client's request for 500 microdescriptors fits in one. */
-const COMPRESSED_PIECE_BYTES = 1 << 20;
 const USUAL_COMPRESSED_PIECE_BYTES = 192 * 1024;
 /** A head, or a refusal, does not wait for bandwidth. */
 const UNPACED_BYTES = 512;
@@ -30,8 +30,7 @@ interface ExchangeDeps {
   readonly allowance: Allowance | undefined;
   /** Charges a buffer once, however many read it. Returns the function that lets go. */
   pin(shared: Buffer): () => void;
-  /** Runs one task at a time, of all the exchanges. */
-  inTurn<T>(task: () => Promise<T>): Promise<T>;
+  readonly turns: CompressionTurns;
   onProgress(): void;
   onEnd(report: ExchangeReport): void;
 }
@@ -120,11 +119,13 @@ export class Exchange implements Holder {
   async #sendCompressed(encoding: Compressed, spool: Spool): Promise<void> {
     // Ahead of our turn, so that a crowd of readers is told 503 before its pieces are made.
     this.#hold(Math.min(spool.estimatedBytes, USUAL_COMPRESSED_PIECE_BYTES));
-    const pieces = spool.pieces(COMPRESSED_PIECE_BYTES)[Symbol.iterator]();
+    const { turns } = this.#deps;
+    const { scratch } = turns;
+    const pieces = spool.pieces(scratch.length, scratch)[Symbol.iterator]();
     const encoder = new SpoolEncoder(encoding);
     let { opening } = encoder;
     for (;;) {
-      const piece = await this.#deps.inTurn(async () => {
+      const piece = await turns.take(ownersOf(this.peer), async () => {
         const next = this.#isEnded ? undefined : pieces.next();
         // The copy also lets go of the compressor's larger buffer.
         return next && !next.done ? Buffer.concat([opening, await encoder.encode(next.value)]) : undefined;

@@ -26,8 +26,8 @@ export interface Spool {
   readonly estimatedBytes: number;
   /** What it keeps in memory until it is finished with, besides a piece. */
   readonly heldBytes: number;
-  /** None is empty. One is longer than `maxBytes` only if a single document is. */
-  pieces(maxBytes: number): Iterable<Buffer>;
+  /** None is empty. One is longer than `maxBytes` only if a single document is. It may lie in `scratch`. */
+  pieces(maxBytes: number, scratch?: Buffer): Iterable<Buffer>;
 }
 
 /** How a request for a consensus was answered, in the words of the `dirreq-v3-resp` line. */

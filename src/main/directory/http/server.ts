@@ -1,12 +1,12 @@
 import type { Duplex } from 'node:stream';
 import { PeerError } from '../../../shared/errors.ts';
-import { Shares } from '../../../shared/util/shares.ts';
 import { Signal } from '../../../shared/util/signal.ts';
 import type { Allowance } from '../../runtime/bandwidth.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { Memory } from '../../runtime/memory.ts';
 import { TurnBudget } from '../../runtime/turn-budget.ts';
+import { CompressionTurns } from './compression-turns.ts';
 import { Exchange } from './exchange.ts';
 import { type Head, parseHttpDate } from './message.ts';
 import { ownersOf, Places } from './places.ts';
@@ -53,8 +53,7 @@ export class DirServer {
   readonly #readerCounts = new Map<Buffer, number>();
   readonly #deps: DirServerDeps;
   readonly #unregister: () => void;
-  readonly #awaitingTurn = new Shares<() => void>();
-  #isTurnTaken = false;
+  readonly #turns = new CompressionTurns();
   #isClosed = false;
 
   constructor(deps: DirServerDeps) {
@@ -91,7 +90,7 @@ export class DirServer {
       account: memory.accounts.directory,
       stallMs: this.#deps.stallMs?.() ?? DEFAULT_STALL_MS,
       pin: (shared) => this.#pin(shared),
-      inTurn: (task) => this.#inTurn(peer, task),
+      turns: this.#turns,
       onProgress: () => {
         this.#places.noteProgress(exchange);
         // Thousands of answers can be queued before the event loop turns and the limit is next checked.
@@ -169,19 +168,6 @@ export class DirServer {
     if (!isBusy) return reply;
     const consensusOutcome = reply.consensusOutcome && 'busy';
     return { status: 503, reason: 'Directory busy, try again later', consensusOutcome };
-  }
-
-  /** One task at a time, and peers take turns. */
-  async #inTurn<T>(peer: DirPeer, task: () => Promise<T>): Promise<T> {
-    if (this.#isTurnTaken) await new Promise<void>((resolve) => this.#awaitingTurn.add(resolve, ownersOf(peer)));
-    this.#isTurnTaken = true;
-    try {
-      return await task();
-    } finally {
-      const next = this.#awaitingTurn.shift();
-      this.#isTurnTaken = next !== undefined;
-      next?.();
-    }
   }
 
   #pin(shared: Buffer): () => void {

@@ -29,9 +29,10 @@ export function answerDescriptors(
   const body: Spool = {
     estimatedBytes: held.reduce((sum, { length }) => sum + length, 0),
     heldBytes: held.length * BYTES_PER_LISTED_DIGEST,
-    *pieces(maxBytes) {
+    *pieces(maxBytes, scratch) {
       for (const piece of split(held, kind === 'micro' ? maxBytes : Math.min(maxBytes, SIGNED_PIECE_BYTES))) {
-        const bytes = store.read((kind === 'micro' ? piece.sort(byFamily) : piece).map(({ digest }) => digest));
+        const inOrder = (kind === 'micro' ? piece.sort(byFamily) : piece).map(({ digest }) => digest);
+        const bytes = store.read(inOrder, scratch);
         if (bytes.length > 0) yield bytes;
       }
     },

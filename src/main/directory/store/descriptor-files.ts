@@ -17,8 +17,9 @@ const DOCUMENTS_PER_WRITE = 128;
  * It blocks, as tor's reads of the same files do. They are nearly always in the page cache, and then a read takes a
  * twentieth of the CPU that a trip to Node's thread pool does.
  */
-export function readJoined(documents: readonly Placed[]): Buffer {
-  const joined = Buffer.allocUnsafe(documents.reduce((sum, { length }) => sum + length, 0));
+export function readJoined(documents: readonly Placed[], scratch?: Buffer): Buffer {
+  const bytes = documents.reduce((sum, { length }) => sum + length, 0);
+  const joined = scratch && scratch.length >= bytes ? scratch : Buffer.allocUnsafe(bytes);
   let at = 0;
   for (const { place, offset, length } of documents) {
     at += Buffer.isBuffer(place)

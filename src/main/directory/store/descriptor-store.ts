@@ -72,10 +72,10 @@ export class DescriptorStore {
     return this.#newestByRelay.get(rsaId);
   }
 
-  /** The texts of those that are held, joined. */
-  read(digests: readonly string[]): Buffer {
+  /** The texts of those that are held, joined; in `scratch`, if they fit. */
+  read(digests: readonly string[], scratch?: Buffer): Buffer {
     const held = this.#isClosed ? [] : digests.flatMap((digest) => this.#byDigest.get(digest) ?? []);
-    return readJoined(held);
+    return readJoined(held, scratch);
   }
 
   /** They can be read at once, and reach the disk later. */
