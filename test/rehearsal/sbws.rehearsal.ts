@@ -23,6 +23,8 @@ async function startWebServer(lab) {
     response.writeHead(headers.range ? 206 : 200, { 'Content-Length': body.length });
     response.end(method === 'HEAD' ? undefined : body);
   });
+  // An answer is sent long before it has arrived, and sbws cannot go on over a second connection.
+  server.keepAliveTimeout = 0;
   await once(lab.own(server).listen(0, '127.0.0.1'), 'listening');
   return `http://127.0.0.1:${server.address().port}/file`;
 }
