@@ -97,7 +97,7 @@ test('a relay that is not listed needs no authority', async () => {
   const outbound = { connect: () => answering('HTTP/1.0 503 Directory busy\r\n\r\n') };
   const fallback = `FallbackDir 127.0.0.1:1 orport=1 id=${toHex(RELAYS[0].rsaId)} weight=1000000000`;
   const connect = vi.spyOn(outbound, 'connect');
-  const { directory } = await world.start(`ORPort 9001\n${fallback}`, { outbound, ownRsaId: Buffer.alloc(20) });
+  const { directory } = await world.start(`ORPort 9001\n${fallback}`, { outbound, ownRsaId: () => Buffer.alloc(20) });
   await world.until(() => directory.hasEnoughForCircuits, 1000);
   expect(connect).not.toHaveBeenCalled();
 });
@@ -111,7 +111,7 @@ test('a listed relay turns to other caches when the authorities keep it waiting 
   };
   const outbound = { connect: timeOut };
   const open = ({ v3Identity }) => (isSilent && v3Identity ? timeOut() : connectTo(world.origin));
-  const { directory, dialled } = await world.start('ORPort 9001', { outbound, open, ownRsaId: RELAYS[0].rsaId });
+  const { directory, dialled } = await world.start('ORPort 9001', { outbound, open, ownRsaId: () => RELAYS[0].rsaId });
   await world.until(() => directory.hasEnoughForCircuits, 1000);
   isSilent = true;
   const { consensus } = directory;

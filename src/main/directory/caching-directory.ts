@@ -25,7 +25,7 @@ interface CachingDirectoryDeps extends StoreDeps {
   readonly openDirStream: OpenDirStream;
   openDirPort(endpoint: Endpoint): Duplex;
   /** A relay never asks itself for documents. */
-  readonly ownRsaId?: Buffer | undefined;
+  readonly ownRsaId?: () => Buffer | undefined;
 }
 
 /** The Directory of a running node: a view of the network that downloads keep up to date. */
@@ -42,7 +42,7 @@ export class CachingDirectory extends NetworkView implements Directory {
   #stops: (() => void)[] = [];
 
   constructor(deps: CachingDirectoryDeps) {
-    const { clock, log, params, settings, workers, ownRsaId, random = secureRandom } = deps;
+    const { clock, log, params, settings, workers, ownRsaId = () => undefined, random = secureRandom } = deps;
     const cache = new DocumentCache(deps);
     super({ cache, clock, log, params, settings });
     this.cache = cache;
@@ -51,7 +51,10 @@ export class CachingDirectory extends NetworkView implements Directory {
     this.#log = log;
     this.#clock = clock;
     const listedRelays = () => (this.isLive ? this.relays.all : []);
-    const isListed = () => ownRsaId !== undefined && this.relays.byRsaId(ownRsaId) !== undefined;
+    const isListed = (): boolean => {
+      const rsaId = ownRsaId();
+      return rsaId !== undefined && this.relays.byRsaId(rsaId) !== undefined;
+    };
     this.#sources = new Sources({ clock, log, random, settings, listedRelays, isListed, ownRsaId });
     this.#transport = new Transport({ ...deps, onSkew: (skew) => this.noteSkew(skew) });
     this.#unparseable = new Unparseable(deps.dataDirectory, () => settings.current.maxUnparseableBytes, log);
@@ -68,6 +71,10 @@ export class CachingDirectory extends NetworkView implements Directory {
 
   get consensus(): Directory['consensus'] {
     return this.held?.claims;
+  }
+
+  get descriptorsArrived(): Directory['descriptorsArrived'] {
+    return this.#downloads.descriptorsArrived;
   }
 
   get authorities(): Directory['authorities'] {

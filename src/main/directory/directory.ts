@@ -1,6 +1,7 @@
 import type { Duplex } from 'node:stream';
 import type { ConsensusHeader } from '../../shared/documents/consensus.ts';
 import type { Flavor } from '../../shared/documents/consensus-entries.ts';
+import type { DescriptorKind } from '../../shared/jobs/directory.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import type { RelayTarget } from '../../shared/relay-target.ts';
 import type { Signal } from '../../shared/util/signal.ts';
@@ -80,6 +81,8 @@ export interface Directory {
 
   /** A new consensus is in use; the network parameters are already its own. `changed` follows. */
   readonly consensusChanged: Signal;
+  /** Descriptors of any kind have been fetched, whether or not circuits are built from that kind. */
+  readonly descriptorsArrived: Signal<DescriptorKind>;
   /** The consensus, its relays' descriptors or `hasEnoughForCircuits` changed. */
   readonly changed: Signal;
   readonly progressed: Signal<DirProgress>;

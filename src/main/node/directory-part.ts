@@ -30,7 +30,7 @@ interface DirectoryPartDeps extends Omit<StoreDeps, 'settings'> {
   /** Whether the operator passed `--public-network`. */
   readonly publicNetwork: boolean;
   readonly openDirStream: OpenDirStream;
-  readonly ownRsaId?: Buffer | undefined;
+  readonly ownRsaId?: () => Buffer | undefined;
   /** While it is true, nothing is fetched and the DirPort answers nobody. */
   readonly isHibernating?: Live<boolean> | undefined;
 }

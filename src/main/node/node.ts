@@ -90,7 +90,7 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
       cacheDirectory: paths.cache,
       publicNetwork,
       openDirStream,
-      ownRsaId: firstKeys[0]?.identity.rsaId,
+      ownRsaId,
       isHibernating: isDormant,
     }),
   );

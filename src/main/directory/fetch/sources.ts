@@ -24,7 +24,7 @@ interface SourcesDeps {
   listedRelays(): readonly KnownRelay[];
   /** Whether the consensus has us in it. */
   isListed(): boolean;
-  readonly ownRsaId: Buffer | undefined;
+  readonly ownRsaId: () => Buffer | undefined;
 }
 
 const NOTICE_INTERVAL_SECONDS = 3600;
@@ -109,7 +109,7 @@ export class Sources {
   }
 
   #mayAsk(server: RelayTarget): boolean {
-    if (this.#deps.ownRsaId?.equals(server.rsaId)) return false;
+    if (this.#deps.ownRsaId()?.equals(server.rsaId)) return false;
     return this.#deps.settings.current.isPublicRelay || (this.canReach?.(server) ?? true);
   }
 

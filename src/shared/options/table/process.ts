@@ -25,9 +25,9 @@ export const PROCESS_ROWS = {
   LinkThreads: row(
     threadCount,
     'auto',
-    "Ramson's own: how many threads do the links' TLS and system calls. `auto` is none on two cores or fewer, and " +
+    "How many threads do the links' TLS and system calls. `auto` is none on two cores or fewer, and " +
       'otherwise follows NumCPUs and memory.',
-    { atRestart: true },
+    { atRestart: true, own: true },
   ),
   __ReloadTorrcOnSIGHUP: row(bool, '1', 'Read the torrc again on SIGHUP.'),
   __DisableSignalHandlers: row(bool, '0', 'Leave signals to their default actions.', FIXED),

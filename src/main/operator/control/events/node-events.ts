@@ -15,7 +15,7 @@ import type { EventSources, Watch } from './subscriptions.ts';
 interface Deps {
   readonly channels: Pick<Channels, 'all' | 'changed'>;
   readonly configuration: Pick<Configuration, 'changed'>;
-  readonly directory: Pick<Directory, 'relays' | 'texts' | 'changed' | 'consensusChanged'>;
+  readonly directory: Pick<Directory, 'relays' | 'texts' | 'descriptorsArrived' | 'consensusChanged'>;
   readonly signalled: Signal<string>;
   readonly ticker: Pick<TrafficTicker, 'ticked'>;
   readonly clock: Clock;
@@ -88,7 +88,7 @@ function watchDescriptors({ directory }: Deps, { on }: Watch): void {
     return renewed.map(longName).join(' ') || undefined;
   };
   review();
-  on(directory.changed, review);
+  on(directory.descriptorsArrived, (kind) => (kind === 'server' ? review() : undefined));
 }
 
 function watchLinks({ channels, directory }: Deps, { on }: Watch): void {
