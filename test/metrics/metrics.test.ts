@@ -110,6 +110,21 @@ describe('the MetricsPort of a relay', () => {
     await controller.command('RESETCONF MaxMemInConnections');
   });
 
+  test('a relay that runs out of capacity counts it, and says so in its descriptor', async () => {
+    const controller = await relay.controller();
+    const isOverloaded = async () => /^overload-general 1 /m.test(await controller.getInfo('status/fresh-relay-descs'));
+    expect(await isOverloaded()).toBe(false);
+    await controller.command('SETCONF MaxMemInConnections="4 MB"');
+    const flood = [];
+    while (flood.length < 200) flood.push((await connectLocally(relay.ports.or)).on('error', () => {}));
+    await waitUntil('an eviction', async () => (await relay.metrics()).sum('ramson_evictions_total') > 0);
+    await controller.command('SETCONF ContactInfo=changed');
+    await waitUntil('the report of overload', isOverloaded);
+    for (const socket of flood) socket.destroy();
+    await controller.command('RESETCONF MaxMemInConnections');
+    await waitUntil('the links to close', async () => (await controller.getInfo('usage/links')) === '0');
+  });
+
   test.runIf(process.platform === 'linux')('reports what the system says of the process', async () => {
     const metrics = await relay.metrics();
     const proc = `/proc/${relay.daemon.pid}`;
