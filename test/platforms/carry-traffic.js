@@ -1,10 +1,14 @@
-// Runs a private network in this process, sends bytes round it, and prints what it found.
+// Runs a private network in this process, sends bytes round it from a client with a link thread, and prints what it
+// found. It is given a folder to work in, and perhaps `--sandbox`.
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
-import { startTestnet } from '../../dist/index.js';
+import { startNode, startTestnet } from '../../dist/index.js';
+import { Sandbox } from '../../dist/main/operator/sandbox/sandbox.js';
 import { loadNative } from '../../dist/shared/native/load.js';
+import { defaultOptions } from '../../dist/shared/options/options.js';
 
 const server = createServer((socket) => socket.on('error', () => {}).pipe(socket));
 await once(server.listen(0, '127.0.0.1'), 'listening');
@@ -17,23 +21,45 @@ const figures = new Int32Array(4);
 const hasTcpFigures = system.socketFigures(socket._handle.fd, figures) && figures[0] > 0 && figures[2] > 500;
 socket.destroy();
 
+const [folder, flag] = process.argv.slice(2);
 const warnings = [];
-const network = await startTestnet({
-  relays: 4,
-  intervalSeconds: 600,
-  onLog: ({ severity, message }) => severity !== 'notice' && warnings.push(message),
-});
+const onLog = ({ severity, message }) => severity !== 'notice' && warnings.push(message);
+if (flag === '--sandbox') {
+  const log = { notice() {}, warn: (_, message) => warnings.push(message) };
+  const options = { ...defaultOptions(), DataDirectory: folder };
+  new Sandbox({ options, torrcPaths: [], calls: system.sandboxCalls(), log });
+}
+const isConfined = await readFile(import.meta.filename).then(
+  () => false,
+  ({ code }) => code === 'EACCES',
+);
+
+const network = await startTestnet({ relays: 4, intervalSeconds: 600, directory: `${folder}/network`, onLog });
+const torrc = [network.torrc, `DataDirectory ${folder}/client`, 'SocksPort 0', 'LinkThreads 1'];
+const client = await startNode(torrc.join('\n'), { onLog });
+await client.ready();
 const sent = randomBytes(1 << 20);
-const stream = await network.client.connect(target);
+const stream = await client.connect(target);
 stream.write(sent);
 let received = Buffer.alloc(0);
 for await (const chunk of stream) {
   received = Buffer.concat([received, chunk]);
   if (received.length >= sent.length) break;
 }
+await client.close();
 await network.close();
 server.close();
 
 const libc = /\/libc\.so\.6$/m.test(readFileSync('/proc/self/maps', 'latin1')) ? 'glibc' : 'musl';
 const isIntact = received.equals(sent);
-console.log(JSON.stringify({ arch: process.arch, libc, isNative: kernel.isNative, hasTcpFigures, isIntact, warnings }));
+console.log(
+  JSON.stringify({
+    arch: process.arch,
+    libc,
+    isNative: kernel.isNative,
+    hasTcpFigures,
+    isIntact,
+    isConfined,
+    warnings,
+  }),
+);

@@ -26,6 +26,7 @@ function useCopy() {
   beforeAll(() => {
     root = mkdtempSync(join(tmpdir(), 'ramson-platform-'));
     for (const path of COPIED) cpSync(join(CHECKOUT, path), at(path), { recursive: true });
+    mkdirSync(at('work'));
     symlinkSync(join(CHECKOUT, 'node_modules'), at('node_modules'));
   });
   afterAll(() => rmSync(root, { recursive: true }));
@@ -76,7 +77,10 @@ describe.runIf(isAsked)('other platforms (npm run test:platforms)', { timeout: T
 
     test('a private network carries traffic', async () => {
       // qemu does not pass on the calls that give TCP's figures.
-      expect(await node([], 'test/platforms/carry-traffic.js')).toMatchObject({ ...HEALTHY, arch: 'arm64' });
+      expect(await node([], 'test/platforms/carry-traffic.js', at('work'))).toMatchObject({
+        ...HEALTHY,
+        arch: 'arm64',
+      });
     });
   });
 
@@ -112,9 +116,9 @@ describe.runIf(isAsked)('other platforms (npm run test:platforms)', { timeout: T
       expect(found).toMatchObject({ agrees: true });
     });
 
-    test('a private network carries traffic', async () => {
-      const found = await node('test/platforms/carry-traffic.js');
-      expect(found).toMatchObject({ ...HEALTHY, libc: 'musl', hasTcpFigures: true });
+    test('a private network carries traffic, in the sandbox', async () => {
+      const found = await node('test/platforms/carry-traffic.js', at('work'), '--sandbox');
+      expect(found).toMatchObject({ ...HEALTHY, libc: 'musl', hasTcpFigures: true, isConfined: true });
     });
   });
 });

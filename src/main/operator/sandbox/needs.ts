@@ -33,6 +33,7 @@ const SYSTEM_PATHS = [
   ...['/dev/null', '/dev/urandom', '/proc/self', '/proc/meminfo', '/proc/stat', '/proc/cpuinfo', '/proc/uptime'],
   ...['/proc/loadavg', '/sys/fs/cgroup', '/sys/devices/system/cpu', '/etc/localtime', '/usr/share/zoneinfo'],
   ...['/etc/hosts', '/etc/host.conf', '/etc/gai.conf', '/etc/nsswitch.conf', '/etc/ld.so.cache'],
+  '/proc/sys/vm/overcommit_memory',
   // Debian's Node keeps some of its own modules here.
   '/usr/share/nodejs',
 ];
@@ -76,7 +77,8 @@ export function needsOfProgram(): Need[] {
   const packages = createRequire(join(root, 'package.json')).resolve.paths('piscina') ?? [];
   return [
     ...needs('read', 'Ramson', ...own, ...packages.filter((path) => basename(path) === 'node_modules')),
-    ...needs('read', 'Node', ...SYSTEM_PATHS, ...nameLibraries(), ...preloadedModules()),
+    // V8 maps part of the executable into each new thread's heap, and would otherwise copy it.
+    ...needs('read', 'Node', process.execPath, ...SYSTEM_PATHS, ...nameLibraries(), ...preloadedModules()),
     ...needs('reread', 'Node', '/etc/resolv.conf'),
   ];
 }

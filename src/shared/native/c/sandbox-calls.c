@@ -121,7 +121,7 @@ static bool allow_only_ours(bool has_rings) {
       // Signals, to ourselves. Signal 0 asks whether a controller still lives.
       CALL(rt_sigaction), CALL(rt_sigprocmask), CALL(rt_sigreturn), CALL(sigaltstack), CALL(restart_syscall),
       FOR(SYS_kill, LOAD_ARGUMENT(0), ALLOW_IF(us), LOAD_ARGUMENT(1), ALLOW_IF(0)),
-      FOR(SYS_tgkill, LOAD_ARGUMENT(0), ALLOW_IF(us)),
+      FOR(SYS_tgkill, LOAD_ARGUMENT(0), ALLOW_IF(us)), FOR(SYS_tkill, LOAD_ARGUMENT(0), ALLOW_IF(us)),
 
       // Time, randomness, and questions about ourselves.
       CALL(clock_gettime), CALL(clock_getres), CALL(gettimeofday), CALL(nanosleep), CALL(clock_nanosleep),
