@@ -138,7 +138,7 @@ function describeCommand(): Command {
     .option('--no-compare', 'do not run C tor to judge a wait that was too long')
     .option('--seconds <N>', 'the longest that a load may take to build', numberFrom(0.1, 600), 40)
     .option('--settle <SECONDS>', 'how long a new relay rests before its idle size is taken', numberFrom(0, 600), 20)
-    .option('--overlap <N>', 'relays that run at once; only one is loaded at a time', numberFrom(1, 8), 5)
+    .option('--overlap <N>', 'relays that run at once; only one is started or loaded at a time', numberFrom(1, 8), 6)
     .option('--out <FOLDER>', 'where the JSON and the plot go', 'results')
     .addHelpText(
       'after',

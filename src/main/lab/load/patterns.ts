@@ -37,7 +37,7 @@ export async function many<T>(count: number, atOnce: number, make: (index: numbe
  * Calls `step` that often, in one small burst each millisecond. It does not make up for more than a short hold-up.
  * A step that returns a number counts as that many.
  */
-function paced(perSecond: number, step: () => unknown): () => void {
+export function paced(perSecond: number, step: () => unknown): () => void {
   let lastMs = performance.now();
   let owed = 0;
   const timer = setInterval(() => {

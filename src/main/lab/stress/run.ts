@@ -61,7 +61,7 @@ export interface Pace {
   /** Start-up's garbage and idle workers must have gone, or they would flatter the growth. */
   readonly settleSeconds: number;
   readonly loadSeconds: number;
-  /** Runs one load at a time, so that each has the processor to itself while other relays wait. */
+  /** Runs one start or load at a time, so that each has the processor to itself while other relays wait. */
   inTurn<T>(load: () => Promise<T>): Promise<T>;
   progress(line: string): void;
 }
@@ -71,8 +71,11 @@ export async function runTrial(trial: Trial, pace: Pace): Promise<Result> {
   const { scenario, program, limitMiB } = trial;
   const lab = new Lab();
   try {
-    const bystander = lab.own(new Bystander());
-    const [relay] = await Promise.all([startRelay(lab, trial), bystander.ready]);
+    // Making keys beside another relay's load would show in that relay's waits.
+    const [bystander, relay] = await pace.inTurn(() => {
+      const starting = lab.own(new Bystander());
+      return Promise.all([starting.ready.then(() => starting), startRelay(lab, trial)]);
+    });
     await delay(pace.settleSeconds * 1000);
     const { watch, ...outcome } = await pace.inTurn(async () => {
       const watch = lab.own(await Watch.start(relay));

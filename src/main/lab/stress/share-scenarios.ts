@@ -5,7 +5,7 @@ import { toDuplex } from '../../circuit/duplex.ts';
 import type { OriginCircuit } from '../../circuit/origin-circuit.ts';
 import { dialAs } from '../load/addresses.ts';
 import { Generator } from '../load/generator.ts';
-import { many, saturate } from '../load/patterns.ts';
+import { many, paced, saturate } from '../load/patterns.ts';
 import { startDestination } from './destination.ts';
 import { besideExitDownload } from './download.ts';
 import { ANSWERED_DOMAIN, startNameserver } from './nameserver.ts';
@@ -20,8 +20,8 @@ const ANSWER = Buffer.alloc(256 * 1024);
 const BUSY_LINK_COUNT = 100;
 const SILENT_NAMES = 4500;
 const OTHER_NAMES = 10;
-/** A name that failed at once is not replaced at once, or this would be a flood of RESOLVEs. */
-const ASK_AGAIN_MS = 1000;
+/** All at once would overflow the circuit's queue. */
+const SILENT_NAMES_PER_SECOND = 9000;
 const NAME_PATIENCE_MS = 5000;
 
 export const GREEDY_DOWNLOADS: Scenario = {
@@ -80,15 +80,13 @@ export const UNANSWERED_NAMES: Scenario = {
     const other = await (await Peer.start(stage, dialAs('other'))).requireCircuit();
     if (!(await resolves(other, `first.${ANSWERED_DOMAIN}`)))
       throw new Error('the exit resolved no name before there was any load');
-    let asked = 0;
-    void many(SILENT_NAMES, SILENT_NAMES, async (index) => {
-      await delay((index * ASK_AGAIN_MS) / SILENT_NAMES);
-      while (greedy.streams.canOpen) {
-        // All at once would overflow our own end of the circuit.
-        if (greedy.isBlocked) await delay(20);
-        else await Promise.all([resolves(greedy, `name${asked++}.silent.test`), delay(ASK_AGAIN_MS)]);
-      }
+    let [asked, waiting] = [0, 0];
+    const stop = paced(SILENT_NAMES_PER_SECOND, () => {
+      if (waiting >= SILENT_NAMES || greedy.isBlocked) return;
+      waiting++;
+      void resolves(greedy, `name${asked++}.silent.test`).then(() => waiting--);
     });
+    stage.own({ close: stop });
     const answers = await many(OTHER_NAMES, OTHER_NAMES, async (index) => {
       await delay(((index + 1) * SUSTAIN_MS) / OTHER_NAMES);
       const gaveUp = delay(NAME_PATIENCE_MS, false, { ref: false });
