@@ -18,6 +18,8 @@ import { parseTime, SECOND_MS } from '../shared/util/time.ts';
 type Reader = (text: Buffer) => { facts: DescriptorFacts; verify?: () => void };
 
 const NEWLINE = 0x0a;
+/** What remains of a download that has had so many is asked for again. */
+const MAX_FAULTS = 100;
 const NO_FACTS = { rsaId: '', publishedSeconds: 0, extraInfoDigest: '', keys: '', family: '', exitRules: '' };
 
 const latin1 = (bytes: Buffer | undefined): string => bytes?.toString('latin1') ?? '';
@@ -31,7 +33,7 @@ export const directoryHandlers: Handlers<DirectoryJobs> = {
   makeDiff: ({ from, to }) => ownedCopy(makeConsensusDiff(from, to)),
   readCerts({ bytes }) {
     const read = (text: Buffer) => ({ ...parseKeyCertificate(text).verify(), text: ownedCopy(text) });
-    const { documents, faults } = parseEach(bytes, 'dir-key-certificate-version', read);
+    const { documents, faults } = parseEach(bytes, 'dir-key-certificate-version', read, MAX_FAULTS);
     return { certs: documents.map(({ document }) => document).filter(({ text }) => text.at(-1) === NEWLINE), faults };
   },
   indexDescriptors,
@@ -44,12 +46,13 @@ function indexDescriptors({ kind, bytes, download }: JobInput<'indexDescriptors'
     extra: { keyword: 'extra-info', read: extraInfoReader(download?.signers ?? NO_BYTES) },
   }[kind];
   const wanted = download && new Set(download.digests);
-  const { documents, faults } = parseEach(bytes, keyword, (text) => {
+  const readWanted = (text: Buffer): DescriptorFacts | undefined => {
     const { facts, verify } = read(text);
     if (text.at(-1) !== NEWLINE || (wanted && !wanted.delete(facts.digest))) return undefined;
     if (download) verify?.();
     return facts;
-  });
+  };
+  const { documents, faults } = parseEach(bytes, keyword, readWanted, download && MAX_FAULTS);
   const descriptors = documents.flatMap(({ document, start, end, annotations }) => {
     // C tor keeps the descriptors of its bridges in the same file, and they are a secret.
     if (!document || (annotations.get('purpose') ?? 'general') !== 'general') return [];

@@ -31,14 +31,16 @@ describe('the address map', () => {
     expect([map.automap('x.onion', 'ipv4'), map.rewrite(four), map.nameOf(six)]).toEqual([four, 'x.onion', 'x.onion']);
   });
 
-  test('forgets the least recently used of too many names, and gives the memory back', () => {
+  test('forgets the least recently used names of whoever has too many, and gives the memory back', () => {
     const { map, account } = addressMap();
     const [used, unused] = ['used', 'unused'].map((name) => map.automap(name, 'ipv4'));
+    const others = map.automap('other', 'ipv4', 'automap', ['192.0.2.1', 'port 1']);
     for (let count = 0; count < 20_000; count++) {
       map.automap(`name${count}`, 'ipv4');
       if (count % 1000 === 0) map.rewrite(used);
     }
     expect([map.mappings.length, map.nameOf(used), map.nameOf(unused)]).toEqual([20_000, 'used', undefined]);
+    expect(map.nameOf(others)).toBe('other');
     map.close();
     expect(account.bytes).toBe(0);
   });

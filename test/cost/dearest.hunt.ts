@@ -57,7 +57,7 @@ test.each(chosen)('%s', async (name, parser) => {
 afterAll(() => {
   const ns = ({ perByte }) => Math.round(perByte * 1e6);
   const standsOut = (input) => ns(input) >= STANDS_OUT.nsPerByte && input.cost >= STANDS_OUT.ms;
-  const line = (name, ...cells) => name.padEnd(38) + cells.map((cell) => String(cell).padStart(11)).join('');
+  const line = (name, ...cells) => name.padEnd(38) + cells.map((cell) => String(cell).padStart(12)).join('');
   const lines = rows
     .sort((a, b) => b.perByte.perByte - a.perByte.perByte)
     .map(({ name, usual, perByte, inAll }) => {
@@ -65,7 +65,7 @@ afterAll(() => {
       return line(mark + name, ns(usual), ns(perByte), perByte.bytes.length, inAll.cost.toFixed(2), inAll.bytes.length);
     });
   const report = [
-    line('  CPU for', 'a sample', 'dearest for', 'each byte', 'dearest', 'in all'),
+    line('  CPU for', 'a sample', 'dearest', 'per byte', 'dearest', 'in all'),
     line('', 'ns a byte', 'ns a byte', 'bytes', 'ms', 'bytes'),
     ...lines,
     `* ${STANDS_OUT.ms} ms or more, at ${STANDS_OUT.nsPerByte} ns or more for each byte. The inputs are in results/cost.`,

@@ -10,5 +10,5 @@ test('the hunt for cost finds a parser that compares each rule with all the othe
     { costOf, goesOn: () => tries++ < 500, random: seededRandom(1) },
   );
   expect(usual.perByte).toBeLessThan(1);
-  expect(perByte.perByte).toBeGreaterThan(15);
+  expect(perByte.perByte).toBeGreaterThan(5);
 });

@@ -52,7 +52,9 @@ function mutate(text, maxBytes, random) {
   if (kind === 1) return before + String.fromCharCode(below(256)) + after.slice(1);
   if (kind === 2) return before + after.slice(1 + below(2 ** below(14)));
   const lines = new RegExp(`^(?:.*\\n){1,${1 + below(2 ** below(6))}}`).exec(after)?.[0];
-  const piece = pick([pick(PIECES), after.slice(0, 1 + below(24)), /^.[^ ,\n]*/s.exec(after)?.[0], lines]) || 'a';
+  const keyword = `${/^\S*/.exec(after)[0]}\n`;
+  const piece =
+    pick([pick(PIECES), keyword, after.slice(0, 1 + below(24)), /^.[^ ,\n]*/s.exec(after)?.[0], lines]) || 'a';
   const room = Math.max(0, maxBytes - text.length) * pick([1, 1, 0.5, 0.1]);
   const numbering = pick([undefined, pick(NUMBERINGS)]);
   if (!numbering) return before + piece.repeat(room / piece.length) + after;

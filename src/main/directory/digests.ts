@@ -11,9 +11,9 @@ export function keyBytes(key: string): Buffer {
   return Buffer.from(key, 'latin1');
 }
 
-const HEX_SHA1 = { separator: '+', encode: toHex, decode: (text: string) => fromHex(text, 20) };
+const HEX_SHA1 = { separator: '+', entry: /[^+]{40,}/g, encode: toHex, decode: (text: string) => fromHex(text, 20) };
 const URL_LISTS = {
-  micro: { separator: '-', encode: toBase64, decode: (text: string) => fromBase64(text, 32) },
+  micro: { separator: '-', entry: /[^-]{43,}/g, encode: toBase64, decode: (text: string) => fromBase64(text, 32) },
   server: HEX_SHA1,
   extra: HEX_SHA1,
 };
@@ -25,6 +25,7 @@ export function formatDigestList(kind: DescriptorKind, digests: readonly string[
 
 /** Leaves out repeats, and whatever is not a digest. */
 export function parseDigestList(kind: DescriptorKind, list: string): string[] {
-  const { separator, decode } = URL_LISTS[kind];
-  return [...new Set(list.split(separator).flatMap((text) => decode(text)?.toString('latin1') ?? []))];
+  const { entry, decode } = URL_LISTS[kind];
+  // Not split, which would make a string of each of 50,000 empty entries.
+  return [...new Set(list.match(entry)?.flatMap((text) => decode(text)?.toString('latin1') ?? []))];
 }

@@ -33,7 +33,7 @@ interface Entry extends HandshakeRequest {
 const ALWAYS_ADMITTED = 50;
 const MAX_WAITING = 50_000;
 const DEFAULT_MAX_DELAY_MS = 1750;
-const ENTRY_OVERHEAD_BYTES = 400;
+const ENTRY_OVERHEAD_BYTES = 512;
 /** A job has a cost of its own, so a short queue is not spread over the threads. */
 const MIN_SHARE = 16;
 const NTORS_PER_TAP = 10;

@@ -25,7 +25,9 @@ export function encodeVersions(versions: readonly number[]): Buffer {
 
 export function parseVersions(body: Buffer): number[] {
   if (body.length % 2 !== 0) throw new PeerError('VERSIONS has an odd length');
-  return Array.from({ length: body.length / 2 }, (_, index) => body.readUInt16BE(2 * index));
+  const versions: number[] = [];
+  for (let at = 0; at < body.length; at += 2) versions.push(body.readUInt16BE(at));
+  return versions;
 }
 
 export function encodeAuthChallenge(challenge: Buffer, method: number): Buffer {

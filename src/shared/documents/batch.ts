@@ -17,11 +17,20 @@ interface Batch<T> {
   readonly faults: (Span & { readonly line: number; readonly reason: string })[];
 }
 
-/** Parses each document of a download or cache file. A bad one is reported, and does not spoil the others. */
-export function parseEach<T>(source: Buffer, firstKeyword: string, parse: (text: Buffer) => T): Batch<T> {
+/**
+ * Parses each document of a download or cache file. A bad one is reported, and does not spoil the others. It stops after
+ * `maxFaults`, which is for a peer's text: a fault of two bytes costs as much as a good document.
+ */
+export function parseEach<T>(
+  source: Buffer,
+  firstKeyword: string,
+  parse: (text: Buffer) => T,
+  maxFaults = Number.POSITIVE_INFINITY,
+): Batch<T> {
   const batch: Batch<T> = { documents: [], faults: [] };
   const counted = { offset: 0, lines: 0 };
   for (const span of splitDocuments(source, firstKeyword)) {
+    if (batch.faults.length >= maxFaults) break;
     const { start, end } = span;
     try {
       batch.documents.push({ ...span, document: parse(source.subarray(start, end)) });

@@ -9,33 +9,36 @@ const MAX_VERSION = 63;
 
 /** A parsed `proto` or `pr` line. Documents keep the text, which crosses between threads; relays share few of them. */
 export class Protocols {
-  readonly #versions = new Map<string, Set<number>>();
+  /** One bit for each version. */
+  readonly #versions = new Map<string, bigint>();
 
   /** Throws a PeerError if the line is malformed. */
   constructor(line: string) {
     for (const entry of line.split(' ').filter((word) => word !== '')) {
       const [, name, list] = /^([A-Za-z0-9-]{1,100})=([\d,-]*)$/.exec(entry) ?? [];
       if (name === undefined || list === undefined) throw new PeerError('malformed protocol list');
-      const versions = this.#versions.get(name) ?? new Set();
+      let versions = this.#versions.get(name) ?? 0n;
       for (const range of list === '' ? [] : list.split(',')) {
         const [, low, high = low] = /^(\d+)(?:-(\d+))?$/.exec(range) ?? [];
         if (!(Number(low) <= Number(high) && Number(high) <= MAX_VERSION)) {
           throw new PeerError(`bad version range for protocol ${name}`);
         }
-        for (let version = Number(low); version <= Number(high); version++) versions.add(version);
+        versions |= (2n << BigInt(Number(high))) - (1n << BigInt(Number(low)));
       }
       this.#versions.set(name, versions);
     }
   }
 
   supports(name: string, version: number): boolean {
-    return this.#versions.get(name)?.has(version) ?? false;
+    return (((this.#versions.get(name) ?? 0n) >> BigInt(version)) & 1n) === 1n;
   }
 
   /** What `required` lists and this does not, such as `Link=6 Relay=7,8`; empty if nothing is missing. */
   missing(required: Protocols): string {
-    return [...required.#versions]
-      .map(([name, versions]) => ({ name, lacking: [...versions].filter((version) => !this.supports(name, version)) }))
+    const all = Array.from({ length: MAX_VERSION + 1 }, (_, version) => version);
+    const lacks = (name: string, version: number) => required.supports(name, version) && !this.supports(name, version);
+    return [...required.#versions.keys()]
+      .map((name) => ({ name, lacking: all.filter((version) => lacks(name, version)) }))
       .filter(({ lacking }) => lacking.length > 0)
       .map(({ name, lacking }) => `${name}=${lacking.join(',')}`)
       .join(' ');

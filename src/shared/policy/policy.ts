@@ -83,8 +83,9 @@ export function withoutRedundantRules(rules: readonly PolicyRule[]): PolicyRule[
     .map(({ source }) => source);
 }
 
-function compile(rule: PolicyRule): CompiledRule {
-  return { ...rule, words: toWords(rule.address) };
+/** Field by field, since a spread that adds one costs microseconds, and a peer's policy may have thousands of rules. */
+function compile({ action, family, address, bits, minPort, maxPort }: PolicyRule): CompiledRule {
+  return { action, family, address, bits, minPort, maxPort, words: toWords(address) };
 }
 
 function toWords(ip: string): number[] {

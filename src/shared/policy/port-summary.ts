@@ -42,10 +42,11 @@ export function summaryRejectsAll({ accept, ranges }: PortSummary): boolean {
 /** The summary that an authority derives from a policy (dir-spec 3.8.2). */
 export function summarize(rules: readonly PolicyRule[], family: Family): PortSummary {
   const telling = rules.filter((rule) => rule.family === family && bearsOnSummary(rule));
+  const shares = telling.map(({ bits }) => 2 ** -bits);
   const starts = [...new Set([1, ...telling.flatMap((rule) => [rule.minPort, rule.maxPort + 1])])]
     .filter((port) => port <= MAX_PORT)
     .sort((a, b) => a - b)
-    .map((port) => ({ port, open: isOpen(telling, port) }))
+    .map((port) => ({ port, open: isOpen(telling, shares, port) }))
     .filter((start, index, all) => start.open !== all[index - 1]?.open);
   const [accepted, rejected] = [true, false].map((accept) => ({
     accept,
@@ -66,12 +67,13 @@ function bearsOnSummary(rule: PolicyRule): boolean {
   return !isPrivate && rule.bits <= Math.min(addressBits(rule.family), 64);
 }
 
-function isOpen(rules: readonly PolicyRule[], port: number): boolean {
+function isOpen(rules: readonly PolicyRule[], shares: readonly number[], port: number): boolean {
   let refusedShare = 0;
-  for (const rule of rules) {
+  for (let index = 0; index < rules.length; index++) {
+    const rule = rules[index] as PolicyRule;
     if (port < rule.minPort || port > rule.maxPort) continue;
     if (rule.action === 'accept') return refusedShare <= REFUSED_SHARE_TOLERATED[rule.family];
-    refusedShare += 2 ** -rule.bits;
+    refusedShare += shares[index] as number;
   }
   return false;
 }

@@ -2,6 +2,7 @@ import { OperatorError } from '../../../shared/errors.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import { parseIp } from '../../../shared/policy/address.ts';
 import type { Random } from '../../../shared/util/random.ts';
+import { Shares } from '../../../shared/util/shares.ts';
 import { type Live, Signal } from '../../../shared/util/signal.ts';
 import { SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
@@ -13,7 +14,10 @@ import { drawVirtual, isVirtual, type VirtualKind, type VirtualRanges } from './
 const MAX_REWRITES = 16;
 /** Past this the least recently used of what applications made us remember is forgotten. */
 const MAX_LEARNED = 20_000;
-const LEARNED_BYTES = 700;
+const LEARNED_BYTES = 828;
+/** The address and the port of the application that caused a mapping. */
+type Asker = readonly [address: unknown, port: unknown];
+const NOBODY: Asker = [undefined, undefined];
 const MAX_DRAWS = 1000;
 const WILDCARD = /^\*?\./;
 /** What a controller maps from when it leaves the choice of an address to us. */
@@ -56,8 +60,9 @@ export class AddressMap {
   readonly #deps: Deps;
   #configured = new Map<string, Mapping>();
   readonly #controlled = new Map<string, Mapping>();
-  /** Least recently used first. */
   readonly #learned = new Map<string, Mapping>();
+  /** The same mappings, each asker's least recently used first. */
+  readonly #uses = new Shares<Mapping>();
   /** From a kind and a name to the address made up for it. */
   readonly #virtualOf = new Map<string, string>();
   readonly #unsubscribe: () => void;
@@ -100,13 +105,18 @@ export class AddressMap {
   }
 
   /** The made-up address of `name`, the same each time. Undefined if the range is full. */
-  automap(name: string, kind: VirtualKind, source: 'automap' | 'control' = 'automap'): string | undefined {
+  automap(
+    name: string,
+    kind: VirtualKind,
+    source: 'automap' | 'control' = 'automap',
+    asker = NOBODY,
+  ): string | undefined {
     const known = this.#virtualOf.get(`${kind} ${name}`);
     if (known !== undefined && this.nameOf(known) === name) return known;
     for (let draws = 0; draws < MAX_DRAWS; draws++) {
       const from = drawVirtual(kind, this.#ranges, this.#deps.random);
       if (from === undefined || this.#lookUp(from)) continue;
-      this.#add({ from, to: name, source });
+      this.#add({ from, to: name, source }, asker);
       this.#virtualOf.set(`${kind} ${name}`, from);
       return from;
     }
@@ -128,14 +138,17 @@ export class AddressMap {
   }
 
   /** Notes the exit that reached `host`, if TrackHostExits asks for that. */
-  trackExit(host: string, fingerprint: string): void {
+  trackExit(host: string, fingerprint: string, asker = NOBODY): void {
     const { TrackHostExits, TrackHostExitsExpire } = this.#deps.options.current;
     const matches = (pattern: string): boolean =>
       pattern.startsWith('.') ? pattern === '.' || `.${host}`.endsWith(pattern) : pattern === host;
     // An exact mapping would override a wildcard of the operator's.
     if (!TrackHostExits.map(canonicalHost).some(matches) || this.#rewriteOnce(host) !== host) return;
     const expiresWallMs = this.#deps.clock.wallMs() + TrackHostExitsExpire * SECOND_MS;
-    this.#add({ from: host, to: `${host}.$${fingerprint.toLowerCase()}.exit`, source: 'tracked exit', expiresWallMs });
+    this.#add(
+      { from: host, to: `${host}.$${fingerprint.toLowerCase()}.exit`, source: 'tracked exit', expiresWallMs },
+      asker,
+    );
   }
 
   /** Returns whether an exit was being tracked for `host`. */
@@ -195,8 +208,7 @@ export class AddressMap {
     const mapping = this.#controlled.get(from) ?? this.#configured.get(from) ?? this.#learned.get(from);
     if (mapping && this.#learned.get(from) === mapping) {
       if (!this.#isCurrent(mapping)) return void this.#forget(mapping);
-      this.#learned.delete(from);
-      this.#learned.set(from, mapping);
+      this.#uses.touch(mapping);
     }
     return mapping;
   }
@@ -205,19 +217,23 @@ export class AddressMap {
     return expiresWallMs === undefined || this.#deps.clock.wallMs() < expiresWallMs;
   }
 
-  #add(mapping: Mapping): void {
+  #add(mapping: Mapping, asker = NOBODY): void {
     if (mapping.source === 'control') {
       this.#controlled.set(mapping.from, mapping);
     } else {
-      const [oldest] = this.#learned.values();
-      if (oldest && this.#learned.size >= MAX_LEARNED) this.#forget(oldest);
+      const loser =
+        this.#learned.get(mapping.from) ?? (this.#uses.size >= MAX_LEARNED && this.#uses.ofHeaviest('oldest'));
+      if (loser) this.#forget(loser);
+      this.#uses.add(mapping, asker);
       this.#learned.set(mapping.from, mapping);
       this.#deps.account.charge(LEARNED_BYTES);
     }
     this.added.emit(mapping);
   }
 
-  #forget({ from, to }: Mapping): void {
+  #forget(mapping: Mapping): void {
+    const { from, to } = mapping;
+    this.#uses.delete(mapping);
     this.#learned.delete(from);
     this.#deps.account.release(LEARNED_BYTES);
     for (const kind of PLACEHOLDERS.values()) {

@@ -222,7 +222,10 @@ export class ClientStream {
     }
     this.#stopWaiting();
     if (carrier.onionAddress === undefined) {
-      addresses.trackExit(canonicalHost(this.request.host), toHex(carrier.circuit.lastHop.rsaId));
+      addresses.trackExit(canonicalHost(this.request.host), toHex(carrier.circuit.lastHop.rsaId), [
+        this.entrance.source?.host,
+        this.entrance.group,
+      ]);
     }
     this.failure = undefined;
     if (address) this.#remap(address);

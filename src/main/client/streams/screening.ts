@@ -120,11 +120,11 @@ export class Screening {
     return { is: 'onion', host, port, address };
   }
 
-  #automap(name: string, { protocol }: Request, { flags }: Entrance): Answer {
+  #automap(name: string, { protocol }: Request, { flags, source, group }: Entrance): Answer {
     if (!isHostName(splitExit(name).host)) this.#refuseName(name, 'protocol', 'that is not a valid host name');
     const prefersIpv6 = flags.has('PreferIPv6Automap') || (flags.has('IPv6Traffic') && flags.has('PreferIPv6'));
     const isIpv6Wanted = protocol !== 'socks4' && (prefersIpv6 || !flags.has('IPv4Traffic'));
-    const value = this.#deps.addresses.automap(name, isIpv6Wanted ? 'ipv6' : 'ipv4');
+    const value = this.#deps.addresses.automap(name, isIpv6Wanted ? 'ipv6' : 'ipv4', 'automap', [source?.host, group]);
     return { type: 'address', value: value ?? this.#refuse(name, 'internal', 'the virtual addresses have run out') };
   }
 
