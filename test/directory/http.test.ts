@@ -48,7 +48,7 @@ describe('compression', () => {
   });
 
   test('endless empty streams are refused', async () => {
-    const joined = Buffer.concat(Array(1025).fill(deflateSync('')));
+    const joined = Buffer.concat(Array(65).fill(deflateSync('')));
     await expect(decompress(joined, 'deflate', LIMIT)).rejects.toThrow('joined streams');
   });
 

@@ -35,7 +35,8 @@ export const PLAIN_ENCODINGS: readonly Encoding[] = ['deflate', 'gzip', 'identit
 
 const BOMB_RATIO = 25;
 const BOMB_CHECKED_AFTER_BYTES = 5 * 2 ** 20;
-const MAX_JOINED_STREAMS = 1024;
+/** Each costs a trip to the thread pool. An answer of Ramson's has a zstd frame for each MiB, and tor's have a few. */
+const MAX_JOINED_STREAMS = 64;
 const OUTPUT_CHUNK_BYTES = 64 * 1024;
 const ZSTD_C_COMPRESSION_LEVEL = 100;
 const ZSTD_D_WINDOW_LOG_MAX = 100;
