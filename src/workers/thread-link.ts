@@ -32,6 +32,7 @@ export interface LinkHost {
 export class ThreadLink implements TlsOwner {
   isOpening = true;
   mustAsk = false;
+  address: string | undefined;
   readonly #host: LinkHost;
   readonly #id: number;
   #socket: TlsSocket | undefined;
@@ -56,6 +57,7 @@ export class ThreadLink implements TlsOwner {
       ? { is: 'initiator', own, expected }
       : own && { is: 'responder', own };
     if (!role) throw new Error('a responder needs credentials');
+    this.address = peerAddress;
     this.#socket = this.#host.sockets.open(this, fd, expected ? undefined : own);
     this.#setting = { role, tls: this.#socket, peerAddress, ownAddresses };
     this.#socket.setReading(true);

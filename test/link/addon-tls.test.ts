@@ -305,6 +305,25 @@ test('a responder whose key has a long exponent is refused', async () => {
   expect(await until(() => end.failure)).toMatch(/certificate verify failed/);
 });
 
+test("one peer's flood of handshakes does not hold up another's", async () => {
+  const hello = await new Promise((resolve) =>
+    serve((socket) => socket.once('data', resolve).resume()).then((port) => tlsBed().dial(port)),
+  );
+  const bed = tlsBed();
+  const port = await bed.listen();
+  const sockets = [];
+  onTestFinished(() => sockets.forEach((socket) => void socket.destroy()));
+  for (const localAddress of [...Array(100).fill('127.0.0.1'), '127.0.0.2']) {
+    sockets.push(connectTcp({ host: '127.0.0.1', port, localAddress }));
+    await until(() => bed.ends.length === sockets.length);
+  }
+  for (const socket of sockets) socket.write(hello);
+  const answered = () => bed.ends.filter(({ reads }) => reads.length > 0).length;
+  while (bed.ends[100].reads.length === 0) await nextTurn();
+  expect(answered()).toBeLessThanOrEqual(16);
+  await until(() => answered() === 101);
+});
+
 test('a refused dial fails with its code', async () => {
   const port = await serve(() => {});
   const end = tlsBed().dial(port, '127.0.0.2');

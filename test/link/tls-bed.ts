@@ -44,10 +44,11 @@ export function tlsBed({ echoes = true } = {}) {
     for (const { transport } of ends) transport.destroy();
     transports.close();
   });
-  const watch = (transport, isEcho) => {
+  const watch = (transport, isEcho, remote) => {
     const end = { transport, text: '', reads: [], held: 0, isSecured: false, failure: undefined };
     end.say = (text) => transport.write(Buffer.from(text, 'latin1'), () => {});
     transport.start({
+      remote,
       connected() {},
       secured: () => Object.assign(end, { isSecured: true }),
       received(length, bytes, at) {
@@ -64,7 +65,8 @@ export function tlsBed({ echoes = true } = {}) {
   };
   return {
     ends,
-    listen: () => serve((socket) => watch(transports.accept(socket, CREDENTIALS), echoes)),
+    listen: () =>
+      serve((socket) => watch(transports.accept(socket, CREDENTIALS), echoes, { host: socket.remoteAddress })),
     dial: (port, host = HOST) => watch(transports.dial({ host, port }), false),
   };
 }

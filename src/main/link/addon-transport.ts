@@ -72,6 +72,10 @@ class AddonTransport implements Transport, TlsOwner, PacedLink {
     return this.#events?.isOpening === true;
   }
 
+  get address(): string | undefined {
+    return this.#events?.remote?.host;
+  }
+
   start(events: TransportEvents): void {
     this.#events = events;
     this.#connection.take(

@@ -1,3 +1,4 @@
+import { LostJob } from '../../shared/errors.ts';
 import type { HandshakeResult } from '../../shared/link/handshake.ts';
 import {
   decodeFailure,
@@ -171,7 +172,8 @@ export class ThreadedTransport implements Transport, ThreadUser, PacedLink {
       thread.port.post(ToThread.OPEN, this.#id, this.#connection.fd, encodePayload(opening));
       if (role.is === 'initiator') events.connected();
     } catch (error) {
-      events.faulted(error);
+      if (error instanceof LostJob) this.lost(error);
+      else events.faulted(error);
     }
   }
 

@@ -9,6 +9,7 @@ export { wireBytes } from '../../shared/link/tls-settings.ts';
 export interface TransportEvents {
   /** What a transport that `readsInTurns` may read, and where it counts what TLS sends of its own. */
   readonly meter?: Meter;
+  readonly remote?: Endpoint;
   /** True until the link handshake has ended. */
   readonly isOpening?: boolean;
   /** TCP is up; only a transport that dials reports it. */
@@ -26,7 +27,6 @@ export interface TransportEvents {
 /** What a transport that `shakesHands` needs besides. */
 export interface ChannelEvents extends Required<TransportEvents> {
   readonly role: HandshakeRole;
-  readonly remote: Endpoint;
   ownAddresses(): readonly string[];
   opened(result: HandshakeResult): void;
   /** The link handshake failed, or our code did. */

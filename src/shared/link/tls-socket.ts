@@ -1,5 +1,6 @@
 import { PeerError, systemError } from '../errors.ts';
 import { MOST_TLS_BYTES, Report, type TlsCalls, TlsState } from '../native/tls-calls.ts';
+import { peerOf } from '../policy/address.ts';
 
 const RELEASED = -1;
 
@@ -7,6 +8,8 @@ const RELEASED = -1;
 export interface TlsOwner {
   /** Its link handshake has not ended, so its reads are dear. */
   readonly isOpening: boolean;
+  /** The address at the other end, while it is opening. */
+  readonly address: string | undefined;
   /** It should now `read` at most this much, or stop reading. */
   readable(turnBytes: number): void;
   secured(): void;
@@ -48,6 +51,11 @@ export class TlsSocket {
 
   get isOpening(): boolean {
     return !(this.#state & TlsState.SECURED) || this.#owner.isOpening;
+  }
+
+  get peer(): string | undefined {
+    const { address } = this.#owner;
+    return address && peerOf(address);
   }
 
   /** `target` needs room at `at` for `limit` bytes and a record more. An initiator begins with a read of nothing. */

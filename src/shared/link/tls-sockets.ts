@@ -1,6 +1,7 @@
 import type { LinkCredentials } from '../crypto/link-certs.ts';
 import { randomHostname } from '../crypto/x509.ts';
 import { type LinkCalls, MOST_TLS_BYTES, Ready, TLS_RECORD_BYTES, type TlsCalls, Watch } from '../native/tls-calls.ts';
+import { Shares } from '../util/shares.ts';
 import { Table } from '../util/table.ts';
 import type { Source } from './source.ts';
 import { TLS_GROUPS, TLS12_CIPHERS, TLS13_SUITES } from './tls-settings.ts';
@@ -27,10 +28,11 @@ export class TlsSockets implements Source {
   readonly #tls: TlsCalls;
   readonly #setWatch: (mode: number) => void;
   readonly #sockets = new Table<TlsSocket>();
-  /** Handshakes that are ready and have not had their step, oldest first. */
-  readonly #deferred = new Set<TlsSocket>();
+  /** Handshakes that are ready and have not had their step. Peers take turns, so one's flood holds up only its own. */
+  readonly #deferred = new Shares<TlsSocket>();
   #identity: LinkCredentials | undefined;
   #stepsLeft = HANDSHAKE_STEPS_PER_TURN;
+  #stepsAreDue = false;
   #isWaking = true;
   #isClosed = false;
 
@@ -100,19 +102,21 @@ export class TlsSockets implements Source {
 
   #defer(socket: TlsSocket): void {
     socket.setDeferred(true);
-    if (this.#deferred.add(socket).size === 1) this.#deps.soon(() => this.#takeSteps());
+    this.#deferred.add(socket, [socket.peer]);
+    this.#takeStepsSoon();
   }
 
-  #takeSteps(): void {
-    let steps = HANDSHAKE_STEPS_PER_TURN;
-    for (const socket of this.#deferred) {
-      if (steps-- === 0) {
-        this.#deps.soon(() => this.#takeSteps());
-        return;
+  #takeStepsSoon(): void {
+    if (this.#stepsAreDue || this.#deferred.size === 0) return;
+    this.#stepsAreDue = true;
+    this.#deps.soon(() => {
+      this.#stepsAreDue = false;
+      for (let step = 0; step < HANDSHAKE_STEPS_PER_TURN; step++) {
+        const socket = this.#deferred.shift();
+        socket?.setDeferred(false);
+        if (socket?.isReading) socket.serveReading(TLS_RECORD_BYTES);
       }
-      this.#deferred.delete(socket);
-      socket.setDeferred(false);
-      if (socket.isReading) socket.serveReading(TLS_RECORD_BYTES);
-    }
+      this.#takeStepsSoon();
+    });
   }
 }
