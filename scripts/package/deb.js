@@ -55,6 +55,7 @@ export function buildDeb({ architecture, node: wanted, revision, quick, out }) {
     step('compiling the C kernel');
     const binaries = addBinaries(tree, node, cpu === process.arch ? '' : `${triplet}-`);
     addProgram(tree, libraries);
+    if (cpu === process.arch) checkProgram(tree);
     addService(tree);
     const release = {
       architecture,
@@ -122,14 +123,19 @@ function addBinaries(tree, node, toolPrefix) {
 }
 
 function addProgram(tree, libraries) {
-  const { name, version, type } = JSON.parse(read('package.json'));
-  tree.write(`${HOME}/package.json`, `${JSON.stringify({ name, version, type })}\n`);
+  tree.write(`${HOME}/package.json`, read('package.json'));
   tree.write(`${HOME}/bin/ramson.js`, read('bin/ramson.js').replace(/^#!.*/, `#!/${HOME}/node`), 0o755);
   symlinkSync('../lib/ramson/bin/ramson.js', tree.at('usr/bin/ramson'));
   tree.copy(inProject('dist'), `${HOME}/dist`, /\.js$/);
   for (const { folder, path } of libraries) {
     tree.copy(folder, join(HOME, path), /^(?!(?:test|benchmark|examples|docs|src)\/).*(?:\.[cm]?js|package\.json)$/);
   }
+}
+
+function checkProgram(tree) {
+  const said = run(tree.at(`${HOME}/node`), [tree.at(`${HOME}/bin/ramson.js`), '--version']);
+  if (!said.includes('with its C kernel'))
+    throw new Failure(`${said}The C kernel does not load in the package's Node.`);
 }
 
 function addService(tree) {

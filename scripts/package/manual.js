@@ -5,7 +5,8 @@ import { PLATFORM } from '../../dist/shared/version.js';
 
 const DESCRIPTION = [
   'Ramson is a Tor relay, client and private test network. It takes the command line, torrc and DataDirectory of tor.',
-  'It is unaudited, and joins the public Tor network only when started with `--public-network`.',
+  'It is unaudited, and joins the public Tor network only when told to: by `--public-network`, by `PublicNetwork 1`, or by ' +
+    '`RAMSON_PUBLIC_NETWORK=1` in the environment.',
   'Run a relay with `systemctl enable --now ramson`, and ask how it is with `ramson status`. A command that is to act ' +
     'on that relay, such as `ramson doctor` or `ramson --keygen`, needs ' +
     '`--defaults-torrc /usr/share/ramson/service-defaults-torrc`, since that file says where its keys are.',

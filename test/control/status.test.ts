@@ -170,7 +170,7 @@ describe('finding the port', () => {
     ['/etc/tor/instances/oak/torrc', '/run/tor-instances/oak/control'],
     ['/home/torrc', undefined],
   ])('knows what the service reads before %s', (torrc, path) => {
-    const defaults = serviceDefaults(torrc, ['/nowhere', projectPath('packaging/debian/service-defaults-torrc')]);
+    const defaults = serviceDefaults(torrc, projectPath('packaging/debian/service-defaults-torrc'));
     expect(defaults && findControlPorts([{ defaults, torrc: textSource('') }])).toEqual(path && [{ path }]);
   });
 });

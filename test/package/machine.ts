@@ -97,7 +97,7 @@ export function useMachine() {
     skip(world.hasFailed === true, 'it goes on from a test that failed');
     onTestFailed(async () => {
       world.hasFailed = true;
-      console.log(await world.machine.sh(`journalctl --lines 60 -u 'ramson*' -u 'tor*'`));
+      console.log(await world.machine.sh('journalctl | grep -v sudo | tail -n 60'));
     });
   });
   afterAll(async () => {

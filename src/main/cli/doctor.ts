@@ -7,6 +7,7 @@ import { examine } from '../operator/doctor/examine.ts';
 import type { Host } from '../operator/doctor/examine-host.ts';
 import type { Finding } from '../operator/doctor/finding.ts';
 import { descriptorLimit } from '../operator/process/privileges.ts';
+import { serviceDefaultsPath } from '../operator/torrc/service-defaults.ts';
 import { availableMemory } from '../runtime/memory-limit.ts';
 import { choosesPublicNetwork, parseInvocation, sourcesOf } from './invocation.ts';
 
@@ -16,7 +17,7 @@ Reads a torrc and its DataDirectory, and says what is wrong or about to be. It c
 Give it the same files that the relay is started with. It exits with 1 if it finds a problem, and otherwise with 0.
 
 Example, on Debian:
-  sudo ramson doctor --defaults-torrc /usr/share/tor/tor-service-defaults-torrc -f /etc/tor/torrc
+  sudo ramson doctor --defaults-torrc ${serviceDefaultsPath()} -f /etc/tor/torrc
 `;
 const LEVELS = ['problem', 'warning', 'note', 'ok'] as const;
 const LEVEL_COLUMN = 9;

@@ -2,6 +2,7 @@ import { OperatorError } from '../../shared/errors.ts';
 import { closestWord, findKeyword, KEYWORDS } from '../../shared/options/names.ts';
 import { notesOn, OPTION_SECTIONS, VALUE_FORMS, valueName } from '../../shared/options/reference.ts';
 import type { Row } from '../../shared/options/row.ts';
+import { serviceDefaultsPath } from '../operator/torrc/service-defaults.ts';
 import { ANSWERS } from './about.ts';
 import { FLAG_ENTRIES, findFlag } from './invocation.ts';
 
@@ -64,7 +65,7 @@ function overview(subcommands: readonly Subcommand[]): string[] {
     'Examples:',
     '  ramson testnet',
     '  ramson -f ./torrc --verify-config',
-    '  sudo ramson --defaults-torrc /usr/share/tor/tor-service-defaults-torrc -f /etc/tor/torrc --public-network',
+    `  sudo ramson --defaults-torrc ${serviceDefaultsPath()} -f /etc/tor/torrc --public-network`,
   ];
 }
 

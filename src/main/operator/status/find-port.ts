@@ -8,22 +8,20 @@ import { expandHome } from '../../runtime/data-directory.ts';
 import { quote } from '../control/syntax.ts';
 import { loadSources, type Source, type Sources } from '../torrc/load.ts';
 import { readTorrcBytes } from '../torrc/read-files.ts';
+import { serviceDefaultsPath } from '../torrc/service-defaults.ts';
 
 export type ControlAddress = { readonly path: string } | { readonly host: string; readonly port: number };
 
-/** Those of Ramson's package and of tor's. They say the same. */
-const SERVICE_DEFAULTS = ['/usr/share/ramson/service-defaults-torrc', '/usr/share/tor/tor-service-defaults-torrc'];
 const INSTANCE_TORRC = /^\/etc\/tor\/instances\/([A-Za-z0-9]+)\/torrc$/;
 const LOOPBACK_FOR: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' };
 
 /** What the systemd units read before this torrc, if it is one of theirs. */
-export function serviceDefaults(torrc: string, candidates = SERVICE_DEFAULTS): Source | undefined {
+export function serviceDefaults(torrc: string, path = serviceDefaultsPath()): Source | undefined {
   const instance = INSTANCE_TORRC.exec(resolve(torrc))?.[1];
   if (!instance && resolve(torrc) !== '/etc/tor/torrc') return undefined;
-  const name = candidates.map((path) => (instance ? `${path}-instances` : path)).find(existsSync);
-  return name
-    ? { name, bytes: Buffer.from(readFileSync(name, 'utf8').replaceAll('@@NAME@@', instance ?? '')) }
-    : undefined;
+  const name = instance ? `${path}-instances` : path;
+  if (!existsSync(name)) return undefined;
+  return { name, bytes: Buffer.from(readFileSync(name, 'utf8').replaceAll('@@NAME@@', instance ?? '')) };
 }
 
 /** Where a node that was started in any of these ways would listen, Unix sockets first. Never empty. */
