@@ -81,7 +81,12 @@ describe('the verdict', () => {
     [
       'warning',
       'hibernating until at least 2026-01-02 00:00 UTC',
-      { ...unlisted, 'accounting/hibernating': 'hard', 'accounting/interval-end': formatTime(NOW_MS + DAY_MS) },
+      {
+        ...unlisted,
+        'accounting/enabled': '1',
+        'accounting/hibernating': 'hard',
+        'accounting/interval-end': formatTime(NOW_MS + DAY_MS),
+      },
     ],
   ])('has a %s that says "%s"', async (level, words, changes) => {
     expect(judge(await readingOf(changes), [], NOW_MS)).toEqual([{ level, message: expect.stringContaining(words) }]);

@@ -49,14 +49,14 @@ export function blockOf(page, text) {
   return blocks[0];
 }
 
-/** A private network. Its `lines` join a relay to it, which then has to prove that it is reachable. */
-export function useTestnet() {
+/** A private network. Its `lines` join a relay to it, which by default has to prove that it is reachable. */
+export function useTestnet({ isAssumedReachable = false } = {}) {
   const network = {};
   beforeAll(async () => {
     // The manual's commands say --public-network.
     expect(Object.keys(networkInterfaces())).toEqual(['lo']);
     network.testnet = await startTestnet({ relays: 4, intervalSeconds: 20 });
-    network.lines = `${network.testnet.torrc}Address 127.0.0.1\nAssumeReachable 0\nShutdownWaitLength 1\n`;
+    network.lines = `${network.testnet.torrc}Address 127.0.0.1\nAssumeReachable ${Number(isAssumedReachable)}\nShutdownWaitLength 1\n`;
   }, TIMEOUT_MS);
   afterAll(() => network.testnet?.close());
   return network;

@@ -7,7 +7,8 @@ const KEEP_TORRC = '-o Dpkg::Options::=--force-confold';
 
 // Each test goes on from the one before.
 describePackage("taking over from Debian's tor", () => {
-  const network = useTestnet();
+  // In so small a network C tor's self-test may never end, so it is skipped as it is in the lab.
+  const network = useTestnet({ isAssumedReachable: true });
   const world = useMachine();
   const sh = (script) => world.machine.sh(script);
   const identities = {};

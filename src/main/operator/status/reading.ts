@@ -40,6 +40,8 @@ export async function takeReading(port: Asker) {
   const version = await port.getInfo('version');
   const phase = pairsOf(await port.getInfo('status/bootstrap-phase'));
   const hibernation = await port.getInfo('accounting/hibernating');
+  const isAccounting = (await port.getInfo('accounting/enabled')) === '1';
+  const accountingDate = async (key: string) => (isAccounting ? toDate(await port.getInfo(key)) : undefined);
   const overload = await port.getInfo('ramson/overload');
   return {
     version,
@@ -47,8 +49,8 @@ export async function takeReading(port: Asker) {
     uptimeSeconds: await number('uptime'),
     isNetworkDisabled: (await port.getConf('DisableNetwork')) === '1',
     isHibernating: hibernation === 'soft' || hibernation === 'hard',
-    wakes: toDate(await port.getInfo('accounting/interval-wake')),
-    accountingEnds: toDate(await port.getInfo('accounting/interval-end')),
+    wakes: await accountingDate('accounting/interval-wake'),
+    accountingEnds: await accountingDate('accounting/interval-end'),
     bootstrap: { percent: toNumber(phase.get('PROGRESS')) ?? 0, summary: phase.get('SUMMARY') ?? '' },
     consensusExpires: toDate(await port.getInfo('consensus/valid-until')),
     relay: await readRelay(port),
