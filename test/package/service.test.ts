@@ -36,7 +36,7 @@ describePackage('the service, on a Debian with nothing else', () => {
     identity = await machine.identityIn('/var/lib/tor');
     expect(await log()).toContain('ORPort 127.0.0.1:443 is reachable from the outside');
     expect(await sh(`stat -c %U /proc/${await pid()}`)).toBe('debian-tor');
-    expect(await sh(blockOf(RELAY_PAGE, '--key-expiration'))).toContain('signing-cert-expiry');
+    expect(await sh(`exec 2>&1; ${blockOf(RELAY_PAGE, '--key-expiration')}`)).toContain('signing-cert-expiry');
     await expect(sh('sudo -u nobody ramson status')).rejects.toThrow(/permission denied\. Try it with sudo/);
   });
 
@@ -100,6 +100,12 @@ describePackage('the service, on a Debian with nothing else', () => {
     expect(await log()).not.toMatch(/Sandbox:|EACCES|EPERM/);
   });
 
+  test('status gives up on a relay that hangs', async () => {
+    await sh(`kill -STOP ${await pid()}`);
+    await expect(sh('ramson status')).rejects.toThrow('/run/tor/control has not answered for 10 s.');
+    await sh(`kill -CONT ${await pid()}`);
+  });
+
   test('the watchdog is fed, and restarts a relay that hangs', async () => {
     await world.machine.write('/etc/systemd/system/ramson.service.d/quick.conf', '[Service]\nWatchdogSec=20\n');
     await sh('systemctl daemon-reload; systemctl restart ramson');
@@ -107,7 +113,6 @@ describePackage('the service, on a Debian with nothing else', () => {
     await sh('sleep 30');
     expect(await pid()).toBe(before);
     await sh(`kill -STOP ${before}`);
-    await expect(sh('ramson status')).rejects.toThrow('/run/tor/control has not answered for 10 s.');
     await eventually(async () => expect(['0', before]).not.toContain(await pid()));
     expect(await sh('journalctl -u ramson')).toContain('Watchdog timeout');
     expect((await world.machine.whenListed()).relay.fingerprint).toBe(fingerprint);
