@@ -1,5 +1,5 @@
-// Runs a private network in this process, sends bytes round it from a client with a link thread, and prints what it
-// found. It is given a folder to work in, and perhaps `--sandbox`.
+// Sends bytes round a private network from a client with a link thread, and prints what it found. It is given a folder to
+// work in. With the torrc of a network it joins that; otherwise it confines itself, and runs a network of its own.
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
@@ -21,10 +21,10 @@ const figures = new Int32Array(4);
 const hasTcpFigures = system.socketFigures(socket._handle.fd, figures) && figures[0] > 0 && figures[2] > 500;
 socket.destroy();
 
-const [folder, flag] = process.argv.slice(2);
+const [folder, joined] = process.argv.slice(2);
 const warnings = [];
 const onLog = ({ severity, message }) => severity !== 'notice' && warnings.push(message);
-if (flag === '--sandbox') {
+if (!joined) {
   const log = { notice() {}, warn: (_, message) => warnings.push(message) };
   const options = { ...defaultOptions(), DataDirectory: folder };
   new Sandbox({ options, torrcPaths: [], calls: system.sandboxCalls(), log });
@@ -34,8 +34,10 @@ const isConfined = await readFile(import.meta.filename).then(
   ({ code }) => code === 'EACCES',
 );
 
-const network = await startTestnet({ relays: 4, intervalSeconds: 600, directory: `${folder}/network`, onLog });
-const torrc = [network.torrc, `DataDirectory ${folder}/client`, 'SocksPort 0', 'LinkThreads 1'];
+const network = joined
+  ? undefined
+  : await startTestnet({ relays: 4, intervalSeconds: 600, directory: `${folder}/network`, onLog });
+const torrc = [joined ?? network.torrc, `DataDirectory ${folder}/client`, 'SocksPort 0', 'LinkThreads 1'];
 const client = await startNode(torrc.join('\n'), { onLog });
 await client.ready();
 const sent = randomBytes(1 << 20);
@@ -47,7 +49,7 @@ for await (const chunk of stream) {
   if (received.length >= sent.length) break;
 }
 await client.close();
-await network.close();
+await network?.close();
 server.close();
 
 const libc = /\/libc\.so\.6$/m.test(readFileSync('/proc/self/maps', 'latin1')) ? 'glibc' : 'musl';

@@ -4,7 +4,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { startTestnet } from '../../src/index.ts';
 import { describeWithTools } from '../support/tools.ts';
 
 // These compile the whole kernel twice more, and fetch a Node from the npm registry. So they run only when asked for.
@@ -75,12 +76,12 @@ describe.runIf(isAsked)('other platforms (npm run test:platforms)', { timeout: T
       expect(found).toEqual({ path: 'generic', agrees: true });
     });
 
-    test('a private network carries traffic', async () => {
-      // qemu does not pass on the calls that give TCP's figures.
-      expect(await node([], 'test/platforms/carry-traffic.js', at('work'))).toMatchObject({
-        ...HEALTHY,
-        arch: 'arm64',
-      });
+    // Emulated relays would take minutes to make their RSA keys. Nor does qemu pass on TCP's figures.
+    test('a client carries traffic through relays on this CPU', async () => {
+      const network = await startTestnet({ relays: 4, intervalSeconds: 600 });
+      onTestFinished(() => network.close());
+      const found = await node([], 'test/platforms/carry-traffic.js', at('work'), network.torrc);
+      expect(found).toMatchObject({ ...HEALTHY, arch: 'arm64' });
     });
   });
 
@@ -117,7 +118,7 @@ describe.runIf(isAsked)('other platforms (npm run test:platforms)', { timeout: T
     });
 
     test('a private network carries traffic, in the sandbox', async () => {
-      const found = await node('test/platforms/carry-traffic.js', at('work'), '--sandbox');
+      const found = await node('test/platforms/carry-traffic.js', at('work'));
       expect(found).toMatchObject({ ...HEALTHY, libc: 'musl', hasTcpFigures: true, isConfined: true });
     });
   });
