@@ -55,3 +55,12 @@ test('a file with no nameserver line means the local one, and is not broken', ()
   expect(exitUsing('options edns0\n', strict).resolver.nameservers.servers).toMatchObject([{ name: '127.0.0.1:53' }]);
   expect(() => exitUsing('nameserver dns.test\n', strict)).toThrow(/names no usable nameserver/);
 });
+
+test.each([
+  ['a byte-order mark', (text) => `\ufeff${text}`],
+  ['UTF-16', (text) => Buffer.from(`\ufeff${text}`, 'utf16le')],
+  ['carriage returns', (text) => text.replaceAll('\n', '\r')],
+])('a file saved with %s loses no nameserver', (_, save) => {
+  const { nameservers } = exitUsing(save('nameserver 127.0.0.2\nnameserver ::1\n')).resolver;
+  expect(nameservers.servers.map(({ name }) => name)).toEqual(['127.0.0.2:53', '[::1]:53']);
+});

@@ -67,6 +67,7 @@ const DIRECTORY_STATES = {
 };
 
 const ROTATION_DUE = "sed -i 's/^LastRotatedOnionKey.*/LastRotatedOnionKey 2020-01-01 00:00:00/' state";
+const TEST_NETWORK = ['TestingTorNetwork 1', `DirAuthority v3ident=${'A'.repeat(40)} 127.0.0.1:9 ${'B'.repeat(40)}`];
 const FULL_DISK = 'cat /dev/zero > ../ballast || true';
 const keysReadOnly = READ_ONLY.replaceAll('$F', 'keys');
 
@@ -81,7 +82,7 @@ const OTHERS = [
   [
     'with keys read-only and the signing key due',
     keysReadOnly,
-    ['SigningKeyLifetime 90 days', 'TestingSigningKeySlop 40 days'],
+    [...TEST_NETWORK, 'SigningKeyLifetime 90 days', 'TestingSigningKeySlop 40 days'],
   ],
   ['with keys read-only and group-readable by wish', keysReadOnly, ['KeyDirectoryGroupReadable 1']],
   [

@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
+import { toUtf8 } from '../../../shared/bytes/text-file.ts';
 import { codeOf, messageOf, OperatorError } from '../../../shared/errors.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import { formatEndpoint } from '../../../shared/policy/address.ts';
@@ -47,7 +48,7 @@ export class ResolvConfFile implements Live<ResolvConf> {
   #read(): Reading {
     const path = this.#deps.options.current.ServerDNSResolvConfFile ?? SYSTEM_RESOLV_CONF;
     try {
-      return { path, conf: parseResolvConf(readFileSync(path, 'latin1'), hostname()) };
+      return { path, conf: parseResolvConf(toUtf8(readFileSync(path), 'it').toString(), hostname()) };
     } catch (error) {
       return { path, conf: parseResolvConf(''), failure: messageOf(error), isOutOfReach: codeOf(error) !== 'ENOENT' };
     }

@@ -28,7 +28,7 @@ export function parseResolvConf(text: string, hostname = ''): ResolvConf {
   const unusable: string[] = [];
   const options: string[] = [];
   let domains = [hostname.replace(/^[^.]*/, '')];
-  for (const line of text.split('\n')) {
+  for (const line of text.split(/[\r\n]/)) {
     const [keyword, ...values] = line
       .replace(/[#;].*/, '')
       .trim()
