@@ -72,6 +72,14 @@ describe('at a rate limit', () => {
     expect(bandwidth.read.exhaustions).toBeGreaterThan(0);
   });
 
+  test('a quiet link does not wait for 100 newcomers to move as much as it has', () => {
+    const { busy, quiet, link } = setUp({ RelayBandwidthRate: 2 * MB, RelayBandwidthBurst: 64 * KB });
+    const allowance = link();
+    quiet(allowance, 5000);
+    many(100, () => busy(link()));
+    expect(quiet(allowance, 2000)).toBeLessThanOrEqual(120);
+  });
+
   test('whoever moves bytes without tokens owes them, and nobody else does', () => {
     const { clock, bandwidth, busy, quiet, link } = setUp({ RelayBandwidthRate: MB });
     const debtor = link();

@@ -8,6 +8,8 @@ export const MAX_TURN_BYTES = 65_536;
 export const MIN_TURN_BYTES = 1024;
 /** A few cells: all that a quiet connection needs. */
 const LIGHT_TURN_BYTES = 2048;
+/** Added to the count of a user that has just filled a turn, or a crowd of new ones would go ahead of a steady quiet one. */
+const BACKLOG_BYTES = 32_768;
 const WAKE_INTERVAL_MS = 10;
 const HALF_LIFE_MS = 1000;
 
@@ -30,6 +32,8 @@ export class User implements HeapItem {
   waiters: Set<Waiter> | undefined;
   #recentBytes = 0;
   #decayedAtMs = 0;
+  /** Since the count last decayed, which it does each time that the user begins to wait. */
+  #latestBytes = 0;
   /** Granted in this round, which counts as moved until the next. */
   promised = 0;
 
@@ -40,6 +44,7 @@ export class User implements HeapItem {
   note(nowMs: number, bytes: number): void {
     if (nowMs - this.#decayedAtMs > HALF_LIFE_MS / 4) this.#decay(nowMs);
     this.#recentBytes += bytes;
+    this.#latestBytes += bytes;
   }
 
   /** A busy user gets fewer, longer turns, which cost less CPU. */
@@ -49,14 +54,17 @@ export class User implements HeapItem {
 
   /** Everyone's count halves at the same pace, so its logarithm plus the time keeps the order while they wait. */
   rank(nowMs: number): void {
+    const isBacklogged = this.owed > LIGHT_TURN_BYTES || this.#latestBytes >= LIGHT_TURN_BYTES;
     this.#decay(nowMs);
-    this.priority = Math.log2(MIN_TURN_BYTES + this.#recentBytes + this.promised) + nowMs / HALF_LIFE_MS;
+    const least = isBacklogged ? BACKLOG_BYTES : MIN_TURN_BYTES;
+    this.priority = Math.log2(least + this.#recentBytes + this.promised) + nowMs / HALF_LIFE_MS;
   }
 
   #decay(nowMs: number): void {
     if (nowMs <= this.#decayedAtMs) return;
     this.#recentBytes *= 2 ** ((this.#decayedAtMs - nowMs) / HALF_LIFE_MS);
     this.#decayedAtMs = nowMs;
+    this.#latestBytes = 0;
   }
 }
 
