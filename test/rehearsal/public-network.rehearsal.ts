@@ -68,8 +68,11 @@ describeWithTools(['tor', 'tor-gencert', 'ip', 'nft', ...Object.values(GEOIP)], 
   async function expectToCarryClient(name) {
     const relay = world.network.node(name);
     await world.network.waitUntilListed(relay);
-    const holdsListing = () => relay.readFile('cached-microdesc-consensus').includes(`\nr ${name} `);
-    await relay.daemon.waitUntil('the consensus that lists it', holdsListing, 10 * MINUTE_MS);
+    // The client learns of it from it, and an exit refuses streams that come through a relay which it does not know.
+    for (const node of [relay, world.network.node('exit1')]) {
+      const holdsListing = () => node.readFile('cached-microdesc-consensus').includes(`\nr ${name} `);
+      await node.daemon.waitUntil(`the consensus that lists ${name}`, holdsListing, 10 * MINUTE_MS);
+    }
     // With the relay as its bridge, the client gets the directory from it alone, and chooses its own paths through it.
     const client = await world.network.addClient(`${name}Client`, [
       'UseBridges 1',
