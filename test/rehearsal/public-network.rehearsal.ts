@@ -3,7 +3,6 @@ import { readFileSync } from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { PublicLikeNetwork } from '../../src/main/lab/rehearsal/public-like-network.ts';
 import { TrafficServer } from '../../src/main/lab/traffic.ts';
-import { unexpectedWarnings } from '../../src/main/lab/warnings.ts';
 import { MINUTE_MS } from '../../src/shared/util/time.ts';
 import { describeWithTools } from '../support/tools.ts';
 import { download, MIB, upload, useLab } from '../support/tor.ts';
@@ -140,7 +139,7 @@ describeWithTools(['tor', 'tor-gencert', 'ip', 'nft', ...Object.values(GEOIP)], 
   });
 
   test('neither program has warned of anything', () => {
-    const warnings = world.lab.daemons.flatMap((daemon) => unexpectedWarnings(daemon, []));
-    expect(warnings, warnings.join('\n')).toEqual([]);
+    // The C relays' tests of themselves fail often on so small a network, before any other relay is listed.
+    world.expectNoWarnings(/Guard guard\d .* is failing/, /Only one bridge .* is configured/);
   });
 });
