@@ -10,7 +10,8 @@ import { describeWithTor, download, MIB, useNetwork } from '../support/tor.ts';
 /** Each of a circuit's three links crosses one such line, which makes a round trip of 150 ms. */
 const LINE = { delayMs: 25 };
 const EXITS = ['ramsonExit', 'torExit'];
-const LIMIT = MIB;
+/** Low enough to be the bottleneck on a busy host too. */
+const LIMIT = MIB / 2;
 const WARM_UP_MS = 10_000;
 const SAMPLE_MS = 500;
 
