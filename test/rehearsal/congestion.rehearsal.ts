@@ -1,5 +1,5 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { FlowStats } from '../../src/main/circuit/flow-stats.ts';
 import { readTuning } from '../../src/main/circuit/tuning.ts';
 import { Vegas } from '../../src/main/circuit/vegas.ts';
@@ -66,10 +66,13 @@ describeWithTor('with a round trip of 150 ms', () => {
     return results;
   }
 
-  function expectEvenShares([ours, theirs]) {
+  /** A C relay passes well under its RelayBandwidthRate, so what C tor alone gets is measured first. */
+  async function expectEvenShares() {
+    const [alone] = await measure(['torExit'], 15);
+    const [ours, theirs] = await measure(EXITS, 40);
     const total = ours.rate + theirs.rate;
-    // Otherwise something else was the bottleneck.
-    expect(total).toBeGreaterThan((0.8 * LIMIT) / MIB);
+    // With any other bottleneck, two circuits would get twice what one does, or more than the limit.
+    expect(Math.abs(total / alone.rate - 1)).toBeLessThan(0.3);
     expect(total).toBeLessThan((1.1 * LIMIT) / MIB);
     expect(ours.rate / total).toBeGreaterThanOrEqual(0.4);
     expect(ours.rate / total).toBeLessThanOrEqual(0.6);
@@ -80,17 +83,15 @@ describeWithTor('with a round trip of 150 ms', () => {
   test('two exits share a rate-limited middle evenly', async () => {
     const controller = await world.node('middle').controller();
     await controller.command(`SETCONF RelayBandwidthRate=${LIMIT} RelayBandwidthBurst=${LIMIT}`);
-    const results = await measure(EXITS, 40);
-    await controller.command('RESETCONF RelayBandwidthRate RelayBandwidthBurst');
-    expectEvenShares(results);
+    onTestFinished(() => controller.command('RESETCONF RelayBandwidthRate RelayBandwidthBurst'));
+    await expectEvenShares();
   });
 
   // A relay takes turns between circuits. Here nothing but the two windows decides the shares.
   test('two exits share one slow line evenly', async () => {
     world.network.reshapeLine('guard', { ...LINE, bytesPerSecond: LIMIT });
-    const results = await measure(EXITS, 40);
-    world.network.reshapeLine('guard', LINE);
-    expectEvenShares(results);
+    onTestFinished(() => world.network.reshapeLine('guard', LINE));
+    await expectEvenShares();
   });
 
   // Slow start ends at the first RTT that stands out, so on an open path a little jitter decides the window.
