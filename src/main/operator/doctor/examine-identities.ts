@@ -48,9 +48,9 @@ function fingerprintIn(keys: string): string | undefined {
   }
 }
 
-function isClosedToUs(keys: string): boolean {
+export function isClosedToUs(folder: string): boolean {
   try {
-    accessSync(join(keys, RSA_IDENTITY_FILE));
+    accessSync(folder);
     return false;
   } catch (error) {
     return codeOf(error) === 'EACCES';

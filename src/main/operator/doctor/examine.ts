@@ -1,11 +1,12 @@
 import type { Options } from '../../../shared/options/options.ts';
+import { dataPaths } from '../../runtime/data-directory.ts';
 import { becomeUser } from '../process/privileges.ts';
 import type { Sources } from '../torrc/load.ts';
 import type { Remark } from '../torrc/review.ts';
 import { surveySources } from '../torrc/survey.ts';
 import { examineFiles } from './examine-files.ts';
 import { examineHost, type Host } from './examine-host.ts';
-import { examineUnusedIdentities } from './examine-identities.ts';
+import { examineUnusedIdentities, isClosedToUs } from './examine-identities.ts';
 import { examineKeys } from './examine-keys.ts';
 import { examineAddress, examineListeners, examineMetrics, examineResolver } from './examine-ports.ts';
 import { examineText } from './examine-text.ts';
@@ -40,7 +41,9 @@ function examineOptions(options: Options, host: Host, publicNetwork: boolean): F
     () => examineHost(options, host),
     () => {
       if (options.User) becomeUser(options.User);
-      return [...examineFiles(options), ...orProblem(() => examineKeys(options, Date.now()))];
+      const files = examineFiles(options);
+      // Each key file would repeat what has been said of a folder that is out of reach.
+      return isClosedToUs(dataPaths(options).keys) ? files : [...files, ...orProblem(() => examineKeys(options, Date.now()))];
     },
   ];
   return examinations.flatMap((examination) => orProblem(() => examination(options)));

@@ -27,7 +27,6 @@ export function withDaemonMark(isDetached: boolean, action: () => void): void {
 /** Returns the exit status, once the detached process is ready or has failed. */
 export async function detach(standardInput: Buffer | undefined): Promise<number> {
   const child = spawn(process.execPath, [...process.execArgv, ...process.argv.slice(1)], {
-    argv0: process.argv0,
     detached: true,
     stdio: [standardInput ? 'pipe' : 'ignore', 'ignore', 'ignore', 'pipe'],
     env: { ...process.env, [MARK]: '1' },

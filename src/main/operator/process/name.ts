@@ -3,9 +3,7 @@ import { basename } from 'node:path';
 
 /** Gives the process the name that it was started by, so that `pgrep -x tor` and `pidof tor` find a link of that name. */
 export function takeName(): void {
-  const [, script = 'ramson', ...args] = process.argv;
-  // A launcher passes its own name on with `exec -a`.
-  const command = /^node/.test(basename(process.argv0)) ? script : process.argv0;
+  const [, command = 'ramson', ...args] = process.argv;
   process.title = [command, ...args].join(' ');
   try {
     // Node has also put the start of that title here.
