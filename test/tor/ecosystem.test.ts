@@ -2,7 +2,7 @@ import { execFile, spawnSync } from 'node:child_process';
 import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { beforeAll, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
 import { requireTorProgram } from '../../src/main/lab/programs.ts';
 import { projectPath } from '../config/helpers.ts';
 import { startDnsServer } from '../support/dns-server.ts';
@@ -26,7 +26,10 @@ async function python(scenario, args, wrapper = []) {
   return JSON.parse((await promisify(execFile)(command, rest, { timeout: 150_000, killSignal: 'SIGKILL' })).stdout);
 }
 
-describeWithTor('the programs that use tor, with Ramson and with tor', () => {
+/** It starts many processes, so it runs only for `npm run test:ecosystem`. */
+const describeIfAsked = process.env.RAMSON_TEST_ECOSYSTEM === '1' ? describeWithTor : describe.skip;
+
+describeIfAsked('the programs that use tor, with Ramson and with tor', () => {
   const world = useNetwork(async (lab) => {
     const dns = lab.own(await startDnsServer({ 'site.example': { A: '192.0.2.7' } }));
     const resolver = [`ServerDNSResolvConfFile ${dns.resolvConf}`, 'ServerDNSDetectHijacking 0'];

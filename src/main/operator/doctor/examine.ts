@@ -43,7 +43,9 @@ function examineOptions(options: Options, host: Host, publicNetwork: boolean): F
       if (options.User) becomeUser(options.User);
       const files = examineFiles(options);
       // Each key file would repeat what has been said of a folder that is out of reach.
-      return isClosedToUs(dataPaths(options).keys) ? files : [...files, ...orProblem(() => examineKeys(options, Date.now()))];
+      return isClosedToUs(dataPaths(options).keys)
+        ? files
+        : [...files, ...orProblem(() => examineKeys(options, Date.now()))];
     },
   ];
   return examinations.flatMap((examination) => orProblem(() => examination(options)));
