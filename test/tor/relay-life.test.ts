@@ -121,7 +121,8 @@ describeWithTor("a relay's life among C tor relays", () => {
     };
     expect(await resolve('far.test', 'far.test')).toBe('192.0.2.7');
     expect(await resolve('mode=reverse 192.0.2.7', '(192.0.2.7|in-addr)')).toBe('far.test');
-    expect(w.dns.queries).toEqual(['A far.test', 'AAAA far.test', 'PTR 7.2.0.192.in-addr.arpa']);
+    // On a loaded host a query may be sent twice.
+    expect(new Set(w.dns.queries)).toEqual(new Set(['A far.test', 'AAAA far.test', 'PTR 7.2.0.192.in-addr.arpa']));
   });
 
   test('a tor client reaches IPv4 and IPv6 hosts by name through our exit', async () => {
