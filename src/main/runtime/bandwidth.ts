@@ -25,7 +25,7 @@ type Side = 'read' | 'write';
 
 export type Meter = Readonly<Record<Side, Allowance>>;
 
-/** BandwidthRate and its relatives, and the traffic totals. TLS records count in full; TCP's headers and TLS's handshake do not. */
+/** BandwidthRate and its relatives, and the traffic totals. TLS counts in full, and TCP's headers do not. */
 export class Bandwidth {
   readonly exhausted = new Signal<Side>();
   readonly read: Direction;
