@@ -36,8 +36,8 @@ function queueHandshakes(relay) {
 function queueLookups({ log, memory, clock, resolver }) {
   const lookups = new Lookups(log, memory);
   const { promise: closed, close } = closable();
-  resolver.resolve = (name, { link, circuit }) =>
-    lookups.wait(name, [link, circuit], () =>
+  resolver.resolve = (name, { peer, circuit }) =>
+    lookups.wait(name, [peer, circuit], () =>
       name === 'site.test' ? sleep(clock, 5).then(() => ({ ipv4: SITE.host, ttl: 60 })) : closed,
     );
   return () => close('transient');

@@ -18,18 +18,18 @@ async function resolved(world, circuit, name) {
   return lookup.ended.resolved;
 }
 
-simTest("a look-up counts against the circuit that asks, and that circuit's link", async (world) => {
+simTest('a look-up counts against the circuit that asks, and the relay that it came through', async (world) => {
   const [first, second] = [await world.build(), await world.build()];
   await outcome(world, 'one.example', 80, 0, first);
   await resolved(world, first, '7.100.51.198.in-addr.arpa');
   await resolved(world, second, 'two.example');
   const numbered = (part) =>
     world.dnsOrigins.map((origin) => world.dnsOrigins.findIndex((other) => other[part] === origin[part]));
-  expect([numbered('link'), numbered('circuit')]).toEqual([
+  expect([numbered('peer'), numbered('circuit')]).toEqual([
     [0, 0, 0],
     [0, 0, 2],
   ]);
-  expect(world.dnsOrigins[0].link.isClient).toBe(false);
+  expect(world.dnsOrigins[0].peer).toBe(world.exit.memory.capacity.peers.relay(world.relays[1].target.rsaId));
 });
 
 describe('BEGIN', () => {

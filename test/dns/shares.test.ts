@@ -30,16 +30,16 @@ function waitingRoom() {
 test("4,500 names that get no answer leave another circuit's 10 to be resolved, on 128 sockets", async () => {
   const zone = Object.fromEntries(namesOf(10).map((name) => [name, { A: ADDRESS }]));
   const { addressOf, server, resolver, memory, clock } = await exitWith({ ...zone, '*': { silent: true } });
-  const [link, greedy, modest] = [{}, {}, {}];
+  const [peer, greedy, modest] = [{}, {}, {}];
   const flood = [];
   for (const name of namesOf(4500, 'silent')) {
-    flood.push(addressOf(name, { link, circuit: greedy }));
+    flood.push(addressOf(name, { peer, circuit: greedy }));
     // The mock shares our thread, and its socket holds little.
     if (flood.length % 100 === 0) await until(() => server.seen.length === resolver.counts.queries);
   }
   expect(resolver.counts).toMatchObject({ queries: 4096, shed: 404 });
   expect(new Set(server.seen.map(({ port }) => port)).size).toBe(128);
-  const answers = await Promise.all(namesOf(10).map((name) => addressOf(name, { link, circuit: modest })));
+  const answers = await Promise.all(namesOf(10).map((name) => addressOf(name, { peer, circuit: modest })));
   expect(answers).toEqual(Array(10).fill(ADDRESS));
   expect(resolver.counts.outcomes.cancel).toBe(10);
   resolver.close();

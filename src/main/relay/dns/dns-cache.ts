@@ -16,7 +16,7 @@ interface Entry<T> {
   readonly bytes: number;
 }
 
-/** Answers by name. When it is full, the oldest go of the circuit that has put most in, on the link that has. */
+/** Answers by name. When it is full, the oldest go of the circuit that has put most in, from the peer that has. */
 export class DnsCache<T> {
   readonly #byName = new StringMap<Entry<T>>();
   readonly #entries = new Shares<Entry<T>>();

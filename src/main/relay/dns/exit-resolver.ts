@@ -37,7 +37,7 @@ type DnsOption =
 
 /** Whose shares a look-up and its cached answer count in. */
 export interface Origin {
-  readonly link: object;
+  readonly peer: object;
   readonly circuit: object;
 }
 
@@ -128,7 +128,7 @@ export class ExitResolver {
   async #lookUp(key: string, origin: Origin | undefined, ask: (cancelled: Signal) => Promise<Answer>): Promise<Answer> {
     const cached = this.#cache.get(key);
     if (cached) return cached;
-    const asker: Asker = origin ? [this.#numberOf(origin.link), this.#numberOf(origin.circuit)] : OURSELVES;
+    const asker: Asker = origin ? [this.#numberOf(origin.peer), this.#numberOf(origin.circuit)] : OURSELVES;
     return this.#lookups.wait(key, asker, async (cancelled) => {
       const answer = await ask(cancelled).catch((error): Answer => {
         this.#deps.log.bug('resolving a name', error);

@@ -13,8 +13,8 @@ const WAITER_BYTES = 768;
 /** Of MaxMemInQueues, so that a flood of names does not make circuits give way. */
 const MEMORY_FRACTION = 0.1;
 
-/** Stands for a link and a circuit on it. Numbers, so that nothing here keeps either alive. */
-export type Asker = readonly [link: number, circuit: number];
+/** Stands for a peer and one of its circuits. Numbers, so that nothing here keeps either alive. */
+export type Asker = readonly [peer: number, circuit: number];
 
 interface Lookup<Answer> {
   readonly key: string;
@@ -30,7 +30,7 @@ interface Waiter<Answer> {
   resolve(answer: Answer | 'transient'): void;
 }
 
-/** The names being resolved, and who waits for each. At a limit, the busiest circuit of the busiest link loses its newest. */
+/** The names being resolved, and who waits for each. At a limit, the busiest circuit of the busiest peer loses its newest. */
 export class Lookups<Answer> {
   shed = 0;
   readonly #log: Log;

@@ -129,7 +129,7 @@ export class Exit {
 
 /** The legs of a set share their streams, and so count as one circuit. */
 function originOf(circuit: RelayCircuit): Origin {
-  return { link: circuit.previous, circuit: circuit.hop?.streams ?? circuit };
+  return { peer: circuit.previous.share.payer, circuit: circuit.hop?.streams ?? circuit };
 }
 
 function servesOnion({ role }: RelayCircuit): boolean {
