@@ -31,6 +31,8 @@ class Machine {
     const name = `${basename(this.root)}-${++this.#boots}`;
     for (const group of process.env.RAMSON_TEST_CGROUPS.split(':')) mkdirSync(join(group, name));
     const flags = ['--quiet', '--boot', '--register=no', '--keep-unit', '--console=pipe'];
+    // A real host has Landlock, which nspawn's own list of system calls leaves out.
+    flags.push('--system-call-filter=landlock_create_ruleset landlock_add_rule landlock_restrict_self');
     const apart = ['--resolv-conf=off', '--timezone=off', '--link-journal=no'];
     this.#nspawn = spawn('sh', ['-c', ENTER_GROUPS, name, 'systemd-nspawn', ...flags, ...apart, '-D', this.root], {
       stdio: ['ignore', 'ignore', 'inherit'],

@@ -87,7 +87,9 @@ describePackage('the service, on a Debian with nothing else', () => {
   });
 
   test('Sandbox 1 confines every thread under the unit, link threads too, and a reload still works', async () => {
-    const filters = async () => sh(`grep -h Seccomp_filters /proc/${await pid()}/task/*/status | cut -f 2 | sort -u`);
+    // A worker may end while the threads are being read.
+    const filters = () =>
+      eventually(async () => sh(`grep -h Seccomp_filters /proc/${await pid()}/task/*/status | cut -f 2 | sort -u`));
     const ofTheUnit = Number(await filters());
     await sh('echo "Sandbox 1\nLinkThreads 2" >>/etc/tor/torrc; systemctl restart ramson');
     const { threads, links } = await world.machine.whenListed();
