@@ -90,7 +90,7 @@ export async function findDearest({ samples, maxBytes }, { costOf, goesOn, rando
     const first = await measure(text, 1);
     if (first.cost <= dearest.cost.cost && first.perByte <= dearest.perByte.perByte) continue;
     // A collection or a compilation may have fallen in that one run.
-    const confirmed = await measure(text, 2);
+    const confirmed = await measure(text, 5);
     for (const key of ['cost', 'perByte']) if (confirmed[key] > dearest[key][key]) dearest[key] = confirmed;
   }
   return { usual, perByte: dearest.perByte, inAll: dearest.cost };
