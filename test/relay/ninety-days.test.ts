@@ -243,6 +243,7 @@ test("a probe of a blocked IPv6 address closes its own middle's idle link at mos
   const [unlinked, idle, bystander, busy, inboundIpv4, inboundIpv6] = [0, 1, 2, 3, 4, 5].map((id) => ({
     peer: { rsaId: Buffer.alloc(20, id) },
     isInitiator: id < 4,
+    version: 0,
     netinfo: { yourAddress: id === 5 ? '2001:db8::1' : '192.0.2.1' },
     lanes: new Set(id === 3 ? [1] : []),
     close: vi.fn(),
