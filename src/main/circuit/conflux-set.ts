@@ -50,7 +50,7 @@ export class ConfluxSet implements Route, Holder, Claimant, Expiring {
     this.lastActiveMs = context.clock.monotonicMs();
     this.streams = new StreamGroup(context, this, new Share(owner, this), acceptor);
     this.streams.share.charge(context.memory.accounts.circuits, SET_BYTES);
-    this.#reorderer = new Reorderer(context, this.streams);
+    this.#reorderer = new Reorderer(context, this.streams, () => this.#drain());
     context.holders.add(this);
     context.expireLater(this);
   }
@@ -171,6 +171,16 @@ export class ConfluxSet implements Route, Holder, Claimant, Expiring {
     } catch (error) {
       this.close(error instanceof PeerError ? DestroyReason.TORPROTOCOL : DestroyReason.INTERNAL);
       throw error;
+    }
+  }
+
+  #drain(): void {
+    const { clock, log } = this.#context;
+    try {
+      this.#guarded(() => this.#reorderer.drain(clock.monotonicMs()));
+    } catch (error) {
+      if (error instanceof PeerError) log.peerFault('Closing a conflux set: ', error.message);
+      else log.bug('delivering what a conflux set held', error);
     }
   }
 

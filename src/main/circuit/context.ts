@@ -5,6 +5,7 @@ import type { Clock, Timer } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
 import type { Holder, Memory } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
+import { StepBudget } from '../runtime/step-budget.ts';
 import type { WriteBuffers } from '../runtime/write-buffers.ts';
 import { FlowStats } from './flow-stats.ts';
 import { readTuning, type Tuning } from './tuning.ts';
@@ -13,6 +14,8 @@ import { readTuning, type Tuning } from './tuning.ts';
 const STREAM_READ_BYTES = 128 * 488;
 const PADDING_BATCH_BYTES = 16_384;
 const EXPIRY_INTERVAL_MS = 10 * SECOND_MS;
+/** As many as one read from a link can bring. */
+const HELD_REQUESTS_PER_TURN = 128;
 
 /** Something that keeps what a peer sent, for a time. */
 export interface Expiring {
@@ -40,6 +43,8 @@ export class CircuitContext {
   readonly holders = new Set<Holder>();
   /** Sockets read into this, one at a time. */
   readonly readBuffer: Buffer;
+  /** For the stream requests that conflux has held back. One cell can free tens of thousands, and each may open a socket. */
+  readonly heldRequests: StepBudget;
   tuning: Tuning;
   readonly #random = Buffer.alloc(PADDING_BATCH_BYTES);
   #randomUsed = PADDING_BATCH_BYTES;
@@ -54,6 +59,7 @@ export class CircuitContext {
     this.memory = memory;
     this.buffers = buffers;
     this.readBuffer = pool.kernel.inbox.subarray(0, STREAM_READ_BYTES);
+    this.heldRequests = new StepBudget(clock, HELD_REQUESTS_PER_TURN);
     this.tuning = readTuning(params);
     params.changed.on(() => {
       this.tuning = readTuning(params);

@@ -1,10 +1,10 @@
 import { PeerError } from '../../shared/errors.ts';
 import { offsetOf } from '../../shared/pool/cell-pool.ts';
 import { CellQueue } from '../../shared/pool/cell-queue.ts';
-import { SLOT_BYTES, SLOT_CELL_AT } from '../../shared/pool/layout.ts';
+import { SLOT_BODY_AT, SLOT_BYTES, SLOT_CELL_AT } from '../../shared/pool/layout.ts';
 import type { CircuitContext } from './context.ts';
 import type { Hop } from './hop.ts';
-import type { StreamGroup } from './stream-group.ts';
+import { opensStream, type StreamGroup } from './stream-group.ts';
 
 /** Further ahead than any leg can honestly be, and small enough that the low 32 bits tell waiting numbers apart. */
 const MAX_GAP = 2 ** 30;
@@ -19,11 +19,14 @@ export class Reorderer {
   readonly #streams: StreamGroup;
   /** A queue outlives its leg until it is empty. */
   readonly #queues = new Map<Hop, CellQueue>();
+  readonly #resume: () => void;
   #waiting = 0;
 
-  constructor(context: CircuitContext, streams: StreamGroup) {
+  /** `resume` is called in a later turn if there was no time for all that is in order. It must `drain`. */
+  constructor(context: CircuitContext, streams: StreamGroup, resume: () => void) {
     this.#context = context;
     this.#streams = streams;
+    this.#resume = resume;
   }
 
   receive(hop: Hop, sequence: number, slot: number, nowMs: number): void {
@@ -35,6 +38,10 @@ export class Reorderer {
     }
     this.delivered++;
     this.#streams.deliver(slot, hop.format, nowMs);
+    this.drain(nowMs);
+  }
+
+  drain(nowMs: number): void {
     while (this.#waiting > 0 && this.#deliverWaiting(nowMs));
   }
 
@@ -67,13 +74,15 @@ export class Reorderer {
     this.#waiting++;
   }
 
-  /** Delivers the next message if it is here. */
+  /** Delivers the next message if it is here, and need not wait its turn. */
   #deliverWaiting(nowMs: number): boolean {
-    const { pool } = this.#context;
+    const { pool, heldRequests } = this.#context;
     for (const [hop, queue] of this.#queues) {
       const gap = (pool.bytesOf(queue.head).readInt32BE(offsetOf(queue.head) + SLOT_CELL_AT) - this.delivered) | 0;
       if (gap < 1) throw new PeerError('conflux sequence number used twice');
       if (gap > 1) continue;
+      const command = hop.format.command(pool.bytesOf(queue.head), offsetOf(queue.head) + SLOT_BODY_AT);
+      if (opensStream(command) && !heldRequests.take(this.#resume)) return false;
       const slot = queue.shift();
       if (queue.length === 0) this.#queues.delete(hop);
       this.#waiting--;

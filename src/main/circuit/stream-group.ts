@@ -24,6 +24,10 @@ const READERS_PER_TURN = 16;
 /** Takes a stream that the peer has opened. It must `accept`, `answer`, `end` or `abort` it, now or later. */
 export type StreamAcceptor = (stream: Stream, request: Buffer) => void;
 
+export function opensStream(command: number): boolean {
+  return command === RelayCommand.BEGIN || command === RelayCommand.BEGIN_DIR || command === RelayCommand.RESOLVE;
+}
+
 /** The streams that share a hop or a conflux set. They take turns at its window. */
 export class StreamGroup implements StreamHome {
   readonly route: Route;
@@ -95,8 +99,7 @@ export class StreamGroup implements StreamHome {
       stream.receiveData(slot, SLOT_BODY_AT + headerBytes, length, nowMs);
       return;
     }
-    const isRequest =
-      command === RelayCommand.BEGIN || command === RelayCommand.BEGIN_DIR || command === RelayCommand.RESOLVE;
+    const isRequest = opensStream(command);
     if (id === 0 || (isRequest && stream)) {
       this.stray(command);
     } else if (stream || isRequest) {

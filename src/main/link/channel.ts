@@ -23,6 +23,12 @@ export type ChannelState = 'connecting' | 'securing' | 'handshaking' | 'open' | 
 
 export const Usage = { NONE: 0, FULL_CIRCUITS: 1, USER_TRAFFIC: 2 } as const;
 
+/**
+ * So few waiting DESTROYs are no reason to close a link. Strangers can open any number of links, so what theirs may
+ * keep must be small beside what the links and their circuits are charged.
+ */
+const FEW_DESTROYS = { assured: 1024, others: 8 };
+
 /** What every channel of a node shares. */
 export interface ChannelHome extends LaneTableDeps {
   readonly log: Log;
@@ -128,7 +134,9 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   }
 
   oldestDataMs(): number {
-    return this.state === 'open' ? this.outbox.oldestDataMs() : Number.POSITIVE_INFINITY;
+    if (this.state !== 'open') return Number.POSITIVE_INFINITY;
+    const { assured, others } = FEW_DESTROYS;
+    return this.outbox.oldestDataMs(this.share.isAssured ? assured : Math.min(assured, others + this.lanes.size));
   }
 
   shed(): void {

@@ -216,8 +216,10 @@ export class Channels {
   }
 
   /** A listed relay has a share of its own, in which the links that it needs are not counted. */
-  #assureIfListed({ peer, share, isRetired }: Channel): void {
+  #assureIfListed({ peer, share, isRetired, isInitiator }: Channel): void {
     if (!peer || !this.#relay?.isKnownRelay(peer.rsaId)) return;
+    // Anyone can have us dial a relay many times over, through a proxy. The needless links stay on their account.
+    if (isInitiator && isRetired && !share.isAssured) return;
     const payer = this.#deps.memory.capacity.peers.relay(peer.rsaId);
     if (payer !== share.payer || share.isAssured === isRetired) share.passTo(payer, !isRetired);
   }

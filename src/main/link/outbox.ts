@@ -17,8 +17,11 @@ export interface Outbox {
   readonly isEmpty: boolean;
   readonly lastWriteMs: number;
   readonly bytesWritten: number;
-  /** When its DESTROYs or its write began to wait. The write counts only once no circuit is left to shed in its place. */
-  oldestDataMs(): number;
+  /**
+   * When its DESTROYs, if there are more than these few, or its write began to wait. The write counts only once no
+   * circuit is left to shed in its place.
+   */
+  oldestDataMs(fewDestroys: number): number;
   close(): void;
 }
 

@@ -31,9 +31,7 @@ export const FULL_WRITE_CELLS = Math.floor(MAX_WRITE_BYTES / CELL_BYTES);
 /** Times that change with each write are whole numbers, which V8 stores without a box of their own. */
 const LONG_AGO_MS = -1000;
 const DESTROY_ENTRY_BYTES = 64;
-/** So few take less memory than one write, and are no reason to close a link. */
-const FEW_DESTROYS = 1024;
-/** Below any circuit's count, so that a channel with a DESTROY or a control cell goes first. */
+/** Below any circuit's count, so that a channel with a control cell goes first. */
 const URGENT = -1;
 
 /** One channel as the scheduler sees it: its circuits with cells, quietest first, and its one write in flight. */
@@ -58,6 +56,8 @@ export class ChannelQueue implements Outbox, HeapItem {
   queuedSinceWrite = 0;
   /** Its last write left cells behind. */
   hasBacklog = false;
+  /** The decayed count of its DESTROYs, which compete with other channels as one circuit's cells would. */
+  destroyPriority = 0;
   readonly #home: QueueHome;
   readonly #lanes = new Heap<Lane>();
   #control: CellQueue | undefined;
@@ -125,10 +125,10 @@ export class ChannelQueue implements Outbox, HeapItem {
     return this.#destroys?.has(circuitId) ?? false;
   }
 
-  oldestDataMs(): number {
+  oldestDataMs(fewDestroys: number): number {
     return Math.min(
       this.#writing && this.#lanes.size === 0 ? this.lastWriteMs : Number.POSITIVE_INFINITY,
-      this.destroysWaiting > FEW_DESTROYS ? this.#destroysSinceMs : Number.POSITIVE_INFINITY,
+      this.destroysWaiting > fewDestroys ? this.#destroysSinceMs : Number.POSITIVE_INFINITY,
     );
   }
 
@@ -145,8 +145,11 @@ export class ChannelQueue implements Outbox, HeapItem {
   }
 
   updatePriority(): void {
-    const isUrgent = this.#control !== undefined || (this.#destroys !== undefined && !this.#destroyWentLast);
-    this.priority = isUrgent ? URGENT : (this.#lanes.first?.priority ?? URGENT);
+    const lane = this.#lanes.first;
+    if (this.#control) this.priority = URGENT;
+    else if (!lane) this.priority = this.destroyPriority;
+    else if (this.#destroys && !this.#destroyWentLast) this.priority = Math.min(lane.priority, this.destroyPriority);
+    else this.priority = lane.priority;
   }
 
   /** Chooses up to `limit` more cells, and says how many. DESTROYs and circuits take turns. */
@@ -160,6 +163,7 @@ export class ChannelQueue implements Outbox, HeapItem {
         if (this.#control.length === 0) this.#control = undefined;
       } else if (this.#destroys && !(lane && this.#destroyWentLast)) {
         this.#chooseDestroy(this.#destroys);
+        this.destroyPriority += weight;
       } else if (lane) {
         this.#chooseFrom(lane, this.#destroys ? 1 : end - this.chosenCount, weight);
         if (lane.checkUnblocked()) unblocked.push(lane);

@@ -275,6 +275,7 @@ export class Scheduler implements QueueHome {
   #rescale(factor: number): void {
     for (const queue of this.#queues) {
       for (const lane of queue.wire.lanes.values()) lane.priority *= factor;
+      queue.destroyPriority *= factor;
       queue.updatePriority();
     }
   }
