@@ -2,7 +2,12 @@ import { defineConfig } from 'vitest/config';
 
 const WITH_TOR = 'test/tor/**/*.test.ts';
 /** They replace a module, so they cannot share loaded modules with other files. */
-const MOCKING = ['test/crypto/bounds.test.ts', 'test/keys/relay-keys.test.ts', 'test/relay/ninety-days.test.ts'];
+const MOCKING = [
+  'test/crypto/bounds.test.ts',
+  'test/keys/relay-keys.test.ts',
+  'test/relay/ninety-days.test.ts',
+  'test/capacity/greedy-peer.property.test.ts',
+];
 const patience = { testTimeout: 180_000, hookTimeout: 180_000 };
 
 export default defineConfig({

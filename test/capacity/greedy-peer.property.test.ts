@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { Lookups } from '../../src/main/relay/dns/lookups.ts';
 import { OnionQueue } from '../../src/main/relay/onion-queue.ts';
 import { sleep } from '../../src/main/runtime/clock.ts';
@@ -9,6 +9,14 @@ import { propertyRuns, seededRandom } from '../support/seeded.ts';
 import { SimWorld } from '../support/sim-world.ts';
 import { MIB, SITE, User } from './crowd.ts';
 import { GreedyPeer, MOVES } from './greedy-peer.ts';
+
+// Ids, time-outs and hash secrets follow the seed too, so that a failure can be had again.
+const chance = vi.hoisted(() => ({ random: Math.random }));
+vi.mock('node:crypto', async (original) => ({
+  ...(await original()),
+  randomInt: (low, high) =>
+    (high === undefined ? 0 : low) + Math.floor(chance.random() * (high === undefined ? low : high - low)),
+}));
 
 const LIMITS = { memory: 2 * MIB, sockets: 120 };
 const QUEUE_BYTES = 2 * MIB;
@@ -58,6 +66,7 @@ test.each(Array.from({ length: numRuns }, (_, run) => run))(
   'modest users are served whatever one greedy peer does, run %d',
   async (run) => {
     const random = seededRandom(seed + 1000 * run);
+    chance.random = seededRandom(seed + 1000 * run + 1);
     const { torrc, longestWaitMs } = SETTINGS[run % SETTINGS.length];
     const world = new SimWorld({ torrc });
     const stops = [...world.relays.map(queueHandshakes), queueLookups(world.exit)];

@@ -80,6 +80,22 @@ describe('at a rate limit', () => {
     expect(quiet(allowance, 2000)).toBeLessThanOrEqual(120);
   });
 
+  test('a link that has been busy is not starved by links that keep coming new', () => {
+    const { clock, busy, quiet, link } = setUp({ RelayBandwidthRate: MB, RelayBandwidthBurst: 64 * KB });
+    const betweenRelays = link();
+    busy(betweenRelays);
+    clock.advance(5000);
+    betweenRelays.cancelWait();
+    let crowd = [];
+    clock.every(200, () => {
+      for (const allowance of crowd) allowance.cancelWait();
+      crowd = many(30, link);
+      for (const allowance of crowd) busy(allowance);
+    });
+    clock.advance(200);
+    expect(quiet(betweenRelays, 3000)).toBeLessThanOrEqual(200);
+  });
+
   test('whoever moves bytes without tokens owes them, and nobody else does', () => {
     const { clock, bandwidth, busy, quiet, link } = setUp({ RelayBandwidthRate: MB });
     const debtor = link();

@@ -73,6 +73,10 @@ export class Line {
   readonly direction: Direction;
   readonly isRelayed: boolean;
   readonly users = new Heap<User>();
+  /** The same users, by how long they have waited. */
+  readonly byAge = new Set<User>();
+  /** How many more bytes have gone to the lightest than to the longest waiting. */
+  lightLead = 0;
   /** Those that are woken together and share `pot`, because the scheduler chooses among them cell by cell. */
   readonly together = new Set<Waiter>();
   pot = 0;
@@ -168,8 +172,7 @@ export class Direction {
       user.waiters.add(waiter);
     } else {
       user.waiters = new Set([waiter]);
-      user.rank(nowMs);
-      line.users.place(user);
+      this.#requeue(user, nowMs);
     }
     this.#timer ??= this.clock.every(WAKE_INTERVAL_MS, () => this.#round());
   }
@@ -192,6 +195,7 @@ export class Direction {
     if (user.waiters?.size !== 0) return;
     user.waiters = undefined;
     user.line.users.remove(user);
+    user.line.byAge.delete(user);
   }
 
   #reclaim(user: User, waiter: Waiter): void {
@@ -217,8 +221,7 @@ export class Direction {
     const woken: Waiter[] = [];
     for (let line = this.#nextLine(nowMs); line; line = this.#nextLine(nowMs)) {
       this.#grantedBytes = line.grantedBytes;
-      const user = line.users.first;
-      const bytes = user ? this.#serve(user, nowMs, woken) : this.#fillPot(line, nowMs);
+      const bytes = line.users.size > 0 ? this.#serveNext(line, nowMs, woken) : this.#fillPot(line, nowMs);
       line.take(nowMs, bytes);
       line.grantedBytes += bytes;
     }
@@ -248,6 +251,19 @@ export class Direction {
     return bytes;
   }
 
+  /**
+   * Half of the bytes go to whoever has moved least, and half to whoever has waited longest. With the first rule alone,
+   * a stream of new links would starve a busy one between relays, and every quiet circuit on it.
+   */
+  #serveNext(line: Line, nowMs: number, woken: Waiter[]): number {
+    const [lightest, oldest] = [line.users.first, line.byAge.values().next().value];
+    const user = line.lightLead <= 0 ? lightest : oldest;
+    const bytes = this.#serve(user as User, nowMs, woken);
+    if (lightest === oldest) line.lightLead = 0;
+    else line.lightLead += user === lightest ? bytes : -bytes;
+    return bytes;
+  }
+
   /** Gives the user one turn, which first pays what it owes. Says how many tokens that takes. */
   #serve(user: User, nowMs: number, woken: Waiter[]): number {
     const { line } = user;
@@ -271,5 +287,7 @@ export class Direction {
   #requeue(user: User, nowMs: number): void {
     user.rank(nowMs);
     user.line.users.place(user);
+    user.line.byAge.delete(user);
+    user.line.byAge.add(user);
   }
 }
