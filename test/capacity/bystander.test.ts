@@ -90,3 +90,18 @@ simTest('needless links to a listed relay count against the client who had them 
   world.clock.advance(61_000);
   expect(sockets()).toEqual([10, 0]);
 });
+
+simTest("stuck writes are shed before others' circuits, though a cell waits behind each", async (world) => {
+  const [guard] = world.relays;
+  const user = await User.arrive(world);
+  const links = openLinks(world, guard, 10, GREEDY);
+  for (const link of links) {
+    Object.assign(link.peer, { isStalled: true, chunkBytes: 64 * KIB });
+    link.create(127);
+  }
+  await world.run(20);
+  for (const link of links) link.create(1);
+  await world.run(1000);
+  guard.memory.limit = guard.memory.total + 100;
+  expect([await user.isServed(), links.some(({ isOpen }) => !isOpen)]).toEqual([true, true]);
+});

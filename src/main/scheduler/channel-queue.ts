@@ -127,7 +127,7 @@ export class ChannelQueue implements Outbox, HeapItem {
 
   oldestDataMs(fewDestroys: number): number {
     return Math.min(
-      this.#writing && this.#lanes.size === 0 ? this.lastWriteMs : Number.POSITIVE_INFINITY,
+      this.#writing ? this.#writeSinceMs() : Number.POSITIVE_INFINITY,
       this.destroysWaiting > fewDestroys ? this.#destroysSinceMs : Number.POSITIVE_INFINITY,
     );
   }
@@ -194,6 +194,15 @@ export class ChannelQueue implements Outbox, HeapItem {
     this.queuedSinceWrite = 0;
     this.#writing = buffer;
     this.wire.transport.write(buffer.subarray(0, bytes), this.#written);
+  }
+
+  /** Just after the last of its circuits. If it were left out until they had gone, other links' would go before it. */
+  #writeSinceMs(): number {
+    const nowMs = this.#home.clock.monotonicMs();
+    let sinceMs = this.lastWriteMs;
+    for (const lane of this.wire.lanes.values())
+      if (lane.length > 0) sinceMs = Math.max(sinceMs, lane.oldestMs(nowMs) + 1);
+    return sinceMs;
   }
 
   readonly #written = (): void => {
