@@ -13,6 +13,7 @@ import {
 } from '../shared/link/thread-messages.ts';
 import { TlsSockets } from '../shared/link/tls-sockets.ts';
 import { loadBuiltAddon } from '../shared/native/load.ts';
+import type { System } from '../shared/native/system.ts';
 import { MOST_TLS_BYTES, TLS_RECORD_BYTES } from '../shared/native/tls-calls.ts';
 import { type LinkHost, ThreadLink } from './thread-link.ts';
 
@@ -25,12 +26,14 @@ class LinkThread implements PortOwner, LinkHost {
   readonly serve = serveAtOnce;
   readonly parked = new Set<ThreadLink>();
   readonly #links: (ThreadLink | undefined)[] = [];
+  readonly #system: System;
   #credentials: LinkCredentials | undefined;
 
   constructor({ name, ends, isRationed, sentBytes }: ThreadSetting) {
-    const calls = loadBuiltAddon().links;
+    const { links: calls, system } = loadBuiltAddon();
     if (!calls) throw new Error('the addon has no TLS');
     calls.nameThread(name);
+    this.#system = system;
     this.isRationed = isRationed;
     this.sentBytes = sentBytes;
     this.sockets = new TlsSockets({ calls, serve: serveAtOnce, soon: setImmediate });
@@ -42,12 +45,17 @@ class LinkThread implements PortOwner, LinkHost {
       this.#credentials = unpackCredentials(parentPort && receiveMessageOnPort(parentPort)?.message);
       return;
     }
+    if (kind === ToThread.COLLECT) {
+      this.#system.startCollecting();
+      return;
+    }
     if (kind === ToThread.OPEN) this.#links[id] = new ThreadLink(this, id);
     const link = this.#links[id] as ThreadLink;
     try {
       if (kind === ToThread.WRITE) link.write(bytes, at, length, value === 1);
       else if (kind === ToThread.GRANT) link.grant(value);
       else if (kind === ToThread.MUST_ASK) link.mustAsk = value === 1;
+      else if (kind === ToThread.IS_CHEAP) link.isCheap = value === 1;
       else if (kind === ToThread.OPEN) link.open(value, decodePayload<Opening>(bytes, at, length), this.#credentials);
       else this.#close(link, id);
     } catch (error) {

@@ -32,6 +32,7 @@ export interface LinkHost {
 export class ThreadLink implements TlsOwner {
   isOpening = true;
   mustAsk = false;
+  isCheap = false;
   address: string | undefined;
   readonly #host: LinkHost;
   readonly #id: number;
@@ -102,7 +103,7 @@ export class ThreadLink implements TlsOwner {
       port.post(FromThread.ASK, this.#id);
       return;
     }
-    const limit = Math.min(turnBytes, this.#grantedBytes || turnBytes);
+    const limit = Math.min(this.isCheap ? turnBytes : TLS_RECORD_BYTES, this.#grantedBytes || turnBytes);
     const at = this.#hasCredit() ? port.reserve(limit + TLS_RECORD_BYTES) : NO_ROOM;
     if (at === NO_ROOM) {
       socket.setReading(false);
@@ -171,7 +172,7 @@ export class ThreadLink implements TlsOwner {
   }
 
   #hasCredit(): boolean {
-    if (this.#bytesSinceMark < LINK_CREDIT_BYTES) return true;
+    if (this.#bytesSinceMark < (this.isCheap ? LINK_CREDIT_BYTES : TLS_RECORD_BYTES)) return true;
     if (!this.#host.port.hasTaken(this.#mark)) return false;
     this.#mark = this.#host.port.position;
     this.#bytesSinceMark = 0;

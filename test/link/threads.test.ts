@@ -12,7 +12,7 @@ import { Account } from '../../src/main/runtime/memory.ts';
 import { WriteBuffers } from '../../src/main/runtime/write-buffers.ts';
 import { CELL_BYTES, CellCommand } from '../../src/shared/cells/constants.ts';
 import { WrongIdentity } from '../../src/shared/link/handshake.ts';
-import { LINK_CREDIT_BYTES, RING_BYTES } from '../../src/shared/link/thread-messages.ts';
+import { RING_BYTES } from '../../src/shared/link/thread-messages.ts';
 import { loadNative } from '../../src/shared/native/load.ts';
 import { parseOptions } from '../../src/shared/options/parse.ts';
 import { Variable } from '../../src/shared/util/signal.ts';
@@ -147,7 +147,7 @@ describe.each([0, 2])('with LinkThreads %i', (threads) => {
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 300);
     await until(() => relay.received.length === 4001);
     const place = relay.received.findIndex(({ number }) => number === 9999);
-    expect(place * CELL_BYTES).toBeLessThanOrEqual(threads ? 3 * LINK_CREDIT_BYTES : 2 * 65_536);
+    expect(place * CELL_BYTES).toBeLessThanOrEqual((threads ? 4 : 2) * 16_384);
   });
 
   test('padding without end before NETINFO closes the link', async () => {

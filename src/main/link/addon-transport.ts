@@ -3,7 +3,7 @@ import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
 import { serveAtOnce } from '../../shared/link/source.ts';
 import type { TlsOwner, TlsSocket } from '../../shared/link/tls-socket.ts';
 import { TlsSockets } from '../../shared/link/tls-sockets.ts';
-import type { LinkCalls } from '../../shared/native/tls-calls.ts';
+import { type LinkCalls, TLS_RECORD_BYTES } from '../../shared/native/tls-calls.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import type { Clock } from '../runtime/clock.ts';
 import { Connection } from './connection.ts';
@@ -118,7 +118,8 @@ class AddonTransport implements Transport, TlsOwner, PacedLink {
   readable(turnBytes: number): void {
     const { inbox, clock } = this.#shared;
     const allowance = this.#events?.meter?.read;
-    const limit = allowance ? Math.min(turnBytes, allowance.turn(clock.monotonicMs())) : turnBytes;
+    const most = this.#events?.isCheap === false ? TLS_RECORD_BYTES : turnBytes;
+    const limit = allowance ? Math.min(most, allowance.turn(clock.monotonicMs())) : most;
     if (limit > 0) {
       this.#socket?.read(inbox, 0, limit);
     } else {

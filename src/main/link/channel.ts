@@ -29,6 +29,10 @@ export const Usage = { NONE: 0, FULL_CIRCUITS: 1, USER_TRAFFIC: 2 } as const;
  */
 const FEW_DESTROYS = { assured: 1024, others: 8 };
 
+const LONG_READ_BYTES = 8192;
+/** 10 µs for a cell: several times what relaying one takes. */
+const CHEAP_MS_PER_BYTE = 0.01 / 514;
+
 /** What every channel of a node shares. */
 export interface ChannelHome extends LaneTableDeps {
   readonly log: Log;
@@ -59,6 +63,8 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   netinfo: Netinfo | undefined;
   /** Too old, or second best: it keeps its circuits, and gets no new ones. */
   isRetired = false;
+  /** Its last long read took little time for its length, as relayed data does and requests do not. */
+  isCheap = false;
   usage: number = Usage.NONE;
   lastReadMs: number;
   bytesRead = 0;
@@ -197,6 +203,8 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
     if (!this.#transport.readsInTurns) this.#pauseIfOutOfTokens();
     try {
       this.#framer.feed(bytes, at + length, at);
+      if (length >= LONG_READ_BYTES)
+        this.isCheap = this.#home.clock.monotonicMs() - this.lastReadMs < length * CHEAP_MS_PER_BYTE;
       this.#home.memory.enforce();
     } catch (error) {
       this.faulted(error);

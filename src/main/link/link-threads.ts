@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type { LinkCredentials } from '../../shared/crypto/link-certs.ts';
 import { LostJob, messageOf } from '../../shared/errors.ts';
-import { RING_BYTES } from '../../shared/link/thread-messages.ts';
+import { RING_BYTES, ToThread } from '../../shared/link/thread-messages.ts';
 import type { LinkCalls } from '../../shared/native/tls-calls.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import { SECOND_MS } from '../../shared/util/time.ts';
@@ -101,6 +101,10 @@ export class LinkThreads implements Transports, ThreadChooser {
     if (!seat.thread) throw new LostJob('no link thread is running');
     seat.busyShare += NEW_LINK_SHARE;
     return seat.thread;
+  }
+
+  collect(): void {
+    for (const { thread } of this.#seats) thread?.port.post(ToThread.COLLECT, 0);
   }
 
   async close(): Promise<void> {

@@ -38,6 +38,7 @@ export class ThreadedTransport implements Transport, ThreadUser, PacedLink {
   /** Tokens that are set aside for the read that the thread has been granted. */
   #grantedBytes = 0;
   #mustAsk = true;
+  #isCheap = false;
   #isAsking = false;
   #isPaused = false;
 
@@ -120,6 +121,9 @@ export class ThreadedTransport implements Transport, ThreadUser, PacedLink {
         if (this.#grantedBytes > 0) this.#refund();
         if (length > 0) this.#threads.pacer.noteRead(this);
         if (value + length > 0) events.received(length, bytes, at, value);
+        if (events.isCheap !== this.#isCheap)
+          this.#thread?.port.post(ToThread.IS_CHEAP, this.#id, Number(events.isCheap));
+        this.#isCheap = events.isCheap;
         break;
       case FromThread.ASK:
         this.#isAsking = true;

@@ -12,6 +12,8 @@ export interface TransportEvents {
   readonly remote?: Endpoint;
   /** True until the link handshake has ended. */
   readonly isOpening?: boolean;
+  /** False while its cells take long to handle, or nothing is known of them. It then reads one record in a turn. */
+  readonly isCheap?: boolean;
   /** TCP is up; only a transport that dials reports it. */
   connected(): void;
   /** TLS is up. */
@@ -69,6 +71,8 @@ export interface Transports {
   readonly loads?: readonly ThreadLoad[];
   dial(to: Endpoint): Transport;
   accept(socket: Socket, credentials: LinkCredentials): Transport;
+  /** Has its link threads collect their garbage. */
+  collect?(): void;
   /** Once its transports have ended. */
   close(): void | Promise<void>;
 }

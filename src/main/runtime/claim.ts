@@ -86,7 +86,7 @@ export class Claim implements HeapItem {
     for (let looks = 0; idlest && group?.first && looks < MOST_LOOKS; looks++) {
       const claim = group.first;
       const known = claim.priority;
-      claim.priority = claim.#activeMs;
+      claim.priority = claim.#activeMs();
       if (claim.priority < idlest.priority) idlest = claim;
       if (claim.priority === known) break;
       group.place(claim);
@@ -99,10 +99,10 @@ export class Claim implements HeapItem {
     return this.heaviest()?.payer() ?? this.claimant;
   }
 
-  get #activeMs(): number {
+  #activeMs(): number {
     if (this.claimant) return this.claimant.lastActiveMs;
     let latestMs = 0;
-    for (const { first } of this.#groups ?? []) if (first) latestMs = Math.max(latestMs, first.#activeMs);
+    for (const { first } of this.#groups ?? []) if (first) latestMs = Math.max(latestMs, first.#activeMs());
     return latestMs;
   }
 
@@ -130,7 +130,7 @@ export class Claim implements HeapItem {
     }
     this.#group = rank === undefined ? undefined : parent.#groupOf(rank);
     if (!this.#group) return;
-    this.priority = this.#activeMs;
+    this.priority = this.#activeMs();
     this.#group.place(this);
     this.#group.total += this.total;
   }

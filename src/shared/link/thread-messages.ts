@@ -29,6 +29,10 @@ export const ToThread = {
   /** Value: how much it may read, once. */
   GRANT: 4,
   CLOSE: 5,
+  /** Value: 1 if its cells are cheap to handle. Until it is told so, its turns and its credit are one record. */
+  IS_CHEAP: 6,
+  /** The thread should collect its garbage. */
+  COLLECT: 7,
 } as const;
 
 export const FromThread = {

@@ -34,7 +34,7 @@ export class TlsSocket {
   #id: number;
   #state = 0;
   #heldBytes = 0;
-  #lastRead = 0;
+  #filledRead = false;
   #isWanted = false;
   #isDeferred = false;
 
@@ -70,7 +70,7 @@ export class TlsSocket {
     const grown = this.#takeGrowth();
     const wasSecured = this.#state & TlsState.SECURED;
     this.#state = state;
-    this.#lastRead = read;
+    this.#filledRead = read > 0 && read === limit;
     if (!wasSecured && state & TlsState.SECURED) owner.secured();
     if (this.#id !== RELEASED) owner.received(length, target, at, read);
     if (written > 0 && this.#id !== RELEASED) owner.wrote(written);
@@ -121,15 +121,15 @@ export class TlsSocket {
     this.#applyReading();
   }
 
-  /** For TlsSockets. True if it used its whole turn. */
+  /** For TlsSockets. True if it read all that it was allowed to. */
   serveReading(turnBytes: number): boolean {
-    this.#lastRead = 0;
+    this.#filledRead = false;
     try {
       this.#owner.readable(turnBytes);
     } catch (error) {
       this.#owner.threw(error);
     }
-    return this.#lastRead === turnBytes;
+    return this.#filledRead;
   }
 
   /** For TlsSockets. */

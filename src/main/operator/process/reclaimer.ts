@@ -23,6 +23,7 @@ interface ReclaimerDeps {
   readonly memory: Pick<Memory, 'total' | 'limit' | 'underPressure' | 'capacity'>;
   readonly pool: { trim(): void };
   readonly buffers: { trim(): void };
+  readonly transports?: { collect?(): void };
 }
 
 /**
@@ -103,5 +104,6 @@ export class Reclaimer {
     });
     pool.trim();
     heap.collect();
+    this.#deps.transports?.collect?.();
   }
 }
