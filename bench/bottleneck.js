@@ -5,6 +5,7 @@ import { execFileSync, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { fileURLToPath } from 'node:url';
+import { CONTENDERS } from '../dist/main/lab/bench/workload.js';
 import { Lab } from '../dist/main/lab/lab.js';
 import { Generator } from '../dist/main/lab/load/generator.js';
 import { targetOf } from '../dist/main/lab/load/identities.js';
@@ -57,24 +58,29 @@ async function compare(seconds) {
     run(`ip link set lo up; ip link add near type veth peer name far netns ${holder.pid}
       ip addr add ${RELAY_SIDE}/24 dev near; ip link set near up; tc qdisc add dev near root ${SHAPE}
       nsenter ${enter.join(' ')} sh -ec 'ip addr add ${CLIENT_SIDE}/24 dev far; ip link set far up'`);
-    const programs = findProgram('tor') ? ['ramson', 'tor'] : ['ramson'];
-    const cases = programs.flatMap((program) =>
-      ['KIST', 'Vanilla'].map((scheduler) => ({ program, scheduler, name: program + scheduler })),
+    const contenders = CONTENDERS.filter(
+      ({ name }) => name.startsWith('ramson') || (name === 'tor' && findProgram('tor')),
+    );
+    const cases = contenders.flatMap((one) =>
+      ['KIST', 'Vanilla'].map((scheduler) => ({ ...one, scheduler, name: one.name.slice(0, 12) + scheduler })),
     );
     const network = await Network.start(lab, {
       authority: 'ramson',
       votingIntervalSeconds: 1800,
       relays: Object.fromEntries(
-        cases.map(({ name, program, scheduler }) => [name, { program, torrc: [`Schedulers ${scheduler}`] }]),
+        cases.map(({ name, program, scheduler, torrc }) => [
+          name,
+          { program, torrc: [...torrc, `Schedulers ${scheduler}`] },
+        ]),
       ),
     });
     const rows = [];
-    for (const { name, program, scheduler } of cases) {
+    for (const { name, label, scheduler } of cases) {
       const relay = network.node(name);
       relay.daemon.configure([`+ORPort ${RELAY_SIDE}:${relay.ports.or} NoAdvertise`]);
       relay.daemon.signal('SIGHUP');
       await relay.daemon.waitForLog(new RegExp(`Opened OR listener.*${RELAY_SIDE}`));
-      rows.push([program, scheduler, ...(await measure(lab, relay, enter, seconds))]);
+      rows.push([label, scheduler, ...(await measure(lab, relay, enter, seconds))]);
     }
     console.log(formatTable(['Relay', 'Scheduler', 'Median round trip, ms', 'Longest, ms', 'Bulk, Mbit/s'], rows));
   } finally {
