@@ -133,7 +133,10 @@ static size_t send_output(tls_socket *self) {
 static void note_stop(tls_socket *self, int result) {
   int cause = SSL_get_error(self->ssl, result);
   if (cause == SSL_ERROR_WANT_READ) return;
-  const char *reason = ERR_reason_error_string(ERR_peek_last_error());
+  // The first of TLS's own errors names the cause. A cipher's come before it, and vaguer ones may follow.
+  unsigned long error = ERR_get_error();
+  while (ERR_GET_LIB(error) != ERR_LIB_SSL && ERR_peek_error()) error = ERR_get_error();
+  const char *reason = ERR_reason_error_string(error);
   fail(self, cause == SSL_ERROR_ZERO_RETURN ? "the peer closed the connection" : reason ? reason : "TLS failed");
   ERR_clear_error();
 }
