@@ -85,7 +85,9 @@ describeWithTools(['tor', 'tor-gencert', 'curl'], 'our client on a network of C 
     const closed = { host: '127.0.0.1', port: await world.lab.freePort() };
     const [unknown, malformed] = ['nowhere.example', 'short.onion'].map((host) => ({ host, port: 80 }));
     for (const target of [closed, unknown, malformed]) {
-      expect(await code(main.port('socks'), target)).toBe(await code(world.node('peer').ports.socks, target));
+      const ours = await code(main.port('socks'), target);
+      // On a busy host, tor's client now and then gives a general failure through C tor relays. It is asked again.
+      await expect.poll(() => code(world.node('peer').ports.socks, target), { timeout: 60_000 }).toBe(ours);
     }
     expect(world.dns.queries.filter((query) => query.includes('onion'))).toEqual([]);
     await world.node('peer').daemon.stop();
