@@ -10,7 +10,7 @@ import { Connection } from './connection.ts';
 import type { PacedLink, ReadPacer } from './read-pacer.ts';
 import type { Transport, TransportEvents, Transports } from './transport.ts';
 
-/** What a link costs while it holds no data, most of it inside OpenSSL. From 3.5 on, that includes an ML-KEM key. */
+/** What a link costs while it holds no data, most of it inside OpenSSL. Measured with OpenSSL 3.0: see docs/memory.md. */
 export const ADDON_LINK_BYTES = 24 * 1024;
 
 export interface AddonTransportsDeps {
