@@ -2,7 +2,7 @@ import { availableParallelism } from 'node:os';
 import { isRelay, type Options } from '../../shared/options/options.ts';
 import { availableMemory } from '../runtime/memory-limit.ts';
 
-/** The main thread can keep about this many busy. */
+/** Relaying keeps about two busy beside a full main thread. The rest are for floods of TLS handshakes. */
 const MOST_AUTOMATIC_THREADS = 8;
 /** One core is left to the main thread, and one to handshakes and the network stack. */
 const OTHER_CORES = 2;
