@@ -1,6 +1,8 @@
 import { defineConfig } from 'vitest/config';
 
 const WITH_TOR = 'test/tor/**/*.test.ts';
+/** They wait minutes for tor's timers, so only `npm run test:slow` runs them. */
+const SLOW = process.env.RAMSON_TEST_SLOW === '1' ? [] : ['test/tor/slow/**'];
 /** They replace a module, so they cannot share loaded modules with other files. */
 const MOCKING = [
   'test/crypto/bounds.test.ts',
@@ -26,7 +28,7 @@ export default defineConfig({
         },
       },
       { test: { name: 'mocking', include: MOCKING, ...patience } },
-      { test: { name: 'tor', include: [WITH_TOR], ...patience } },
+      { test: { name: 'tor', include: [WITH_TOR], exclude: SLOW, ...patience } },
     ],
   },
 });
