@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { expect, test } from 'vitest';
-import { Forwarder } from '../../src/main/lab/forwarder.ts';
 import { connectLocally } from '../../src/main/lab/sockets.ts';
+import { Forwarder } from '../../src/main/testnet/forwarder.ts';
 import { download, MIB, startEcho, upload, useLab, waitUntil } from '../support/tor.ts';
 
 // Only lower bounds on time: a busy host can make anything slower.

@@ -1,7 +1,7 @@
 import { messageOf } from '../../shared/errors.ts';
+import { Forwarder, forwardedOrPortLines, type LineShape } from '../testnet/forwarder.ts';
 import type { Authority } from './authority.ts';
 import { mergeTorrc, type Program } from './daemon.ts';
-import { Forwarder, forwardedOrPortLines, type LineShape } from './forwarder.ts';
 import type { Lab } from './lab.ts';
 import { LabNode, type NodeSpec, type Ports } from './lab-node.ts';
 import { RamsonAuthority } from './ramson-authority.ts';

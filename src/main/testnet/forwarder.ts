@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { connect, createServer, type Server, type Socket } from 'node:net';
 import { SECOND_MS } from '../../shared/util/time.ts';
-import { LOOPBACK } from './ports.ts';
+import { LOOPBACK } from './torrc.ts';
 
 /** What a line does to the bytes that cross it, in each direction. */
 export interface LineShape {
@@ -10,6 +10,10 @@ export interface LineShape {
   /** All connections share it, first come first served. No limit by default. */
   readonly bytesPerSecond?: number | undefined;
 }
+
+/** Past these, the nodes' own time-outs would end circuits and directory requests. */
+export const MOST_DELAY_MS = 1000;
+export const LEAST_BYTES_PER_SECOND = 16 * 1024;
 
 /** For each direction of each connection. Past it, the sender's own buffers fill. */
 const MOST_HELD_BYTES = 4 << 20;
