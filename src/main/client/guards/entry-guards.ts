@@ -121,6 +121,28 @@ export class EntryGuards {
     return 'use';
   }
 
+  /** For path-bias accounting: the guards of every sample. */
+  get sampled(): readonly Guard[] {
+    return [...this.#samples.values()].flatMap((sample) => sample.all);
+  }
+
+  /** For path-bias accounting: this relay's entry in the sample in use. */
+  guardOf(relay: RelayIdentity): Guard | undefined {
+    return this.#find(relay);
+  }
+
+  /** Path-bias counts have changed. */
+  saveCounts(): void {
+    this.#save();
+  }
+
+  /** Stops using a guard until the process ends. */
+  disable(guard: Guard): void {
+    guard.isDisabled = true;
+    guard.relay = undefined;
+    this.#view?.sample.update(this.#view.world);
+  }
+
   /** A controller's DROPGUARDS. */
   drop(): void {
     const name = this.#view?.sampleName ?? 'default';

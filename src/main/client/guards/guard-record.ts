@@ -1,4 +1,5 @@
 import { formatTime, parseTime } from '../../../shared/util/time.ts';
+import { formatPathBias, type PathBiasCounts, parsePathBias } from './path-bias-counts.ts';
 
 /** What is kept about a sampled guard across restarts. */
 export interface GuardRecord {
@@ -11,6 +12,7 @@ export interface GuardRecord {
   /** Undefined while the consensus lists it as a guard. */
   unlistedSinceMs: number | undefined;
   confirmed: { readonly onMs: number; readonly order: number } | undefined;
+  readonly pathBias: PathBiasCounts;
   /** Fields that only C tor understands, handed back unchanged. */
   readonly otherFields: readonly string[];
 }
@@ -44,6 +46,7 @@ export function parseGuardRecords(lines: readonly string[], nowMs: number): Guar
       sampledBy: take('sampled_by'),
       unlistedSinceMs: take('listed') === '1' ? undefined : unlistedSinceMs,
       confirmed: confirmedMs === undefined ? undefined : { onMs: confirmedMs, order: confirmedOrder },
+      pathBias: parsePathBias(take),
       otherFields: fields,
     };
     records.set(`${sample} ${fingerprint}`, { record, order });
@@ -69,6 +72,6 @@ export function formatGuardRecords(records: readonly GuardRecord[]): string[] {
       confirmed_idx: record.confirmed?.order,
     };
     const known = Object.entries(fields).flatMap(([key, value]) => (value === undefined ? [] : `${key}=${value}`));
-    return [...known, ...record.otherFields].join(' ');
+    return [...known, ...formatPathBias(record.pathBias), ...record.otherFields].join(' ');
   });
 }

@@ -6,6 +6,7 @@ import type { Clock } from '../../runtime/clock.ts';
 import type { RelayTest, WeightedRelays } from '../paths/weighted-relays.ts';
 import type { GuardRecord } from './guard-record.ts';
 import type { GuardSettings } from './guard-settings.ts';
+import { noPathBias } from './path-bias-counts.ts';
 
 export interface Guard extends GuardRecord {
   /** Undefined while it is unlisted, or the options rule it out. */
@@ -14,6 +15,8 @@ export interface Guard extends GuardRecord {
   isReachable?: boolean | undefined;
   triedMs?: number | undefined;
   failingSinceMs?: number | undefined;
+  /** By PathBiasDropGuards. It stays in the sample, so that it cannot be drawn again. */
+  isDisabled?: boolean;
 }
 
 /** What the consensus and the options now say. */
@@ -71,7 +74,7 @@ export class GuardSample {
       const relay = directory.relays.byRsaId(Buffer.from(guard.fingerprint, 'hex'));
       const isListed = relay !== undefined && world.isListed(relay);
       guard.nickname = relay?.nickname ?? guard.nickname;
-      guard.relay = isListed && world.passesFilter(relay) ? relay : undefined;
+      guard.relay = isListed && !guard.isDisabled && world.passesFilter(relay) ? relay : undefined;
       if (isListed) guard.unlistedSinceMs = undefined;
       else guard.unlistedSinceMs ??= this.#blurred(settings.unlistedLifetimeMs / 5);
     }
@@ -106,6 +109,7 @@ export class GuardSample {
         sampledBy: `ramson-${VERSION}`,
         unlistedSinceMs: undefined,
         confirmed: undefined,
+        pathBias: noPathBias(),
         otherFields: [],
         relay: world.passesFilter(relay) ? relay : undefined,
       };
