@@ -8,6 +8,7 @@ import { CircuitContext } from '../circuit/context.ts';
 import { OriginCircuits } from '../circuit/origin-circuits.ts';
 import { Channels } from '../link/channels.ts';
 import { budgetsOn } from '../link/host-budgets.ts';
+import { TransportNews } from '../link/pluggable/transport-news.ts';
 import { thisHost } from '../link/thread-count.ts';
 import type { Transports } from '../link/transport.ts';
 import { descriptorLimit } from '../operator/process/privileges.ts';
@@ -105,6 +106,7 @@ export function createCore({ options, clock, log, native, isDormant, ...given }:
     outbound,
     scheduler,
     transports,
+    transportNews: new TransportNews(),
     channels,
     context,
     primitives,

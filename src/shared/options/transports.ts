@@ -2,7 +2,7 @@ import { type Endpoint, parseEndpoint } from '../policy/address.ts';
 import { badValue, splitCommas, wordsOf } from './setting.ts';
 
 /** A program that we run, or the address of one that the operator runs. */
-type TransportPlugin =
+export type TransportPlugin =
   | { readonly names: readonly string[]; readonly command: string; readonly args: readonly string[] }
   | { readonly names: readonly string[]; readonly command?: undefined };
 

@@ -2,14 +2,14 @@ import { join } from 'node:path';
 import { toHex } from '../../../shared/bytes/encoding.ts';
 import { messageOf } from '../../../shared/errors.ts';
 import { type Endpoint, formatEndpoint } from '../../../shared/policy/address.ts';
+import type { TransportMethod } from '../../link/pluggable/transport-report.ts';
 import { readIfPresent, replaceFileSync } from '../../runtime/files.ts';
 import type { Log } from '../../runtime/log.ts';
-import type { ServedTransport } from './transport-process.ts';
 
 interface BridgeFacts {
   readonly rsaId: Buffer;
   readonly orPorts: readonly Endpoint[];
-  readonly transports: readonly ServedTransport[];
+  readonly transports: readonly TransportMethod[];
 }
 
 /** Writes `bridgelines`: the torrc lines with which a client can use this bridge, transports first. */

@@ -4,9 +4,8 @@ import { OperatorError } from '../../../shared/errors.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import { type Endpoint, isIpv6 } from '../../../shared/policy/address.ts';
 import type { Live } from '../../../shared/util/signal.ts';
-import type { Clock } from '../../runtime/clock.ts';
+import type { ProcessDeps } from '../../link/pluggable/transport-process.ts';
 import type { Listeners } from '../../runtime/listeners.ts';
-import type { Log } from '../../runtime/log.ts';
 import type { Memory } from '../../runtime/memory.ts';
 import type { StateFile } from '../../runtime/state-file.ts';
 import { FAMILIES, isUnspecifiedIp, type OwnAddress } from '../life/own-address.ts';
@@ -21,9 +20,7 @@ type BridgeOption =
 /** What tor writes in `bridgelines`, for the operator to fill in. */
 const UNKNOWN_ADDRESS = '<IP ADDRESS>';
 
-interface BridgeDeps {
-  readonly clock: Clock;
-  readonly log: Log;
+interface BridgeDeps extends ProcessDeps {
   readonly memory: Memory;
   readonly state: StateFile;
   readonly listeners: Listeners;

@@ -1,27 +1,36 @@
+// Running a pluggable transport: pt-spec, section 3.
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import type { Readable } from 'node:stream';
 import { messageOf } from '../../../shared/errors.ts';
-import { type Endpoint, parseEndpoint, unmapIp } from '../../../shared/policy/address.ts';
+import { formatEndpoint } from '../../../shared/policy/address.ts';
 import { MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock, Timer } from '../../runtime/clock.ts';
 import { type Log, SEVERITIES } from '../../runtime/log.ts';
+import type { TransportNews, TransportSide } from './transport-news.ts';
+import { field, METHOD_KEYWORDS, parseMethod, type TransportMethod } from './transport-report.ts';
 
 const MAX_LINE_LENGTH = 8192;
 const FIRST_RESTART_MS = SECOND_MS;
 const LONGEST_RESTART_MS = 5 * MINUTE_MS;
 const KILL_AFTER_MS = 3 * SECOND_MS;
+/** Variables of our own environment that a transport must not take for its settings. */
+const ONLY_OURS = /^(?:NOTIFY_SOCKET$|TOR_PT_)/;
 
-export interface ServedTransport {
-  readonly name: string;
-  readonly endpoint: Endpoint;
-  /** What a client must be told, as `key=value,key=value` with `\` escapes. */
-  readonly args: string | undefined;
+export interface ProcessDeps {
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly transportNews?: TransportNews;
 }
 
 export interface TransportLaunch {
+  readonly side: TransportSide;
   readonly names: readonly string[];
   readonly command: string;
   readonly args: readonly string[];
+  /** It is given TOR_PT_PROXY, and is not used unless it says that it will obey. */
+  readonly isProxied?: boolean;
+  /** Taken out of whatever it says. */
+  readonly secrets?: readonly string[];
   /** Asked anew at each start, so that a restart takes the ports of the first. */
   environment(): Record<string, string>;
 }
@@ -29,21 +38,26 @@ export interface TransportLaunch {
 /** One managed pluggable-transport program, restarted whenever it exits. */
 export class TransportProcess {
   /** Empty until it has reported them all. */
-  transports: readonly ServedTransport[] = [];
+  transports: readonly TransportMethod[] = [];
+  /** It is running, and has not yet reported. */
+  isStarting = false;
   /** The `version=` and `implementation=` that it has told us. */
   info: readonly string[] = [];
   readonly #clock: Clock;
   readonly #log: Log;
+  readonly #news: TransportNews | undefined;
   readonly #launch: TransportLaunch;
   readonly #onChange: () => void;
   #child: ChildProcessWithoutNullStreams | undefined;
-  #reported = new Map<string, ServedTransport>();
+  #reported = new Map<string, TransportMethod>();
+  #obeysProxy = false;
   #restart: Timer | undefined;
   #restartMs = FIRST_RESTART_MS;
 
-  constructor({ clock, log }: { clock: Clock; log: Log }, launch: TransportLaunch, onChange: () => void) {
+  constructor({ clock, log, transportNews }: ProcessDeps, launch: TransportLaunch, onChange: () => void) {
     this.#clock = clock;
     this.#log = log;
+    this.#news = transportNews;
     this.#launch = launch;
     this.#onChange = onChange;
     this.#start();
@@ -66,7 +80,7 @@ export class TransportProcess {
   #start(): void {
     const { command, args } = this.#launch;
     const startedMs = this.#clock.monotonicMs();
-    const { NOTIFY_SOCKET: _onlyOurs, ...inherited } = process.env;
+    const inherited = Object.fromEntries(Object.entries(process.env).filter(([name]) => !ONLY_OURS.test(name)));
     let child: ChildProcessWithoutNullStreams;
     try {
       child = spawn(command, args, { env: { ...inherited, ...this.#launch.environment() } });
@@ -83,10 +97,14 @@ export class TransportProcess {
     child.on('exit', (code, signal) => ended(`exited with ${signal ?? `status ${code}`}`));
     this.#child = child;
     this.#reported = new Map();
+    this.#obeysProxy = false;
+    this.isStarting = true;
     if (child.pid === undefined) return;
     child.stdin.on('error', () => {});
     this.#readLines(child.stdout, (line) => this.#child === child && this.#understand(line));
-    this.#readLines(child.stderr, (line) => this.#log.info('pt', `Managed proxy "${command}" said: ${line}`));
+    this.#readLines(child.stderr, (line) =>
+      this.#log.info('pt', `Managed proxy "${command}" said: ${this.#scrub(line)}`),
+    );
   }
 
   #restartLater(how: string, startedMs: number): void {
@@ -95,8 +113,7 @@ export class TransportProcess {
     this.#child = undefined;
     this.#restart = this.#clock.after(this.#restartMs, () => this.#start());
     this.#restartMs = Math.min(2 * this.#restartMs, LONGEST_RESTART_MS);
-    this.transports = [];
-    this.#onChange();
+    this.#settle([]);
   }
 
   #readLines(stream: Readable, onLine: (line: string) => void): void {
@@ -115,41 +132,63 @@ export class TransportProcess {
 
   #understand(line: string): void {
     const [keyword = '', ...words] = line.split(/ +/);
-    if (keyword === 'SMETHOD') this.#register(words);
-    else if (line === 'SMETHODS DONE') {
-      this.transports = [...this.#reported.values()];
-      this.#onChange();
-    } else if (keyword.endsWith('-ERROR')) this.#warn(`reported ${line}`);
-    else if (keyword === 'LOG') {
+    const method = METHOD_KEYWORDS[this.#launch.side];
+    if (keyword === method) this.#register(words);
+    else if (line === `${method}S DONE`) this.#finish();
+    else if (line === 'PROXY DONE') this.#obeysProxy = true;
+    else if (keyword.endsWith('-ERROR')) this.#warn(`reported ${this.#scrub(line)}`);
+    else if (keyword === 'LOG' || keyword === 'STATUS') this.#hear(keyword, this.#scrub(line));
+  }
+
+  #hear(keyword: 'LOG' | 'STATUS', line: string): void {
+    const program = this.#launch.command;
+    if (keyword === 'LOG') {
       const given = field(line, 'SEVERITY');
       const severity = SEVERITIES.find((name) => given?.startsWith(name)) ?? 'notice';
-      this.#log.write(severity, 'pt', [`Managed proxy "${this.#launch.command}": ${field(line, 'MESSAGE') ?? ''}`]);
-    } else if (keyword === 'STATUS' && field(line, 'TYPE') === 'version') {
+      this.#log.write(severity, 'pt', [`Managed proxy "${program}": ${field(line, 'MESSAGE') ?? ''}`]);
+    } else if (field(line, 'TYPE') === 'version') {
       this.info = ['VERSION', 'IMPLEMENTATION'].flatMap((key) => {
         const value = field(line, key) ?? '';
         return /^[!-~]{1,64}$/.test(value) ? [`${key.toLowerCase()}=${value}`] : [];
       });
     }
+    this.#news?.said.emit({ program, keyword, rest: line.slice(keyword.length).trim() });
   }
 
-  #register([name = '', address = '', ...extras]: readonly string[]): void {
-    const endpoint = parseEndpoint(address);
-    const args = extras.find((extra) => extra.startsWith('ARGS:'))?.slice('ARGS:'.length);
-    if (!this.#launch.names.includes(name) || !endpoint?.port || /[^!-~]/.test(args ?? '')) {
-      this.#warn('sent a malformed SMETHOD line.');
+  #register(words: readonly string[]): void {
+    const { side, names } = this.#launch;
+    const method = parseMethod(side, words);
+    if (!method || !names.includes(method.name)) {
+      this.#warn(`sent a malformed ${METHOD_KEYWORDS[side]} line.`);
       return;
     }
-    this.#reported.set(name, { name, endpoint: { host: unmapIp(endpoint.host), port: endpoint.port }, args });
-    this.#log.notice('pt', `Registered server transport '${name}' at '${address}'`);
+    this.#reported.set(method.name, method);
+    const message = `Registered ${side} transport '${method.name}' at '${formatEndpoint(method.endpoint)}'`;
+    this.#log.write(side === 'server' ? 'notice' : 'info', 'pt', [message]);
+  }
+
+  #finish(): void {
+    const { side, isProxied } = this.#launch;
+    const wouldBypass = isProxied && !this.#obeysProxy;
+    if (wouldBypass) this.#warn('did not configure the outgoing proxy, and will not be used.');
+    const before = this.transports;
+    this.#settle(wouldBypass ? [] : [...this.#reported.values()]);
+    for (const method of this.transports) {
+      if (!before.includes(method)) this.#news?.launched.emit({ side, name: method.name, endpoint: method.endpoint });
+    }
+  }
+
+  #settle(transports: readonly TransportMethod[]): void {
+    this.transports = transports;
+    this.isStarting = false;
+    this.#onChange();
+  }
+
+  #scrub(line: string): string {
+    return (this.#launch.secrets ?? []).reduce((text, secret) => text.replaceAll(secret, '[scrubbed]'), line);
   }
 
   #warn(text: string): void {
     this.#log.warn('pt', `Managed proxy "${this.#launch.command}" ${text}`);
   }
-}
-
-/** The value of `KEY=word` or `KEY="quoted words"`. */
-function field(line: string, key: string): string | undefined {
-  const [, quoted, bare] = new RegExp(` ${key}=(?:"((?:[^"\\\\]|\\\\.)*)"|(\\S*))`).exec(line) ?? [];
-  return quoted?.replace(/\\(["\\])/g, '$1') ?? bare;
 }
