@@ -4,6 +4,8 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { messageOf } from '../../shared/errors.ts';
+import { readIfPresent } from '../runtime/files.ts';
+import { descendsFrom, signalGroup } from './processes.ts';
 import { findProgram, requireTorProgram } from './programs.ts';
 import { PATIENCE_MS, waitUntil } from './wait.ts';
 
@@ -25,6 +27,18 @@ export interface DaemonSpec {
   env?: Readonly<Record<string, string>> | undefined;
   /** A command that becomes the program, such as `nsenter` with its options. */
   wrapper?: readonly string[] | undefined;
+  /** Runs in place of the installed tor or this Ramson, with `-f TORRC` added. It may start the relay as its child. */
+  command?: readonly [string, ...string[]] | undefined;
+}
+
+/** What went wrong with one daemon. The message ends with its log. */
+export class DaemonFailure extends Error {
+  readonly daemon: Daemon;
+
+  constructor(daemon: Daemon, message: string) {
+    super(message);
+    this.daemon = daemon;
+  }
 }
 
 /**
@@ -51,6 +65,7 @@ export class Daemon {
   #program: Program;
   #torrc: readonly string[] = [];
   #child: ChildProcess | undefined;
+  #relayPid: number | undefined;
   #exited: Promise<number | string> = Promise.resolve('not started');
 
   constructor(spec: DaemonSpec) {
@@ -61,11 +76,17 @@ export class Daemon {
     this.torrcPath = join(spec.folder, 'torrc');
     mkdirSync(this.dataDirectory, { recursive: true, mode: 0o700 });
     const basics = [`DataDirectory ${JSON.stringify(this.dataDirectory)}`, 'Log notice stdout', 'ShutdownWaitLength 0'];
+    if (spec.command) basics.push(`PidFile ${JSON.stringify(this.#pidPath)}`);
     this.configure(mergeTorrc(basics, spec.torrc));
   }
 
   get program(): Program {
     return this.#program;
+  }
+
+  /** It is this very Ramson, and not a command that was given. */
+  get isOurs(): boolean {
+    return this.#program === 'ramson' && !this.#spec.command;
   }
 
   get isRunning(): boolean {
@@ -74,7 +95,17 @@ export class Daemon {
 
   get pid(): number {
     if (this.#child?.pid === undefined) throw this.failure('is not running');
-    return this.#child.pid;
+    if (!this.#spec.command) return this.#child.pid;
+    if (this.#relayPid === undefined) {
+      // A script's CPU time and memory are not the relay's. A stale or foreign number must never be signalled.
+      const written = Number(readIfPresent(this.#pidPath)?.toString());
+      if (descendsFrom(written, this.#child.pid)) this.#relayPid = written;
+    }
+    return this.#relayPid ?? this.#child.pid;
+  }
+
+  get #pidPath(): string {
+    return join(this.#spec.folder, 'pid');
   }
 
   /** The exit status of the latest run, or the name of the signal that ended it. */
@@ -100,8 +131,11 @@ export class Daemon {
     const child = spawn(command, args, {
       stdio: ['ignore', 'pipe', 'pipe'],
       env: { ...process.env, ...this.#spec.env },
+      // In a group of its own, all that a command starts can be ended with it.
+      detached: this.#spec.command !== undefined,
     });
     this.#child = child;
+    this.#relayPid = undefined;
     for (const input of [child.stdout, child.stderr])
       createInterface({ input }).on('line', (line) => this.#record(line));
     child.on('error', (error) => this.#record(`[err] ${error.message}`));
@@ -120,8 +154,10 @@ export class Daemon {
   /** The signal goes at once. SIGKILL follows if the process lingers. */
   async stop(signal: NodeJS.Signals = 'SIGTERM'): Promise<number | string> {
     const child = this.#child;
-    child?.kill(signal);
-    const lastResort = setTimeout(() => child?.kill('SIGKILL'), STOP_GRACE_MS);
+    const send = (which: NodeJS.Signals): unknown =>
+      child && this.#spec.command ? signalGroup(child, which) : child?.kill(which);
+    send(signal);
+    const lastResort = setTimeout(() => send('SIGKILL'), STOP_GRACE_MS);
     return this.#exited.finally(() => clearTimeout(lastResort));
   }
 
@@ -144,7 +180,10 @@ export class Daemon {
 
   failure(what: string): Error {
     const tail = this.log.slice(-LOG_LINES_IN_ERRORS).join('\n');
-    return new Error(`${this.name} (${this.#program}): ${what}. Its log ends:\n${tail}`);
+    return new DaemonFailure(
+      this,
+      `${this.name} (${this.#spec.command?.[0] ?? this.#program}): ${what}. Its log ends:\n${tail}`,
+    );
   }
 
   #record(line: string): void {
@@ -165,8 +204,9 @@ export class Daemon {
 
   #commandLine(): [string, ...string[]] {
     const files = ['--defaults-torrc', '/dev/null', '-f', this.torrcPath];
-    const command: [string, ...string[]] =
-      this.#program === 'tor'
+    const command: [string, ...string[]] = this.#spec.command
+      ? [...this.#spec.command, '-f', this.torrcPath]
+      : this.#program === 'tor'
         ? [requireTorProgram('tor'), ...files]
         : [process.execPath, ...(this.#spec.nodeFlags ?? []), RAMSON, ...files, ...this.#linkThreads()];
     command.unshift(...(this.#spec.wrapper ?? []));

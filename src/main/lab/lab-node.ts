@@ -9,7 +9,7 @@ import { type PinnedCircuit, PinnedPaths } from './pinned-paths.ts';
 import { LOOPBACK } from './ports.ts';
 import { dialSocks, type SocksTarget } from './sockets.ts';
 
-export interface NodeSpec extends Pick<DaemonSpec, 'program' | 'nodeFlags' | 'env' | 'wrapper'> {
+export interface NodeSpec extends Pick<DaemonSpec, 'program' | 'nodeFlags' | 'env' | 'wrapper' | 'command'> {
   /** These replace the lab's own lines for the same options; `+Option ...` adds, and `/Option` removes. */
   torrc?: readonly string[];
   /** Whether it opens a ControlPort and a MetricsPort. By default only C tor does. */

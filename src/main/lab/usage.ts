@@ -1,7 +1,5 @@
 import { readdirSync, readFileSync } from 'node:fs';
-
-/** The unit of /proc/PID/stat, which Linux fixes whatever its own tick is. */
-const TICKS_PER_SECOND = 100;
+import { statFields, TICKS_PER_SECOND } from './processes.ts';
 
 /** User and system time of all of a process's threads, including those that have ended. Linux only. */
 export function cpuSeconds(pid: number): number {
@@ -9,8 +7,7 @@ export function cpuSeconds(pid: number): number {
 }
 
 function secondsIn(stat: string): number {
-  // The program's name comes first, and may itself hold spaces and brackets.
-  const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
+  const fields = statFields(stat);
   return (Number(fields[11]) + Number(fields[12])) / TICKS_PER_SECOND;
 }
 
@@ -18,6 +15,7 @@ function secondsIn(stat: string): number {
 export interface CpuUse {
   readonly all: number;
   readonly main: number;
+  readonly busiestThread: number;
   /** Of the threads whose name begins with `link-`, if there are any. */
   readonly links: number | undefined;
 }
@@ -39,6 +37,7 @@ export function startCpuClock(pid: number): () => CpuUse {
     return {
       all: hasLostSome ? Math.max(coarse, sum(used)) : sum(used),
       main: sum(used.filter(({ id }) => id === pid)),
+      busiestThread: Math.max(0, ...used.map(({ seconds }) => seconds)),
       links: links.length > 0 ? sum(links) : undefined,
     };
   };

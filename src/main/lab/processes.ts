@@ -1,0 +1,48 @@
+import type { ChildProcess } from 'node:child_process';
+import { readdirSync, readFileSync } from 'node:fs';
+
+// Trees of processes, as Linux's /proc shows them.
+
+/** The unit of /proc/PID/stat, which Linux fixes whatever its own tick is. */
+export const TICKS_PER_SECOND = 100;
+
+/** From the state onwards. The program's name comes before it, and may itself hold spaces and brackets. */
+export function statFields(stat: string): string[] {
+  return stat.slice(stat.lastIndexOf(')') + 2).split(' ');
+}
+
+/** None if the process has ended. */
+function fieldsOf(pid: number): number[] {
+  try {
+    return statFields(readFileSync(`/proc/${pid}/stat`, 'latin1')).map(Number);
+  } catch {
+    return [];
+  }
+}
+
+/** A process counts as its own descendant. */
+export function descendsFrom(pid: number, ancestor: number): boolean {
+  let at = pid;
+  while (at > 0 && at !== ancestor) at = fieldsOf(at)[1] ?? 0;
+  return at === ancestor;
+}
+
+/** The CPU time of a process and all its descendants, living or waited for. */
+export function treeCpuSeconds(root: number): number {
+  const all = readdirSync('/proc')
+    .map(Number)
+    .filter(Number.isInteger)
+    .map((pid) => ({ pid, fields: fieldsOf(pid) }));
+  const tree = all.filter(({ pid }) => pid === root);
+  for (const { pid } of tree) tree.push(...all.filter(({ fields }) => fields[1] === pid));
+  return tree.flatMap(({ fields }) => fields.slice(11, 15)).reduce((sum, ticks) => sum + ticks, 0) / TICKS_PER_SECOND;
+}
+
+/** For a child that was started `detached`. */
+export function signalGroup({ pid }: ChildProcess, signal: NodeJS.Signals): void {
+  try {
+    if (pid) process.kill(-pid, signal);
+  } catch {
+    // All of the group have ended.
+  }
+}
