@@ -1,5 +1,6 @@
 import { Duplex } from 'node:stream';
 import { test } from 'vitest';
+import { Dormancy } from '../../src/main/client/dormancy.ts';
 import { createClientPart } from '../../src/main/node/client-part.ts';
 import { parseSummary } from '../../src/shared/policy/port-summary.ts';
 import { Signal } from '../../src/shared/util/signal.ts';
@@ -39,7 +40,7 @@ class AppSocket extends Duplex {
 class ClientWorld extends SimWorld {
   #handlers = {};
 
-  constructor({ torrc = '', geoip = {}, ...setting }) {
+  constructor({ torrc = '', geoip = {}, stored, ...setting }) {
     super({ relays: 4, ...setting });
     const core = this.addClient(`EnforceDistinctSubnets 0\n${torrc}`);
     core.random = seededRandom(propertyRuns().seed);
@@ -52,7 +53,15 @@ class ClientWorld extends SimWorld {
       return () => {};
     };
     const listeners = { serve: keep, serveDns: (handler) => keep('dns', handler) };
-    const part = createClientPart({ core, state, directory, listeners, geoip });
+    if (stored) {
+      Object.assign(state.entries, stored);
+      state.get = (key) => state.entries[key];
+      this.dormancy = new Dormancy({ ...core, state });
+    }
+    const part = createClientPart({ core, state, directory, listeners, geoip, dormancy: this.dormancy });
+    this.services = { size: 0, added: new Signal() };
+    this.dormancy?.watch({ streams: part.streams, services: this.services });
+    this.state = state;
     Object.assign(this, part, { core, directory, known: relays, part, close: this.close, connect: this.open });
     this.statuses = [];
     part.streams.changed.on(({ status }) => this.statuses.push(status));
@@ -103,6 +112,7 @@ class ClientWorld extends SimWorld {
   }
 
   async close() {
+    this.dormancy?.close();
     this.part.close();
     await super.close();
   }

@@ -26,7 +26,7 @@ export const commandsFor = (torrc) => [
     'SETEVENTS',
     'circ Stream | EXTENDED BW | CIRC NONSENSE | AUTHDIR_NEWDESCS | NEWDESC CIRC_BW | CONN_BW | CELL_STATS | TRANSPORT_LAUNCHED | PT_LOG | PT_STATUS |',
   ),
-  ...each('SIGNAL', '| newnym | NEWNYM NEWNYM | CLEARDNSCACHE | ACTIVE | HEARTBEAT | 1 | NONSENSE'),
+  ...each('SIGNAL', '| newnym | NEWNYM NEWNYM | CLEARDNSCACHE | DORMANT | ACTIVE | HEARTBEAT | 1 | NONSENSE'),
   ...each('TAKEOWNERSHIP', '| extra'),
   ...each('DROPOWNERSHIP', '| extra'),
   ...each('DROPGUARDS', '| extra'),
@@ -169,7 +169,6 @@ export const commandsFor = (torrc) => [
 
 /** Each with the status that Ramson gives and then tor's. docs/monitoring.md lists them. */
 export const DIFFERENCES = {
-  'SIGNAL DORMANT': ['552', '250'],
   'GETINFO downloads/cert/fps': ['552', '250'],
   'GETINFO status/clients-seen': ['551', '250'],
   'SETCONF ContactInfo="\\q"': ['250', '512'],

@@ -25,6 +25,8 @@ export class Upkeep {
   readonly counts = { paddingSent: 0, keepalivesSent: 0 };
   /** The most padding timers that have been set at once. The statistics put it back to 0 each day. */
   mostPaddingTimers = 0;
+  /** A dormant client sends no padding. */
+  isDormant = false;
   #paddingTimers = 0;
   readonly #clock: Clock;
   readonly #params: NetworkParams;
@@ -88,7 +90,7 @@ export class Upkeep {
   }
 
   #wantsPadding(channel: Channel): boolean {
-    if (channel.usage === Usage.NONE) return false;
+    if (channel.usage === Usage.NONE || this.isDormant) return false;
     if (!channel.padding.isEnabled && this.#options.current.ConnectionPadding !== true) return false;
     if (channel.usage === Usage.FULL_CIRCUITS && !this.#params.flag('nf_pad_before_usage', true)) return false;
     return channel.isClient || channel.role.own === undefined || this.#params.flag('nf_pad_relays', false);

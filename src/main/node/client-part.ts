@@ -9,6 +9,7 @@ import { DirStreams } from '../client/circuits/dir-streams.ts';
 import { ExitBuilder } from '../client/circuits/exit-builder.ts';
 import { ExitPool } from '../client/circuits/exit-pool.ts';
 import { OnionPool } from '../client/circuits/onion-pool.ts';
+import type { Dormancy } from '../client/dormancy.ts';
 import { EntryPorts } from '../client/entry/entry-ports.ts';
 import { createPathing } from '../client/paths/pathing.ts';
 import { needsCountries } from '../client/paths/relay-rules.ts';
@@ -34,14 +35,16 @@ interface ClientPartDeps {
   readonly ownRsaId?: (() => Buffer | undefined) | undefined;
   /** While it is true, no circuit is built. */
   readonly isDormant?: Live<boolean> | undefined;
+  readonly dormancy?: Dormancy;
 }
 
 export type ClientPart = ReturnType<typeof createClientPart>;
 
 /** Every node has one: a relay needs it for directory requests and self-tests. Close it before the state file. */
-export function createClientPart({ core, state, listeners, directory, geoip, ownRsaId, isDormant }: ClientPartDeps) {
-  const { options, ready, stops } = followOptions(core, geoip, isDormant);
-  const basics = { ...core, options, state, directory, listeners, account: core.memory.accounts.streams };
+export function createClientPart(deps: ClientPartDeps) {
+  const { core, state, listeners, directory, geoip, ownRsaId, dormancy } = deps;
+  const { options, ready, stops } = followOptions(deps);
+  const basics = { ...core, options, state, dormancy, directory, listeners, account: core.memory.accounts.streams };
   const bootstrap = new Bootstrap(core.log);
   const pathing = createPathing({ ...basics, countryOf: (ip) => geoip.country(ip), ownRsaId });
   const buildTimes = new BuildTimes(basics);
@@ -88,13 +91,14 @@ export function createClientPart({ core, state, listeners, directory, geoip, own
   };
 }
 
-/** The node's options, with DisableNetwork also while we are dormant or cannot yet tell one country from another. */
-function followOptions({ options: configured, log }: Core, geoip: GeoIp, isDormant: Live<boolean> | undefined) {
+/** The node's options, with DisableNetwork also while we hibernate or cannot yet tell one country from another. */
+function followOptions({ core: { options: configured, log }, geoip, isDormant, dormancy }: ClientPartDeps) {
   let isLoading = false;
   let loading = Promise.resolve();
   const derive = (): Options => {
     const DisableNetwork = configured.current.DisableNetwork || isLoading || (isDormant?.current ?? false);
-    return { ...configured.current, DisableNetwork };
+    const __DisablePredictedCircuits = configured.current.__DisablePredictedCircuits || (dormancy?.current ?? false);
+    return { ...configured.current, DisableNetwork, __DisablePredictedCircuits };
   };
   const options = new Variable(derive());
   const update = (): void => options.set(derive());
@@ -112,7 +116,8 @@ function followOptions({ options: configured, log }: Core, geoip: GeoIp, isDorma
     loading = own;
   };
   reload();
-  return { options, ready: () => loading, stops: [configured.changed.on(reload), isDormant?.changed.on(update)] };
+  const stops = [configured.changed.on(reload), isDormant?.changed.on(update), dormancy?.changed.on(update)];
+  return { options, ready: () => loading, stops };
 }
 
 function hasEntryPorts({ SocksPort, HTTPTunnelPort, TransPort, DNSPort }: Options): boolean {

@@ -32,12 +32,12 @@ export interface ControlPartDeps {
 
 /** Throws an OperatorError if the cookie or the file of ports cannot be written. */
 export function createControlPart({ node, configuration, lifeCycle }: ControlPartDeps) {
-  const { core, client, onion, directory, listeners, geoip, dataDirectory, logStatistics } = node;
+  const { core, client, onion, directory, listeners, geoip, dataDirectory, dormancy, logStatistics } = node;
   const files = new ControlFiles({ ...core, listeners, dataDirectory });
   const ticker = new TrafficTicker(core);
   const health = watchHealth({ ...core, relay: node.relayRole, ticker, workers: node.workers });
   const ephemeral = new EphemeralServices(onion.services);
-  const processControl = new ProcessControl({ ...client, configuration, lifeCycle, logStatistics, clock: core.clock });
+  const processControl = new ProcessControl({ ...core, ...client, configuration, dormancy, lifeCycle, logStatistics });
   const { signalled, signalNames } = processControl;
   const ofClient = { ...core, ...client, ...onion, directory, ticker, resolved: new Signal<Resolution>() };
 
@@ -50,7 +50,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
   const subscriptions = new Subscriptions(eventsNow(), core.log);
   const eventNames = Object.keys(eventsNow());
   const ofAnyNode = {
-    ...processInfo({ ...core, configuration, geoip, listeners, ticker, signalNames, eventNames }),
+    ...processInfo({ ...core, configuration, dormancy, geoip, listeners, ticker, signalNames, eventNames }),
     ...capacityInfo({ ...core, countCircuits: node.countCircuits }),
     ...clientInfo({ ...ofClient, ephemeral }),
     ...health.keys,

@@ -33,6 +33,8 @@ interface DirectoryPartDeps extends Omit<StoreDeps, 'settings'> {
   readonly ownRsaId?: () => Buffer | undefined;
   /** While it is true, nothing is fetched and the DirPort answers nobody. */
   readonly isHibernating?: Live<boolean> | undefined;
+  /** While it is true, nothing is fetched. */
+  readonly dormancy?: Live<boolean>;
 }
 
 export interface DirectoryPart {
@@ -49,10 +51,10 @@ export interface DirectoryPart {
 
 /** Throws an OperatorError if no network was chosen. */
 export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
-  const { bandwidth, clock, log, memory, options, isHibernating } = deps;
+  const { bandwidth, clock, log, memory, options, isHibernating, dormancy } = deps;
   const readSettings = (): DirSettings => {
     const read = dirSettings(options.current, deps.publicNetwork);
-    return isHibernating?.current ? { ...read, isFetching: false } : read;
+    return isHibernating?.current || dormancy?.current ? { ...read, isFetching: false } : read;
   };
   const settings = new Variable(readSettings());
   let dirPolicy = new Policy(options.current.DirPolicy);
@@ -86,6 +88,7 @@ export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
   const undo = [
     options.changed.on(reload),
     isHibernating?.changed.on(reload),
+    dormancy?.changed.on(reload),
     servePages(server, options, log),
     deps.listeners.serve('dir', (socket, spec) => {
       const address = socket.remoteAddress && unmapIp(socket.remoteAddress);

@@ -1,6 +1,7 @@
 import { loadNative, type Native } from '../../shared/native/load.ts';
 import { isRelay, type Options } from '../../shared/options/options.ts';
 import { type Live, Signal, Variable } from '../../shared/util/signal.ts';
+import { Dormancy } from '../client/dormancy.ts';
 import type { OpenDirStream } from '../directory/directory.ts';
 import { budgetsOn } from '../link/host-budgets.ts';
 import { thisHost } from '../link/thread-count.ts';
@@ -60,7 +61,11 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
   listeners.mayKeep = (kind) => core.reserve.mayKeep(kind === 'control' || kind === 'metrics');
   const state = own(new StateFile({ directory: paths.data, options, clock, log }));
   const geoip = own(new GeoIp(core));
-  const shared = { core, state, listeners, workers, geoip, isDormant, dataDirectory: paths.data };
+  const dormancy = own(new Dormancy({ ...core, state }));
+  dormancy.changed.on(() => {
+    core.channels.upkeep.isDormant = dormancy.current;
+  });
+  const shared = { core, state, listeners, workers, geoip, isDormant, dormancy, dataDirectory: paths.data };
   const openKeys = (options: Live<Options>): Promise<RelayKeys> =>
     RelayKeys.open({ ...core, options, state, dataDirectory: paths.data, keyDirectory: paths.keys });
   // A relay has its identity before it reports any progress, since scripts then read the fingerprint file.
@@ -107,6 +112,7 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
   const onion = own(createOnionPart({ core, workers, directory, client }));
   const heartbeat = own(new Heartbeat({ core, listeners, directory, relay }));
   onion.start();
+  dormancy.watch({ streams: client.streams, services: onion.services });
   await client.start();
   await directoryPart.start();
   // The parts add their last figures to the state file while they are still open.

@@ -75,7 +75,8 @@ export class EmbeddedNode implements TorNode {
   }
 
   async whenDirectory(holds: (directory: RunningNode['directory']) => boolean, signal?: AbortSignal): Promise<void> {
-    const { directory } = this.running;
+    const { directory, dormancy } = this.running;
+    dormancy.noteActivity();
     let stop = (): void => {};
     const held = new Promise<void>((resolve) => {
       stop = directory.changed.on(() => holds(directory) && resolve());

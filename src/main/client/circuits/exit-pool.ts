@@ -45,6 +45,7 @@ interface Deps {
   readonly rules: RelayRules;
   readonly buildTimes: Pick<BuildTimes, 'needsSamples'>;
   readonly bootstrap: Pick<Bootstrap, 'isDone'>;
+  readonly dormancy?: Live<boolean> | undefined;
   readonly params: NetworkParams;
   readonly clock: Clock;
   readonly log: Log;
@@ -146,6 +147,7 @@ export class ExitPool {
       if (carrier && this.#demands.delete(demand)) demand.granted(carrier);
       else this.#provideFor(demand, suits);
     }
+    if (this.#deps.dormancy?.current) return;
     if (!options.current.__DisablePredictedCircuits) this.#buildAhead();
     if (!bootstrap.isDone && this.#builds.size === 0 && this.#mayBuild) this.#proveNetwork();
   }

@@ -2,6 +2,7 @@ import { HOUR_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
 
 const MAX_PORTS = 16;
+export const PREDICTION_MS = HOUR_MS;
 
 /** The ports that applications have used within the hour, and so may use again. Port 0 stands for look-ups. */
 export class PredictedPorts {
@@ -15,7 +16,7 @@ export class PredictedPorts {
 
   /** Most recently used first. */
   get ports(): number[] {
-    const sinceMs = this.#clock.monotonicMs() - HOUR_MS;
+    const sinceMs = this.#clock.monotonicMs() - PREDICTION_MS;
     return [...this.#usedMs].flatMap(([port, usedMs]) => (usedMs > sinceMs ? port : [])).reverse();
   }
 

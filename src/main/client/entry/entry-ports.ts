@@ -25,6 +25,7 @@ interface Deps {
   readonly listeners: Pick<Listeners, 'serve' | 'serveDns'>;
   readonly streams: Pick<ClientStreams, 'open'>;
   readonly system: Pick<System, 'originalDestination'> | undefined;
+  readonly dormancy?: { noteActivity(): void } | undefined;
   readonly memory: Memory;
   readonly clock: Clock;
   readonly log: Log;
@@ -79,6 +80,7 @@ export class EntryPorts {
       log.limited('SocksPolicy', 5, 'notice', 'app', ...parts);
       return undefined;
     }
+    this.#deps.dormancy?.noteActivity();
     const own = this.#groups.get(spec) ?? `port ${++this.#lastGroup}`;
     this.#groups.set(spec, own);
     return { flags: spec.flags, group: spec.sessionGroup ?? own, source };

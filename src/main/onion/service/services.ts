@@ -2,6 +2,7 @@ import { ExpandedKey } from '../../../shared/crypto/expanded-key.ts';
 import { OperatorError } from '../../../shared/errors.ts';
 import { onionAddress } from '../../../shared/onion/address.ts';
 import type { ServiceOptions } from '../../../shared/options/table/services.ts';
+import { Signal } from '../../../shared/util/signal.ts';
 import { expandHome } from '../../runtime/data-directory.ts';
 import { OnionService, type ServiceDeps } from './service.ts';
 import { openServiceDirectory, toIdentityKey } from './service-directory.ts';
@@ -17,6 +18,7 @@ export interface ServiceRequest extends Partial<ServiceSettings> {
 
 /** A node's onion services: those of its torrc, and those that a controller or a program has added. */
 export class OnionServices {
+  readonly added = new Signal();
   readonly #deps: ServiceDeps;
   readonly #configured = new Map<string, OnionService>();
   readonly #added = new Map<string, OnionService>();
@@ -24,6 +26,10 @@ export class OnionServices {
 
   constructor(deps: ServiceDeps) {
     this.#deps = deps;
+  }
+
+  get size(): number {
+    return this.#configured.size + this.#added.size;
   }
 
   get(address: string): OnionService | undefined {
@@ -41,6 +47,7 @@ export class OnionServices {
     if (this.get(onionAddress(key.publicKey))) throw new OperatorError('Onion address collision');
     const service = new OnionService(this.#deps, key, { ...settings, clients: [...settings.clients, ...clients] });
     this.#added.set(service.address, service);
+    this.added.emit();
     return service;
   }
 
@@ -70,6 +77,7 @@ export class OnionServices {
       running?.configure(settings);
       if (running) key.wipe();
       else this.#configured.set(address, new OnionService(this.#deps, key, settings));
+      if (!running) this.added.emit();
     }
   }
 

@@ -49,6 +49,7 @@ export async function takeReading(port: Asker) {
     uptimeSeconds: await number('uptime'),
     isNetworkDisabled: (await port.getConf('DisableNetwork')) === '1',
     isHibernating: hibernation === 'soft' || hibernation === 'hard',
+    isDormant: (await port.getInfo('ramson/dormant')) === '1',
     wakes: await accountingDate('accounting/interval-wake'),
     accountingEnds: await accountingDate('accounting/interval-end'),
     bootstrap: { percent: toNumber(phase.get('PROGRESS')) ?? 0, summary: phase.get('SUMMARY') ?? '' },

@@ -43,6 +43,7 @@ function judgeNetwork(reading: Reading, nowMs: number): Finding[] {
       `It is hibernating${until ? ` until at least ${formatDate(until)}` : ''}, to keep to AccountingMax.`,
     );
   }
+  if (reading.isDormant) return warning('It is dormant, and wakes at the next request.');
   if (bootstrap.percent < 100) return problem(`Bootstrapping is at ${bootstrap.percent}%: ${bootstrap.summary}.`);
   const staleMs = nowMs - (consensusExpires?.getTime() ?? Number.NEGATIVE_INFINITY);
   const stale = 'It has no consensus that is still valid. Check the clock and the network.';

@@ -100,13 +100,11 @@ export const PATH_ROWS = {
   ...ignored('circuits are built ahead as they are needed', {
     NewCircuitPeriod: row(interval, '30 seconds', 'How often to consider building a circuit ahead.'),
   }),
-  ...ignored('Ramson never goes dormant', {
-    DormantClientTimeout: row(interval, '24 hours', 'Go dormant after this long unused.'),
-    DormantTimeoutEnabled: row(bool, '1', 'Go dormant at all.'),
-    DormantTimeoutDisabledByIdleStreams: row(bool, '1', 'Stay awake while a stream is open.'),
-    DormantOnFirstStartup: row(bool, '0', 'Start dormant the first time.'),
-    DormantCanceledByStartup: row(bool, '0', 'Wake on every start.'),
-  }),
+  DormantClientTimeout: row(interval, '24 hours', 'Go dormant after this long unused; at least 10 minutes.'),
+  DormantTimeoutEnabled: row(bool, '1', 'With 0, go dormant only when a controller says so.'),
+  DormantTimeoutDisabledByIdleStreams: row(bool, '1', 'Count an open stream as use, even if it carries nothing.'),
+  DormantOnFirstStartup: row(bool, '0', 'Start dormant if the state file says nothing else.'),
+  DormantCanceledByStartup: row(bool, '0', 'Count each start as use.'),
   ...ignored('Ramson does not measure path bias', {
     PathBiasCircThreshold: row(integer, '-1', 'Circuits before the success rate of a guard is judged.'),
     PathBiasNoticeRate: row(real, '-1', 'The success rate that earns a notice.'),

@@ -1,4 +1,5 @@
 import { Signal } from '../../../../shared/util/signal.ts';
+import type { Dormancy } from '../../../client/dormancy.ts';
 import type { AddressMap } from '../../../client/streams/address-map.ts';
 import type { ClientStreams } from '../../../client/streams/client-streams.ts';
 import type { Clock } from '../../../runtime/clock.ts';
@@ -21,6 +22,7 @@ interface Deps {
   readonly addresses: Pick<AddressMap, 'forgetExits'>;
   readonly streams: Pick<ClientStreams, 'renewIdentity' | 'newIdentity'>;
   readonly configuration: Pick<Configuration, 'settled'>;
+  readonly dormancy: Pick<Dormancy, 'enter' | 'noteActivity'>;
   readonly lifeCycle: Pick<LifeCycle, 'order' | 'ordered' | 'exit'>;
   readonly logStatistics: () => void;
   readonly clock: Clock;
@@ -37,7 +39,7 @@ export class ProcessControl {
   readonly #stops: (() => void)[];
 
   constructor(deps: Deps) {
-    const { addresses, streams, configuration, lifeCycle, clock } = deps;
+    const { addresses, streams, configuration, dormancy, lifeCycle, clock } = deps;
     const announced = (name: string, action: () => void) => (): void => {
       action();
       this.signalled.emit(name);
@@ -56,8 +58,8 @@ export class ProcessControl {
       NEWNYM: () => streams.renewIdentity(),
       CLEARDNSCACHE: announced('CLEARDNSCACHE', () => addresses.forgetExits()),
       HEARTBEAT: announced('HEARTBEAT', deps.logStatistics),
-      // A node never goes dormant for want of use, so it is active already.
-      ACTIVE() {},
+      ACTIVE: announced('ACTIVE', () => dormancy.noteActivity()),
+      DORMANT: announced('DORMANT', () => dormancy.enter()),
     };
     this.#stops = [
       lifeCycle.ordered.on((order) => order !== 'SHUTDOWN' && order !== 'HALT' && this.signalled.emit(order)),

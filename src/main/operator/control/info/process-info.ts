@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 import { defaultSettings, OPTION_NAMES } from '../../../../shared/options/options.ts';
 import { formatEndpoint, parseIp } from '../../../../shared/policy/address.ts';
 import { formatTime, SECOND_MS } from '../../../../shared/util/time.ts';
+import type { Dormancy } from '../../../client/dormancy.ts';
 import type { Bandwidth } from '../../../runtime/bandwidth.ts';
 import type { Clock } from '../../../runtime/clock.ts';
 import type { GeoIp } from '../../../runtime/geoip.ts';
@@ -20,6 +21,7 @@ import type { InfoKeys } from './get-info.ts';
 interface Deps {
   readonly bandwidth: Pick<Bandwidth, 'read' | 'write'>;
   readonly configuration: Configuration;
+  readonly dormancy: Pick<Dormancy, 'current' | 'isIdle'>;
   readonly geoip: GeoIp;
   readonly listeners: Pick<Listeners, 'bound'>;
   readonly memory: Pick<Memory, 'limit'>;
@@ -45,7 +47,8 @@ export function processInfo(deps: Deps): InfoKeys {
     'signal/names': () => deps.signalNames.join(' '),
     'features/names': () => FEATURES.join(' '),
     uptime: () => Math.floor((clock.monotonicMs() - startedMs) / SECOND_MS),
-    dormant: () => false,
+    dormant: () => deps.dormancy.isIdle,
+    'ramson/dormant': () => deps.dormancy.current,
     'current-time/local': () => localTime(clock.wallMs()).replace(' ', 'T'),
     'current-time/utc': () => formatTime(clock.wallMs()).replace(' ', 'T'),
     'process/pid': () => process.pid,
