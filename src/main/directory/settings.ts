@@ -106,10 +106,11 @@ function serversOf(options: Options, publicNetwork: boolean): Pick<DirSettings, 
     .map((line) => parseAuthority(line))
     .filter((spec) => (spec.isBridgeAuthority ? AlternateBridgeAuthority : AlternateDirAuthority).length === 0);
   const specs = [...DirAuthority, ...AlternateDirAuthority, ...AlternateBridgeAuthority, ...builtIn];
+  // The ramson command has refused this already, in its own words.
   if (specs.length === 0 && !options.DisableNetwork) {
     throw new OperatorError(
       'No network was chosen. Add the DirAuthority lines of a private network to the torrc, ' +
-        'or pass --public-network to join the public Tor network.',
+        'or give startNode the option publicNetwork: true to join the public Tor network.',
     );
   }
   const usesBuiltInFallbacks =

@@ -1,8 +1,8 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { PortBlocks } from '../testnet/port-blocks.ts';
 import { Daemon, type DaemonSpec } from './daemon.ts';
-import { PortBlocks } from './ports.ts';
 
 interface Closable {
   close(): unknown;

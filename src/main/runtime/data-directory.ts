@@ -56,10 +56,17 @@ export function openDataDirectory(
   deps: { readonly log: Log; readonly system: Pick<System, 'lockFile'> | undefined },
 ): DataDirectory {
   const paths = prepareDataPaths(options, deps.log);
-  let fd: number | undefined = takeLock(paths.data, deps.system);
+  const lock = lockDirectory(paths.data, deps.system);
+  if (!lock) throw new OperatorError(`Another Ramson or tor process is running with the DataDirectory ${paths.data}.`);
+  return { ...paths, ...lock };
+}
+
+/** Undefined if another holds the lock. `close` gives it up, and so does the end of the process. */
+export function lockDirectory(path: string, system: Pick<System, 'lockFile'> | undefined) {
+  let fd = takeLock(path, system);
+  if (fd === undefined) return undefined;
   return {
-    ...paths,
-    close() {
+    close(): void {
       if (fd === undefined) return;
       ftruncateSync(fd);
       closeSync(fd);
@@ -102,7 +109,7 @@ export function ownedDirectoryMode(path: string): number {
   return stats.mode;
 }
 
-function takeLock(directory: string, system: Pick<System, 'lockFile'> | undefined): number {
+function takeLock(directory: string, system: Pick<System, 'lockFile'> | undefined): number | undefined {
   const path = join(directory, 'lock');
   let fd: number | undefined;
   try {
@@ -113,7 +120,7 @@ function takeLock(directory: string, system: Pick<System, 'lockFile'> | undefine
     throw new OperatorError(`Cannot lock ${path}: ${messageOf(error)}`);
   }
   closeSync(fd);
-  throw new OperatorError(`Another Ramson or tor process is running with the DataDirectory ${directory}.`);
+  return undefined;
 }
 
 /** The lock belongs to the open file, which we share with flock(1), so it stays ours when that exits. */

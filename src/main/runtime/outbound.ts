@@ -2,7 +2,7 @@ import { Socket } from 'node:net';
 import type { System } from '../../shared/native/system.ts';
 import type { Options } from '../../shared/options/options.ts';
 import { type Endpoint, isIpv6, isLoopbackIp, parseIp } from '../../shared/policy/address.ts';
-import type { Live } from '../../shared/util/signal.ts';
+import { type Live, Signal } from '../../shared/util/signal.ts';
 import type { DescriptorReserve } from './descriptor-reserve.ts';
 import { descriptorOf } from './socket-internals.ts';
 import { ReserveReached, type SocketShortage } from './socket-shortage.ts';
@@ -28,6 +28,8 @@ interface OutboundDeps {
 /** Opens a node's outgoing TCP connections from the configured source address, and counts them. */
 export class Outbound {
   readonly counts = { or: perFamily(), dir: perFamily(), exit: perFamily() };
+  /** A socket for a link has begun to connect. */
+  readonly linkDialled = new Signal<Socket>();
   readonly #deps: OutboundDeps;
 
   constructor(deps: OutboundDeps) {
@@ -43,6 +45,7 @@ export class Outbound {
     socket.once('close', () => count.open--);
     socket.on('error', (error) => this.#deps.shortage.noteDial(error, to));
     if (this.#deps.options.current.ConstrainedSockets) socket.once('connect', () => this.constrain(socket));
+    if (purpose === 'or') this.linkDialled.emit(socket);
     return socket;
   }
 

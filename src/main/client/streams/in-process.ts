@@ -2,6 +2,7 @@ import type { Duplex } from 'node:stream';
 import type { PortFlag } from '../../../shared/options/ports.ts';
 import type { RelayTarget } from '../../../shared/relay-target.ts';
 import { toDuplex } from '../../circuit/duplex.ts';
+import type { ClientStream } from './client-stream.ts';
 import type { ClientStreams } from './client-streams.ts';
 import type { Answer, Application, Request } from './request.ts';
 
@@ -14,6 +15,8 @@ export interface Destination {
   readonly isolation?: string | undefined;
   /** Gives up the attempt. It has no effect on a stream that has opened. */
   readonly signal?: AbortSignal | undefined;
+  /** Handed the request before it has a circuit, and may attach it to one. */
+  readonly onRequest?: ((request: ClientStream) => void) | undefined;
 }
 
 export interface Connection {
@@ -24,7 +27,7 @@ export interface Connection {
 
 /** Rejects with a StreamFailure, or with the reason of the signal. */
 export function connect(streams: ClientStreams, destination: Destination): Promise<Connection> {
-  const { host, port, isolation, signal } = destination;
+  const { host, port, isolation, signal, onRequest } = destination;
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted();
     if (!Number.isInteger(port) || port < 1 || port > 0xffff) throw new RangeError(`${port} is not a port`);
@@ -46,6 +49,7 @@ export function connect(streams: ClientStreams, destination: Destination): Promi
         failed: (failure) => settle(reject, failure),
       },
     );
+    if (request?.isWaiting) onRequest?.(request);
   });
 }
 
