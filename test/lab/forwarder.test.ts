@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
 import { expect, test } from 'vitest';
 import { connectLocally } from '../../src/main/lab/sockets.ts';
 import { Forwarder } from '../../src/main/testnet/forwarder.ts';
@@ -49,4 +50,15 @@ test('a reset and a refusal each reach the other end', async () => {
   const refused = await (await line({ delayMs: 5 }, await world.lab.freePort())).dial();
   await once(refused.resume(), 'close');
   expect(refused.bytesRead).toBe(0);
+});
+
+test.runIf(process.platform === 'linux')('a connection keeps its source address', async () => {
+  const server = createServer((socket) => socket.end(socket.remoteAddress)).listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const forwarder = await Forwarder.start(0, server.address().port, { delayMs: 0 });
+  const socket = connect({ host: '127.0.0.1', port: forwarder.port, localAddress: '127.3.0.9' });
+  const seen = await socket.setEncoding('latin1').toArray();
+  forwarder.close();
+  server.close();
+  expect(seen.join('')).toBe('127.3.0.9');
 });

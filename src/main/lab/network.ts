@@ -1,3 +1,4 @@
+import type { ServerDescriptor } from '../../shared/documents/server-descriptor.ts';
 import { messageOf } from '../../shared/errors.ts';
 import { Forwarder, forwardedOrPortLines, type LineShape } from '../testnet/forwarder.ts';
 import type { Authority } from './authority.ts';
@@ -70,6 +71,14 @@ export class Network {
     return node;
   }
 
+  /** What a listed relay says of itself. Only Ramson's authority tells. */
+  descriptorOf(name: string): ServerDescriptor {
+    const found =
+      this.#authority instanceof RamsonAuthority && this.#authority.descriptorOf(this.node(name).fingerprint);
+    if (!found) throw new Error(`the authority has no descriptor of ${name}`);
+    return found;
+  }
+
   /** Changes the line in front of a relay that was given one. */
   reshapeLine(name: string, shape: LineShape): void {
     const forwarder = this.#forwarders.get(name);
@@ -80,10 +89,14 @@ export class Network {
   /** Starts relays, and waits until they are listed. After the first consensus that takes up to a voting interval. */
   async addRelays(specs: NetworkSpec['relays']): Promise<void> {
     const relays = await Promise.all(Object.entries(specs).map(([name, spec]) => this.launchRelay(name, spec)));
-    await this.#authority.list(relays.map(({ fingerprint }) => fingerprint)).catch((error) => {
+    const listed = this.#authority.list(relays.map(({ fingerprint }) => fingerprint)).catch((error) => {
       // The cause is more often in a relay's log than in the authority's.
       throw new Error([messageOf(error), ...relays.flatMap(({ daemon }) => unexpectedWarnings(daemon))].join('\n'));
     });
+    const endings = relays.map(async ({ daemon }) => {
+      throw daemon.failure(`ended (${await daemon.exited}) before it was listed`);
+    });
+    await Promise.race([listed, ...endings]);
     await Promise.all(relays.map(waitForDirectory));
   }
 

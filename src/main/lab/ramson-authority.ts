@@ -1,4 +1,5 @@
 import { toHex } from '../../shared/bytes/encoding.ts';
+import type { ServerDescriptor } from '../../shared/documents/server-descriptor.ts';
 import { formatEndpoint } from '../../shared/policy/address.ts';
 import { SystemClock } from '../runtime/clock.ts';
 import { Log } from '../runtime/log.ts';
@@ -10,6 +11,7 @@ import { waitUntil } from './wait.ts';
 /** Ramson's own authority, inside this process. It needs no C tor, publishes at once, and carries no circuits. */
 export class RamsonAuthority implements Authority {
   readonly #authority: TestnetAuthority;
+  #isClosed = false;
 
   static async start(lab: Lab, settings: AuthoritySettings): Promise<RamsonAuthority> {
     const log = new Log();
@@ -24,7 +26,7 @@ export class RamsonAuthority implements Authority {
     const params = Object.fromEntries(pairs.map(([name, value]) => [name, Number(value)]));
     // Probes would add to the connections that a benchmark counts, and would drop a relay that is under stress.
     const own = { params, intervalSeconds: settings.votingIntervalSeconds, assumeReachable: true };
-    return new RamsonAuthority(lab.own(await TestnetAuthority.start(own, { clock, log })));
+    return lab.own(new RamsonAuthority(await TestnetAuthority.start(own, { clock, log })));
   }
 
   private constructor(authority: TestnetAuthority) {
@@ -42,11 +44,23 @@ export class RamsonAuthority implements Authority {
     );
   }
 
+  descriptorOf(fingerprint: string): ServerDescriptor | undefined {
+    return this.#authority.relays.find(({ rsaId }) => toHex(rsaId) === fingerprint);
+  }
+
   async list(fingerprints: readonly string[]): Promise<void> {
     for (const fingerprint of fingerprints) {
-      const hasJoined = (): boolean => this.#authority.relays.some(({ rsaId }) => toHex(rsaId) === fingerprint);
-      await waitUntil(`a descriptor from ${fingerprint}`, hasJoined);
+      await waitUntil(
+        `a descriptor from ${fingerprint}`,
+        () => this.#isClosed || this.descriptorOf(fingerprint) !== undefined,
+      );
     }
+    if (this.#isClosed) throw new Error('the lab is closed');
     await this.#authority.publish();
+  }
+
+  close(): unknown {
+    this.#isClosed = true;
+    return this.#authority.close();
   }
 }

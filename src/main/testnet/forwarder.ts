@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { connect, createServer, type Server, type Socket } from 'node:net';
+import { type AddressInfo, connect, createServer, type Server, type Socket } from 'node:net';
 import { SECOND_MS } from '../../shared/util/time.ts';
 import { LOOPBACK } from './torrc.ts';
 
@@ -40,13 +40,20 @@ export class Forwarder {
     const [inward, outward] = [new Line(this), new Line(this)];
     const options = { allowHalfOpen: true, noDelay: true };
     this.#server = createServer(options, (outer) => {
-      const inner = connect({ ...options, host: LOOPBACK, port: toPort });
+      // A relay tells its peers apart by their addresses, so each keeps its own.
+      const from = outer.remoteAddress === LOOPBACK ? undefined : outer.remoteAddress;
+      const inner = connect({ ...options, host: LOOPBACK, port: toPort, ...(from && { localAddress: from }) });
       for (const socket of [outer, inner]) {
         this.#sockets.add(socket.on('error', () => {}).on('close', () => this.#sockets.delete(socket)));
       }
       carry(outer, inner, inward);
       carry(inner, outer, outward);
     });
+  }
+
+  /** For one that was started on port 0. */
+  get port(): number {
+    return (this.#server.address() as AddressInfo).port;
   }
 
   close(): void {
