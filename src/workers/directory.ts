@@ -53,13 +53,22 @@ function indexDescriptors({ kind, bytes, download }: JobInput<'indexDescriptors'
     return facts;
   };
   const { documents, faults } = parseEach(bytes, keyword, readWanted, download && MAX_FAULTS);
-  const descriptors = documents.flatMap(({ document, start, end, annotations }) => {
-    // C tor keeps the descriptors of its bridges in the same file, and they are a secret.
-    if (!document || (annotations.get('purpose') ?? 'general') !== 'general') return [];
+  const index: JobOutput<'indexDescriptors'> = { descriptors: [], aside: [], faults };
+  for (const { document, start, end, annotations } of documents) {
+    const isAside =
+      (annotations.get('purpose') ?? 'general') !== 'general' || annotations.get('source') === 'controller';
+    if (!document || (isAside && (download || kind !== 'server'))) continue;
     const listedMs = parseTime(annotations.get('last-listed') ?? annotations.get('downloaded-at') ?? '');
-    return { ...document, start, end, listedMs: listedMs ?? document.publishedSeconds * SECOND_MS };
-  });
-  return { descriptors, faults };
+    const kept = kind === 'server' && !download ? [...annotations] : [];
+    index[isAside ? 'aside' : 'descriptors'].push({
+      ...document,
+      start,
+      end,
+      listedMs: listedMs ?? document.publishedSeconds * SECOND_MS,
+      annotations: kept.map(([key, value]) => `@${key} ${value}\n`).join(''),
+    });
+  }
+  return index;
 }
 
 function readMicrodescriptor(text: Buffer): ReturnType<Reader> {

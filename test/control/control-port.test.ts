@@ -217,7 +217,7 @@ describe('a controller', () => {
   test('gets only the events that it last asked for, and a refused list changes nothing', async () => {
     const { node, log, attach } = await start();
     const controller = await attach();
-    await controller.command('SETEVENTS CIRC WARN');
+    await controller.command('SETEVENTS BUILDTIMEOUT_SET WARN');
     await controller.command('SETEVENTS extended notice');
     await expect(controller.command('SETEVENTS WARN NONSENSE')).rejects.toThrow('552');
     log.warn('general', 'unwanted');
@@ -227,7 +227,7 @@ describe('a controller', () => {
     await controller.command('SETEVENTS BW');
     expect(await controller.waitForEvent(/^BW/)).toBe('BW 0 0');
     expect(await controller.getInfo('bw-event-cache')).toMatch(/^0,0/);
-    expect(node.client.streams.changed.hasListeners).toBe(false);
+    expect(node.client.buildTimes.changed.hasListeners).toBe(false);
   });
 
   test("sees an application's host name and credentials as single fields", async () => {

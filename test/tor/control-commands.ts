@@ -50,6 +50,14 @@ export const commandsFor = (torrc) => [
     | status/fresh-relay-descs | status/version/recommended | stream-status | config-can-saveconf | net/listeners/socks`,
   ),
   ...each(
+    'GETINFO',
+    `downloads/x | downloads/networkstatus/x | downloads/networkstatus/ns/x | downloads/cert/fps | downloads/cert/x | downloads/cert/fp/x
+    | downloads/cert/fp/${ID} | downloads/cert/fp/${ID}/sks | downloads/cert/fp/${ID}/${ID} | downloads/desc/descs | downloads/desc/x
+    | downloads/desc/${ID} | downloads/bridge/bridges | downloads/bridge/${ID} | downloads/bridge/x | desc-annotations/id/x | desc-annotations/x
+    | dir/server/x | dir/server/all.z | dir/server/fp/ | dir/server/d/x | dir/status/x | extra-info/x | extra-info/digest/${ID}+${ID}
+    | ns/purpose/general | ns/purpose/controller | ns/purpose/x`,
+  ),
+  ...each(
     'GETCONF',
     `| socksport | SOCKSPort ORPort | Nickn | SocksPortLines | ORPortLines | __SocksPort | HiddenServiceDir
     | HiddenServiceOptions | AllowDotExit | Nonsense Nickname Other | "Nickname" | Nickname=a | ExcludeNodes | l | +Nickname`,
@@ -126,9 +134,15 @@ export const commandsFor = (torrc) => [
   ...each('CLOSESTREAM', '| 9 | 9 1 | 9 x | 9 1 extra'),
   ...[
     'POSTDESCRIPTOR',
-    ...['', 'purpose=controller cache=no', 'purpose=x', 'cache=x', 'x=y'].map((rest) =>
-      withBody(`POSTDESCRIPTOR ${rest}`, 'nonsense'),
-    ),
+    ...[
+      '',
+      'purpose=controller cache=no',
+      'purpose=x',
+      'purpose=General',
+      'purpose=bridge cache=YES',
+      'cache=x',
+      'x=y',
+    ].map((rest) => withBody(`POSTDESCRIPTOR ${rest}`, 'nonsense')),
   ],
   ...[
     'HSPOST',
@@ -169,7 +183,6 @@ export const commandsFor = (torrc) => [
 
 /** Each with the status that Ramson gives and then tor's. docs/monitoring.md lists them. */
 export const DIFFERENCES = {
-  'GETINFO downloads/cert/fps': ['552', '250'],
   'GETINFO status/clients-seen': ['551', '250'],
   'SETCONF ContactInfo="\\q"': ['250', '512'],
   'MAPADDRESS a.example=': ['512', '250'],

@@ -31,13 +31,13 @@ interface CachingDirectoryDeps extends StoreDeps {
 /** The Directory of a running node: a view of the network that downloads keep up to date. */
 export class CachingDirectory extends NetworkView implements Directory {
   readonly cache: DocumentCache;
+  readonly downloads: Downloads;
   readonly texts: DirectoryTexts;
   readonly #settings: StoreDeps['settings'];
   readonly #log: StoreDeps['log'];
   readonly #sources: Sources;
   readonly #transport: Transport;
   readonly #unparseable: Unparseable;
-  readonly #downloads: Downloads;
   readonly #clock: StoreDeps['clock'];
   #stops: (() => void)[] = [];
 
@@ -59,12 +59,12 @@ export class CachingDirectory extends NetworkView implements Directory {
     this.#transport = new Transport({ ...deps, onSkew: (skew) => this.noteSkew(skew) });
     this.#unparseable = new Unparseable(deps.dataDirectory, () => settings.current.maxUnparseableBytes, log);
     const parts = { sources: this.#sources, transport: this.#transport, unparseable: this.#unparseable };
-    this.#downloads = new Downloads(
+    this.downloads = new Downloads(
       { clock, log, random, settings, ...parts, onPhase: (phase) => this.reach(phase) },
       { cache, params, workers },
     );
     for (const store of Object.values(cache.consensuses)) store.changed.on(() => this.followCache());
-    this.#downloads.descriptorsArrived.on((kind) => {
+    this.downloads.descriptorsArrived.on((kind) => {
       if (kind === KIND_LISTED_IN[settings.current.usableFlavor]) this.descriptorsChanged();
     });
   }
@@ -74,7 +74,7 @@ export class CachingDirectory extends NetworkView implements Directory {
   }
 
   get descriptorsArrived(): Directory['descriptorsArrived'] {
-    return this.#downloads.descriptorsArrived;
+    return this.downloads.descriptorsArrived;
   }
 
   get authorities(): Directory['authorities'] {
@@ -85,7 +85,7 @@ export class CachingDirectory extends NetworkView implements Directory {
   async start(): Promise<void> {
     const planAfresh = (): void => {
       this.followCache();
-      this.#downloads.plan().catch((error: unknown) => this.#log.bug('planning directory downloads', error));
+      this.downloads.plan().catch((error: unknown) => this.#log.bug('planning directory downloads', error));
     };
     // What failed or was put off on a wrong clock says nothing about now.
     const jumps = watchForJumps(this.#clock, () => {
@@ -94,7 +94,7 @@ export class CachingDirectory extends NetworkView implements Directory {
       planAfresh();
     });
     this.#stops = [this.#settings.changed.on(planAfresh), jumps.cancel];
-    await this.#downloads.plan();
+    await this.downloads.plan();
     this.noteStarted();
   }
 
@@ -111,7 +111,7 @@ export class CachingDirectory extends NetworkView implements Directory {
   override async close(): Promise<void> {
     super.close();
     for (const stop of this.#stops) stop();
-    this.#downloads.close();
+    this.downloads.close();
     this.#transport.close();
     await Promise.all([this.cache.close(), this.#unparseable.close()]);
   }

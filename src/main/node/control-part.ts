@@ -1,6 +1,8 @@
 import { Signal } from '../../shared/util/signal.ts';
+import { PostedDescriptors } from '../directory/posted-descriptors.ts';
 import { clientCommands } from '../operator/control/commands/client.ts';
 import { configurationCommands } from '../operator/control/commands/configuration.ts';
+import { descriptorCommands } from '../operator/control/commands/descriptors.ts';
 import { onionClientCommands } from '../operator/control/commands/onion-client.ts';
 import { EphemeralServices } from '../operator/control/commands/onion-services.ts';
 import { ProcessControl } from '../operator/control/commands/process.ts';
@@ -13,7 +15,9 @@ import { Subscriptions } from '../operator/control/events/subscriptions.ts';
 import { transportEvents } from '../operator/control/events/transport-events.ts';
 import { capacityInfo } from '../operator/control/info/capacity-info.ts';
 import { clientInfo } from '../operator/control/info/client-info.ts';
+import { descriptorInfo } from '../operator/control/info/descriptor-info.ts';
 import { directoryInfo } from '../operator/control/info/directory-info.ts';
+import { downloadInfo } from '../operator/control/info/download-info.ts';
 import { getInfoCommand } from '../operator/control/info/get-info.ts';
 import { watchHealth } from '../operator/control/info/health-info.ts';
 import { processInfo } from '../operator/control/info/process-info.ts';
@@ -39,11 +43,13 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
   const ephemeral = new EphemeralServices(onion.services);
   const processControl = new ProcessControl({ ...core, ...client, configuration, dormancy, lifeCycle, logStatistics });
   const { signalled, signalNames } = processControl;
-  const ofClient = { ...core, ...client, ...onion, directory, ticker, resolved: new Signal<Resolution>() };
+  const ownRsaId = (): Buffer | undefined => node.relay?.keys.identity.rsaId;
+  const posted = new PostedDescriptors({ ...core, directory, workers: node.workers, ownRsaId });
+  const ofClient = { ...core, ...client, ...onion, directory, posted, ticker, resolved: new Signal<Resolution>() };
 
   const eventsNow = () => ({
     ...clientEvents({ ...ofClient, onionEvents: onion.events }),
-    ...nodeEvents({ ...core, configuration, directory, signalled, ticker }),
+    ...nodeEvents({ ...core, configuration, directory, posted, signalled, ticker }),
     ...statusEvents({ ...client, directory, ticker, relay: node.relay }),
     ...transportEvents(node.relay?.bridge.transports),
   });
@@ -53,15 +59,21 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
     ...processInfo({ ...core, configuration, dormancy, geoip, listeners, ticker, signalNames, eventNames }),
     ...capacityInfo({ ...core, countCircuits: node.countCircuits }),
     ...clientInfo({ ...ofClient, ephemeral }),
+    ...downloadInfo({ ...core, directory }),
     ...health.keys,
   };
   const getInfoNow = (): Commands => {
     const { relay } = node;
     const own = relay && {
       rsaId: relay.keys.identity.rsaId,
-      descriptor: () => relay.life.descriptor.current?.descriptor,
+      signed: () => relay.life.descriptor.current,
     };
-    return getInfoCommand({ ...ofAnyNode, ...directoryInfo({ ...core, directory, own }), ...relayInfo(relay) });
+    return getInfoCommand({
+      ...ofAnyNode,
+      ...directoryInfo({ ...core, directory, isRelay: relay !== undefined }),
+      ...descriptorInfo({ ...core, directory, posted, own }),
+      ...relayInfo(relay),
+    });
   };
   const commands: Commands = {
     SETEVENTS: (command, caller) => subscriptions.set(command, caller),
@@ -69,6 +81,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
     ...configurationCommands(configuration),
     ...processControl.commands,
     ...clientCommands(ofClient),
+    ...descriptorCommands(posted),
     ...onionClientCommands(ofClient),
     ...ephemeral.commands,
   };

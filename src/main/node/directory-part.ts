@@ -6,7 +6,7 @@ import { Policy } from '../../shared/policy/policy.ts';
 import { type Live, Variable } from '../../shared/util/signal.ts';
 import { STREAM_BYTES } from '../circuit/stream.ts';
 import { CachingDirectory } from '../directory/caching-directory.ts';
-import type { Directory, OpenDirStream } from '../directory/directory.ts';
+import type { OpenDirStream } from '../directory/directory.ts';
 import { meterReads } from '../directory/http/metering.ts';
 import { DirServer } from '../directory/http/server.ts';
 import { CacheService } from '../directory/serve/cache-service.ts';
@@ -38,7 +38,7 @@ interface DirectoryPartDeps extends Omit<StoreDeps, 'settings'> {
 }
 
 export interface DirectoryPart {
-  readonly directory: Directory;
+  readonly directory: CachingDirectory;
   /** It already serves the DirPort. BEGIN_DIR streams are handed to `serve`. */
   readonly server: DirServer;
   /** False under DirCache 0, when BEGIN_DIR is to be refused. */

@@ -22,6 +22,8 @@ export interface DescriptorFacts {
 export interface IndexedDescriptor extends DescriptorFacts, Span {
   /** From a cache file's annotations. */
   readonly listedMs: number;
+  /** Of a server descriptor: the `@` lines that say where it came from. */
+  readonly annotations: string;
 }
 
 export interface Fault extends Span {
@@ -50,6 +52,13 @@ interface IndexRequest {
   readonly download?: { readonly digests: readonly string[]; readonly signers: Buffer | undefined };
 }
 
+interface Index {
+  readonly descriptors: IndexedDescriptor[];
+  /** Those of a cache file that are a bridge's or came from a controller. They are a secret. */
+  readonly aside: IndexedDescriptor[];
+  readonly faults: Fault[];
+}
+
 export type DirectoryJobs = {
   /** With a base, the bytes are a diff from it. */
   readConsensus: { input: { bytes: Buffer; base: Buffer | undefined }; output: ReadConsensus };
@@ -59,5 +68,5 @@ export type DirectoryJobs = {
   };
   makeDiff: { input: { from: Buffer; to: Buffer }; output: Buffer };
   readCerts: { input: { bytes: Buffer }; output: { certs: CertWithText[]; faults: Fault[] } };
-  indexDescriptors: { input: IndexRequest; output: { descriptors: IndexedDescriptor[]; faults: Fault[] } };
+  indexDescriptors: { input: IndexRequest; output: Index };
 };

@@ -1,6 +1,6 @@
 import { OperatorError } from '../../../shared/errors.ts';
+import type { RelayTarget } from '../../../shared/relay-target.ts';
 import type { Directory } from '../../directory/directory.ts';
-import type { KnownRelay } from '../../directory/known-relay.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { PathSelector } from '../paths/path-selector.ts';
 import { findRelay } from '../paths/relay-rules.ts';
@@ -15,6 +15,8 @@ const MAX_HOPS = 8;
 const WEB = { port: 443, ipv4: true, ipv6: false };
 
 type ControlledPurpose = 'general' | 'controller';
+/** Finds a relay that the directory cannot supply. */
+type Unlisted = (name: string) => RelayTarget | undefined;
 
 /** A controller's command cannot be carried out. `status` is the code that tor replies with. */
 export class ControlRefusal extends OperatorError {
@@ -42,10 +44,15 @@ export class ControlledCircuits {
     this.#deps = deps;
   }
 
+  /** Whether the directory has what it takes to extend to this relay. */
+  knows(name: string): boolean {
+    return findRelay(this.#deps.directory.relays, name)?.hasDescriptor ?? false;
+  }
+
   /** EXTENDCIRCUIT 0. `names` are fingerprints or nicknames; with none, we choose a path to an exit. */
-  create(names: readonly string[], purpose: ControlledPurpose): ClientCircuit {
+  create(names: readonly string[], purpose: ControlledPurpose, unlisted?: Unlisted): ClientCircuit {
     const { builder, selector, carriers, clock } = this.#deps;
-    const hops = this.#find(names, 0);
+    const hops = this.#find(names, 0, unlisted);
     const choose = () => (builder.isReady ? selector.choose({ purpose: 'general', need: WEB }) : 'not bootstrapped');
     const path = hops.length > 0 ? { hops } : choose();
     if (typeof path === 'string') throw new ControlRefusal(551, `Couldn't start circuit: ${path}`);
@@ -56,8 +63,8 @@ export class ControlledCircuits {
   }
 
   /** EXTENDCIRCUIT on a circuit that has been built. */
-  extend(circuit: ClientCircuit, names: readonly string[]): void {
-    const hops = this.#find(names, circuit.path.length);
+  extend(circuit: ClientCircuit, names: readonly string[], unlisted?: Unlisted): void {
+    const hops = this.#find(names, circuit.path.length, unlisted);
     const carrier = this.#carrierOf(circuit);
     if (circuit.status !== 'BUILT' || carrier.isConflux || carrier.streams.hasHadStreams) {
       throw new ControlRefusal(551, 'Only a finished circuit that has had no stream can be extended');
@@ -94,13 +101,13 @@ export class ControlledCircuits {
     return carrier;
   }
 
-  #find(names: readonly string[], existingHops: number): KnownRelay[] {
+  #find(names: readonly string[], existingHops: number, unlisted: Unlisted | undefined): RelayTarget[] {
     if (existingHops + names.length > MAX_HOPS) throw new ControlRefusal(551, `A circuit has at most ${MAX_HOPS} hops`);
     return names.map((name) => {
       const relay = findRelay(this.#deps.directory.relays, name);
-      if (!relay) throw new ControlRefusal(552, `No such router ${JSON.stringify(name)}`);
-      if (!relay.hasDescriptor) throw new ControlRefusal(552, `No descriptor for ${JSON.stringify(name)}`);
-      return relay;
+      const target = relay?.hasDescriptor ? relay : unlisted?.(relay?.fingerprint ?? name);
+      if (target) return target;
+      throw new ControlRefusal(552, `${relay ? 'No descriptor for' : 'No such router'} ${JSON.stringify(name)}`);
     });
   }
 }

@@ -11,7 +11,7 @@ import { trustedIdentities } from '../settings.ts';
 import type { CertStore } from '../store/cert-store.ts';
 import type { Candidate, ConsensusStore } from '../store/consensus-store.ts';
 import { Alarm } from './alarm.ts';
-import { Backoff } from './backoff.ts';
+import { type Attempts, Backoff } from './backoff.ts';
 import { type FetchContext, reportFailure } from './context.ts';
 import type { Source } from './sources.ts';
 import { describeSource } from './transport.ts';
@@ -22,11 +22,28 @@ interface Lane {
   readonly backoff: Backoff;
 }
 
+interface ConsensusFetcherDeps {
+  readonly store: ConsensusStore;
+  readonly certs: CertStore;
+  readonly params: NetworkParams;
+  /** By `IDENTITY-KEY` in hex: how often we have asked for that certificate in vain. */
+  readonly certFailures: Map<string, number>;
+}
+
 const MAX_CERT_TRIES = 3;
+/** A server chooses the signing keys that its consensus names. */
+const MAX_CERT_FAILURES_KEPT = 64;
 const MAX_CERTS_BYTES = 2 ** 20;
+
+/** As in the URL that asks for it. */
+export function certName({ identity, signingKeyDigest }: SignatureTally['missing'][number]): string {
+  return `${toHex(identity)}-${toHex(signingKeyDigest)}`;
+}
 
 /** Keeps one flavour of consensus up to date, with the certificates that it needs. */
 export class ConsensusFetcher {
+  /** Of the latest bootstrap. */
+  readonly firstAttempts: Partial<Record<NonNullable<Lane['wish']>, Attempts>> = {};
   #lanes: readonly Lane[] = [];
   /** Attempts overlap, and count against the back-off when they start rather than when they fail. */
   #isRacing = false;
@@ -40,13 +57,27 @@ export class ConsensusFetcher {
   readonly #store: ConsensusStore;
   readonly #certs: CertStore;
   readonly #params: NetworkParams;
+  readonly #certFailures: Map<string, number>;
 
-  constructor(context: FetchContext, deps: { store: ConsensusStore; certs: CertStore; params: NetworkParams }) {
+  constructor(context: FetchContext, deps: ConsensusFetcherDeps) {
     this.#context = context;
     this.#store = deps.store;
     this.#certs = deps.certs;
     this.#params = deps.params;
+    this.#certFailures = deps.certFailures;
     this.#alarm = new Alarm(context.clock, () => this.#step());
+  }
+
+  get isBootstrapping(): boolean {
+    const claims = this.#store.current?.claims;
+    return !(claims && isReasonablyLive(claims, this.#context.clock.wallMs()));
+  }
+
+  /** Those made one at a time: all of a relay's, and a client's once it has a consensus. */
+  get attempts(): Attempts {
+    const { clock } = this.#context;
+    const dueMs = clock.monotonicMs() + Math.max(0, this.#dueWallMs - clock.wallMs());
+    return this.#lanes.find(({ wish }) => !wish)?.backoff ?? { dueMs, steps: 0, failures: 0, lastDelayMs: 0 };
   }
 
   /** Starts the schedule afresh from the consensus that is held. */
@@ -74,8 +105,8 @@ export class ConsensusFetcher {
       if (this.#attemptCount >= (this.#isRacing ? bootstrap.maxAttempts : 1)) return Number.POSITIVE_INFINITY;
       if (lane.backoff.dueMs > nowMs) continue;
       const source = this.#context.sources.pick(lane.wish);
-      if (this.#isRacing || !source) lane.backoff.count(nowMs, random);
-      if (source) void this.#attempt(source, this.#isRacing ? undefined : lane.backoff);
+      if (this.#isRacing || !source) lane.backoff.count(nowMs, random, source ? 'attempt' : 'failure');
+      if (source) void this.#attempt(source, lane);
       if (source && !this.#isRacing) return Number.POSITIVE_INFINITY;
     }
     return Math.min(...this.#lanes.map(({ backoff }) => backoff.dueMs)) - nowMs;
@@ -85,8 +116,7 @@ export class ConsensusFetcher {
     const { clock, settings } = this.#context;
     const { bootstrap, consensusDelayMs, fallbacks, isPublicRelay, isTesting } = settings.current;
     const after = (delayMs: number): Backoff => new Backoff(clock.monotonicMs(), delayMs, isTesting);
-    const claims = this.#store.current?.claims;
-    this.#isRacing = !isPublicRelay && !(claims && isReasonablyLive(claims, clock.wallMs()));
+    this.#isRacing = !isPublicRelay && this.isBootstrapping;
     if (!this.#isRacing) this.#lanes = [{ backoff: after(consensusDelayMs) }];
     else if (fallbacks.length === 0) this.#lanes = [{ wish: 'authority', backoff: after(bootstrap.authorityOnlyMs) }];
     else {
@@ -95,9 +125,10 @@ export class ConsensusFetcher {
         { wish: 'authority', backoff: after(bootstrap.authorityMs) },
       ];
     }
+    for (const { wish, backoff } of this.#lanes) if (wish) this.firstAttempts[wish] = backoff;
   }
 
-  async #attempt(source: Source, countedOnFailure: Backoff | undefined): Promise<void> {
+  async #attempt(source: Source, { wish, backoff }: Lane): Promise<void> {
     const { clock, random, transport } = this.#context;
     const before = this.#store.current;
     this.#attemptCount++;
@@ -112,7 +143,8 @@ export class ConsensusFetcher {
       this.plan();
     } catch (error) {
       if (!this.#isClosed) reportFailure(this.#context, `a ${this.#store.flavor} consensus`, source, error);
-      countedOnFailure?.count(clock.monotonicMs(), random);
+      if (wish) backoff.failures++;
+      else backoff.count(clock.monotonicMs(), random);
     } finally {
       this.#attemptCount--;
       this.#alarm.wake();
@@ -157,7 +189,7 @@ export class ConsensusFetcher {
 
   async #fetchCerts(missing: SignatureTally['missing'], source: Source): Promise<void> {
     const { onPhase, transport, unparseable } = this.#context;
-    const pairs = missing.map(({ identity, signingKeyDigest }) => `${toHex(identity)}-${toHex(signingKeyDigest)}`);
+    const pairs = missing.map(certName);
     onPhase('loading_keys');
     try {
       const request = { path: `/tor/keys/fp-sk/${pairs.join('+')}.z`, maxBodyBytes: MAX_CERTS_BYTES };
@@ -168,6 +200,14 @@ export class ConsensusFetcher {
     } catch (error) {
       if (!this.#isClosed) reportFailure(this.#context, 'key certificates', source, error);
     }
+    this.#countCertFailures(pairs);
+  }
+
+  #countCertFailures(asked: readonly string[]): void {
+    const failures = this.#certFailures;
+    for (const pair of asked) failures.set(pair, (failures.get(pair) ?? 0) + 1);
+    for (const cert of this.#certs.all) failures.delete(certName(cert));
+    for (const pair of failures.keys()) if (failures.size > MAX_CERT_FAILURES_KEPT) failures.delete(pair);
   }
 
   #path(): string {

@@ -1,10 +1,11 @@
 import { PeerError } from '../../../shared/errors.ts';
 import { Signal } from '../../../shared/util/signal.ts';
+import { formatTime } from '../../../shared/util/time.ts';
 import { formatDigestList } from '../digests.ts';
 import type { DescriptorStore } from '../store/descriptor-store.ts';
 import type { DirWorkers } from '../store/store-deps.ts';
 import { Alarm } from './alarm.ts';
-import { Backoff } from './backoff.ts';
+import { type Attempts, Backoff } from './backoff.ts';
 import { type FetchContext, reportFailure } from './context.ts';
 import type { Source } from './sources.ts';
 
@@ -56,6 +57,11 @@ export class DescriptorFetcher {
     this.#missing = new Map(missing.map((digest) => [digest, backoffOf(digest)]));
     this.#listedCount = digests.length;
     this.#alarm.wake();
+  }
+
+  /** Undefined unless it is missing. */
+  attemptsFor(digest: string): Attempts | undefined {
+    return this.#missing.get(digest);
   }
 
   close(): void {
@@ -119,7 +125,13 @@ export class DescriptorFetcher {
     if (this.#isClosed) return;
     for (const { start, end, reason } of faults) unparseable.keep(name, bytes.subarray(start, end), reason);
     if (descriptors.length === 0) throw new PeerError('the answer holds none that we asked for');
-    store.add(bytes, descriptors, clock.wallMs());
+    const { host = '' } = source.dirPort ?? source.target.orPorts[0] ?? {};
+    const annotations = kind === 'server' ? `@downloaded-at ${formatTime(clock.wallMs())}\n@source "${host}"\n` : '';
+    store.add(
+      bytes,
+      descriptors.map((descriptor) => ({ ...descriptor, annotations })),
+      clock.wallMs(),
+    );
     for (const { digest } of descriptors) this.#missing.delete(digest);
     this.arrived.emit();
   }

@@ -3,7 +3,7 @@ import type { DescriptorKind } from '../../../shared/jobs/directory.ts';
 import { Signal } from '../../../shared/util/signal.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import { isReasonablyLive } from '../lifetime.ts';
-import { KIND_LISTED_IN } from '../settings.ts';
+import { KIND_LISTED_IN, trustedIdentities } from '../settings.ts';
 import type { DocumentCache } from '../store/document-cache.ts';
 import type { DirWorkers } from '../store/store-deps.ts';
 import { ConsensusFetcher } from './consensus-fetcher.ts';
@@ -13,8 +13,9 @@ import { DescriptorFetcher } from './descriptor-fetcher.ts';
 /** Fills the cache with what the settings call for: first from disk, then from the network. */
 export class Downloads {
   readonly descriptorsArrived = new Signal<DescriptorKind>();
-  readonly #consensusFetchers: Readonly<Record<Flavor, ConsensusFetcher>>;
-  readonly #descriptorFetchers: Readonly<Record<DescriptorKind, DescriptorFetcher>>;
+  readonly consensuses: Readonly<Record<Flavor, ConsensusFetcher>>;
+  readonly descriptors: Readonly<Record<DescriptorKind, DescriptorFetcher>>;
+  readonly certFailures = new Map<string, number>();
   readonly #context: FetchContext;
   readonly #cache: DocumentCache;
 
@@ -25,19 +26,33 @@ export class Downloads {
     const forFlavor = (flavor: Flavor): ConsensusFetcher => {
       const store = cache.consensuses[flavor];
       store.changed.on(() => this.#refreshSoon(KIND_LISTED_IN[flavor]));
-      return new ConsensusFetcher(context, { store, certs: cache.certs, params });
+      return new ConsensusFetcher(context, { store, certs: cache.certs, params, certFailures: this.certFailures });
     };
     const forKind = (kind: DescriptorKind): DescriptorFetcher => {
       const signersOf = kind === 'extra' ? (digests: readonly string[]) => this.#descriptorsNaming(digests) : undefined;
       const fetcher = new DescriptorFetcher(context, { store: cache.descriptors[kind], workers, signersOf });
-      fetcher.arrived.on(() => {
-        if (kind === 'server') this.#refreshSoon('extra');
-        this.descriptorsArrived.emit(kind);
-      });
+      fetcher.arrived.on(() => this.#announce(kind));
       return fetcher;
     };
-    this.#consensusFetchers = { ns: forFlavor('ns'), microdesc: forFlavor('microdesc') };
-    this.#descriptorFetchers = { micro: forKind('micro'), server: forKind('server'), extra: forKind('extra') };
+    this.consensuses = { ns: forFlavor('ns'), microdesc: forFlavor('microdesc') };
+    this.descriptors = { micro: forKind('micro'), server: forKind('server'), extra: forKind('extra') };
+  }
+
+  /** That of the flavour which circuits are built from. */
+  get usable(): ConsensusFetcher {
+    return this.consensuses[this.#context.settings.current.usableFlavor];
+  }
+
+  /** The authorities whose certificates we would fetch. */
+  get certIdentities(): Buffer[] {
+    const { current } = this.#context.settings;
+    return current.isOffline ? [] : trustedIdentities(current);
+  }
+
+  /** Descriptors have been stored that we did not fetch. */
+  noteArrival(kind: DescriptorKind): void {
+    this.#refreshSoon(kind);
+    this.#announce(kind);
   }
 
   /** Call it at the start, and whenever the settings change. It resolves once the disk has been read. */
@@ -45,7 +60,7 @@ export class Downloads {
     const { flavors, kinds } = this.#context.settings.current;
     for (const flavor of flavors) {
       await this.#cache.consensuses[flavor].load();
-      this.#consensusFetchers[flavor].plan();
+      this.consensuses[flavor].plan();
     }
     const load = async (kind: DescriptorKind): Promise<void> => {
       await this.#cache.descriptors[kind].load();
@@ -56,7 +71,12 @@ export class Downloads {
   }
 
   close(): void {
-    for (const fetcher of Object.values({ ...this.#consensusFetchers, ...this.#descriptorFetchers })) fetcher.close();
+    for (const fetcher of Object.values({ ...this.consensuses, ...this.descriptors })) fetcher.close();
+  }
+
+  #announce(kind: DescriptorKind): void {
+    if (kind === 'server') this.#refreshSoon('extra');
+    this.descriptorsArrived.emit(kind);
   }
 
   /** In a turn of its own, so that a new consensus does not make one long pause. */
@@ -69,7 +89,7 @@ export class Downloads {
       if (!claims) return;
       const listed = this.#cache.listed(kind);
       void store.keepListed(listed, claims.validAfterMs);
-      this.#descriptorFetchers[kind].want(isReasonablyLive(claims, clock.wallMs()) ? listed : []);
+      this.descriptors[kind].want(isReasonablyLive(claims, clock.wallMs()) ? listed : []);
       if (kind === 'server') this.#refreshSoon('extra');
     });
   }

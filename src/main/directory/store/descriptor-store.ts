@@ -9,6 +9,7 @@ import type { DirWorkers, StoreDeps } from './store-deps.ts';
 export interface StoredDescriptor extends DescriptorFacts, Placed {
   /** When a consensus last named it. */
   listedMs: number;
+  readonly annotations: string;
 }
 
 const KINDS = {
@@ -17,12 +18,16 @@ const KINDS = {
   extra: { file: 'cached-extrainfo', opening: 'extra-info ', annotation: undefined, keepMs: 6 * HOUR_MS },
 };
 const MIN_BYTES_WORTH_A_REWRITE = 64 * 1024;
+const MAX_ASIDE = 10_000;
+export const ASIDE_LIFETIME_MS = 5 * DAY_MS;
 
 /** The descriptors of one kind: their text on disk, and in memory only what finds them and what paths need. */
 export class DescriptorStore {
   readonly kind: DescriptorKind;
   readonly #byDigest = new Map<string, StoredDescriptor>();
   readonly #newestByRelay = new Map<string, StoredDescriptor>();
+  readonly #aside = new Map<string, StoredDescriptor>();
+  readonly #memoryOnly = new WeakSet<StoredDescriptor>();
   /** Families and policies are long, and many relays have the same. */
   #sharedTexts = new Map<string, string>();
   #droppedBytes = 0;
@@ -46,6 +51,11 @@ export class DescriptorStore {
     return this.#isLoaded;
   }
 
+  /** By relay: those of bridges and from controllers, which share the file and which no other method gives out. */
+  get aside(): ReadonlyMap<string, StoredDescriptor> {
+    return this.#aside;
+  }
+
   /** Reads the files, the first time that it is called. */
   async load(): Promise<void> {
     const { file, opening } = KINDS[this.kind];
@@ -53,10 +63,11 @@ export class DescriptorStore {
       let faultCount = 0;
       if (this.#isClosed) return;
       for await (const { place, offset, bytes } of this.#files.slices(opening)) {
-        const { descriptors, faults } = await this.#workers.run('indexDescriptors', { kind: this.kind, bytes });
+        const { descriptors, aside, faults } = await this.#workers.run('indexDescriptors', { kind: this.kind, bytes });
         if (this.#isClosed) return;
         faultCount += faults.length;
         for (const descriptor of descriptors) this.#index(descriptor, place, offset, descriptor.listedMs);
+        for (const one of aside) this.#putAside(this.#place(one, place, offset, one.listedMs));
       }
       if (faultCount > 0) this.#log.notice('dir', `Skipped ${faultCount} damaged entries in ${file} or its journal.`);
     });
@@ -81,8 +92,17 @@ export class DescriptorStore {
   /** They can be read at once, and reach the disk later. */
   add(bytes: Buffer, descriptors: readonly IndexedDescriptor[], nowMs: number): void {
     const added = descriptors.flatMap((descriptor) => this.#index(descriptor, bytes, 0, nowMs) ?? []);
-    if (added.length === 0) return;
-    void this.#disk.run(`write ${KINDS[this.kind].file}.new`, () => this.#files.append(added, this.#annotation));
+    if (added.length > 0) this.#append(added);
+  }
+
+  /** It replaces the relay's earlier one. */
+  setAside(bytes: Buffer, descriptor: IndexedDescriptor, nowMs: number, isWritten: boolean): StoredDescriptor {
+    const stored = this.#place(descriptor, bytes, 0, nowMs);
+    this.#putAside(stored);
+    if (isWritten) this.#append([stored]);
+    else this.#memoryOnly.add(stored);
+    void this.#compactSoon();
+    return stored;
   }
 
   /** Notes what a consensus names, forgets what none has named for long, and compacts the files when that pays. */
@@ -97,7 +117,10 @@ export class DescriptorStore {
       if (this.#newestByRelay.get(stored.rsaId) === stored) this.#newestByRelay.delete(stored.rsaId);
       this.#droppedBytes += stored.length;
     }
-    return this.#disk.run(`rewrite ${KINDS[this.kind].file}`, () => this.#compact());
+    for (const stored of this.#aside.values()) {
+      if (stored.listedMs < validAfterMs - ASIDE_LIFETIME_MS) this.#dropAside(stored.rsaId);
+    }
+    return this.#compactSoon();
   }
 
   close(): Promise<void> {
@@ -106,10 +129,30 @@ export class DescriptorStore {
     return this.#disk.close();
   }
 
+  #append(added: readonly StoredDescriptor[]): void {
+    void this.#disk.run(`write ${KINDS[this.kind].file}.new`, () => this.#files.append(added, this.#annotation));
+  }
+
+  #putAside(stored: StoredDescriptor): void {
+    this.#dropAside(stored.rsaId);
+    const [oldest = ''] = this.#aside.keys();
+    if (this.#aside.size >= MAX_ASIDE) this.#dropAside(oldest);
+    this.#aside.set(stored.rsaId, stored);
+  }
+
+  #dropAside(rsaId: string): void {
+    this.#droppedBytes += this.#aside.get(rsaId)?.length ?? 0;
+    this.#aside.delete(rsaId);
+  }
+
+  #compactSoon(): Promise<void> {
+    return this.#disk.run(`rewrite ${KINDS[this.kind].file}`, () => this.#compact());
+  }
+
   async #compact(): Promise<void> {
     const looseBytes = this.#files.journalBytes + this.#droppedBytes;
     if (this.#isClosed || looseBytes < Math.max(MIN_BYTES_WORTH_A_REWRITE, this.#files.mainBytes / 2)) return;
-    const kept = [...this.#byDigest.values()];
+    const kept = [...this.#byDigest.values(), ...this.#aside.values()].filter((one) => !this.#memoryOnly.has(one));
     await this.#files.rewrite(kept, this.#annotation);
     this.#droppedBytes = 0;
     this.#sharedTexts = new Map();
@@ -119,15 +162,23 @@ export class DescriptorStore {
     }
   }
 
-  readonly #annotation = ({ listedMs }: StoredDescriptor): string => {
+  readonly #annotation = ({ listedMs, annotations }: StoredDescriptor): string => {
     const { annotation } = KINDS[this.kind];
-    return annotation ? `@${annotation} ${formatTime(listedMs)}\n` : '';
+    return annotations || (annotation ? `@${annotation} ${formatTime(listedMs)}\n` : '');
   };
 
   /** Undefined for one that is already held. */
   #index(found: IndexedDescriptor, place: Placed['place'], base: number, listedMs: number) {
     if (this.#byDigest.has(found.digest)) return undefined;
-    const stored: StoredDescriptor = {
+    const stored = this.#place(found, place, base, listedMs);
+    this.#byDigest.set(stored.digest, stored);
+    const newestSeconds = this.#newestByRelay.get(stored.rsaId)?.publishedSeconds ?? 0;
+    if (stored.rsaId !== '' && stored.publishedSeconds >= newestSeconds) this.#newestByRelay.set(stored.rsaId, stored);
+    return stored;
+  }
+
+  #place(found: IndexedDescriptor, place: Placed['place'], base: number, listedMs: number): StoredDescriptor {
+    return {
       digest: found.digest,
       rsaId: found.rsaId,
       publishedSeconds: found.publishedSeconds,
@@ -139,11 +190,8 @@ export class DescriptorStore {
       offset: base + found.start,
       length: found.end - found.start,
       listedMs,
+      annotations: this.#shared(found.annotations),
     };
-    this.#byDigest.set(stored.digest, stored);
-    const newestSeconds = this.#newestByRelay.get(stored.rsaId)?.publishedSeconds ?? 0;
-    if (stored.rsaId !== '' && stored.publishedSeconds >= newestSeconds) this.#newestByRelay.set(stored.rsaId, stored);
-    return stored;
   }
 
   #shared(text: string): string {

@@ -1,6 +1,5 @@
 import { DestroyReason } from '../../../../shared/cells/constants.ts';
-import { parseServerDescriptor } from '../../../../shared/documents/server-descriptor.ts';
-import { OperatorError, PeerError } from '../../../../shared/errors.ts';
+import { OperatorError } from '../../../../shared/errors.ts';
 import { parsePort } from '../../../../shared/policy/address.ts';
 import type { Signal } from '../../../../shared/util/signal.ts';
 import type { BuildTimes } from '../../../client/circuits/build-times.ts';
@@ -14,6 +13,7 @@ import type { ClientStreams } from '../../../client/streams/client-streams.ts';
 import { StreamFailure } from '../../../client/streams/failure.ts';
 import { canonicalHost } from '../../../client/streams/host-names.ts';
 import { lookUp } from '../../../client/streams/in-process.ts';
+import type { PostedDescriptors } from '../../../directory/posted-descriptors.ts';
 import type { Log } from '../../../runtime/log.ts';
 import { describeMapped } from '../describe-client.ts';
 import type { Resolution } from '../events/client-events.ts';
@@ -30,6 +30,7 @@ import {
   refuse,
   words,
 } from '../syntax.ts';
+import { findPosted } from './descriptors.ts';
 
 interface Deps {
   readonly addresses: Pick<AddressMap, 'map' | 'isVirtual'>;
@@ -37,6 +38,7 @@ interface Deps {
   readonly buildTimes: Pick<BuildTimes, 'reset'>;
   readonly controlled: ControlledCircuits;
   readonly guards: Pick<EntryGuards, 'drop'>;
+  readonly posted: Pick<PostedDescriptors, 'all'>;
   readonly streams: ClientStreams;
   readonly resolved: Signal<Resolution>;
   readonly log: Log;
@@ -90,7 +92,6 @@ export function clientCommands(deps: Deps): Commands {
       return lines.length > 0 ? lines : refuse(512, 'syntax error: not enough arguments to mapaddress.');
     },
     RESOLVE: (command) => resolve(deps, command),
-    '+POSTDESCRIPTOR': postDescriptor,
     SETROUTERPURPOSE: () => refuse(511, 'SETROUTERPURPOSE is obsolete.'),
     DROPGUARDS(command) {
       expectNoArguments(command);
@@ -105,32 +106,20 @@ export function clientCommands(deps: Deps): Commands {
   };
 }
 
-function extendCircuit(deps: Deps, command: Command): Reply {
+async function extendCircuit(deps: Deps, command: Command): Promise<Reply> {
   // A relay's name may hold `=` too, but only after a fingerprint.
   const hasPath = /^(?!purpose=)./i.test(words(command.rest)[1] ?? '');
   const args = new Arguments(command, hasPath ? 2 : 1, 'any');
   const [id, path] = args.words;
   const names = path?.split(',') ?? [];
   const purpose = parsePurpose(args.get('purpose') ?? 'general');
-  if (id === '0') return [`EXTENDED ${deps.controlled.create(names, purpose).id}`];
+  const posted = names.every((name) => deps.controlled.knows(name)) ? [] : await deps.posted.all();
+  const unlisted = (name: string) => findPosted(posted, name)?.target;
+  if (id === '0') return [`EXTENDED ${deps.controlled.create(names, purpose, unlisted).id}`];
   const circuit = findCircuit(deps, id);
   if (names.length === 0) refuse(512, 'syntax error: not enough arguments.');
-  deps.controlled.extend(circuit, names);
+  deps.controlled.extend(circuit, names, unlisted);
   return [`EXTENDED ${circuit.id}`];
-}
-
-/** Paths are made only of relays in the consensus, so the answer to a good descriptor is tor's "not added". */
-function postDescriptor(command: Command): Reply {
-  const args = new Arguments(command, 0, ['purpose', 'cache']);
-  const [purpose, cache] = [args.get('purpose') ?? 'general', args.get('cache') ?? 'no'];
-  if (purpose !== 'bridge') parsePurpose(purpose);
-  if (!/^(?:yes|no)$/i.test(cache)) refuse(552, `Unknown cache request ${quote(cache)}`);
-  try {
-    parseServerDescriptor(Buffer.from(command.body ?? '', 'latin1'));
-  } catch (error) {
-    throw error instanceof PeerError ? refuse(554, `Couldn't parse router descriptor: ${error.message}`) : error;
-  }
-  return [{ status: 251, text: 'Descriptor not added: Ramson uses only those that the consensus lists' }];
 }
 
 function mapAddress(addresses: Deps['addresses'], from: string, to: string): Line {

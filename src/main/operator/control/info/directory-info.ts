@@ -3,7 +3,6 @@ import { parseFingerprint } from '../../../../shared/policy/router-set.ts';
 import type { Live } from '../../../../shared/util/signal.ts';
 import { formatTime } from '../../../../shared/util/time.ts';
 import { findRelay } from '../../../client/paths/relay-rules.ts';
-import { keyBytes, parseDigestList } from '../../../directory/digests.ts';
 import type { Directory } from '../../../directory/directory.ts';
 import type { KnownRelay } from '../../../directory/known-relay.ts';
 import type { Clock } from '../../../runtime/clock.ts';
@@ -14,13 +13,12 @@ import type { InfoKeys } from './get-info.ts';
 interface Deps {
   readonly directory: Directory;
   readonly clock: Clock;
-  readonly options: Live<Pick<Options, 'UseMicrodescriptors' | 'FetchUselessDescriptors' | 'Nickname'>>;
-  /** A relay's own. */
-  readonly own: { readonly rsaId: Buffer; descriptor(): string | undefined } | undefined;
+  readonly options: Live<Pick<Options, 'UseMicrodescriptors' | 'FetchUselessDescriptors'>>;
+  readonly isRelay: boolean;
 }
 
 export function directoryInfo(deps: Deps): InfoKeys {
-  const { directory, clock, options, own } = deps;
+  const { directory, clock, options } = deps;
   const { texts } = directory;
   const named = (name: string): KnownRelay | undefined => findRelay(directory.relays, name);
   const idOf = (name: string): Buffer | undefined => {
@@ -33,8 +31,6 @@ export function directoryInfo(deps: Deps): InfoKeys {
     const relay = named(name);
     return relay && texts.status(relay);
   };
-  const serverDescriptor = (rsaId: Buffer | undefined) =>
-    rsaId && (own?.rsaId.equals(rsaId) ? own.descriptor() : texts.serverDescriptor(rsaId));
   const microdescriptor = (rsaId: Buffer | undefined) => rsaId && texts.microdescriptor(rsaId);
   const consensus = (flavor: 'ns' | 'microdesc'): Buffer =>
     texts.consensus(flavor) ??
@@ -45,16 +41,6 @@ export function directoryInfo(deps: Deps): InfoKeys {
     'ns/all': async () => (await statusEntries(directory, clock)).join(''),
     'ns/id/*': (id) => (parseFingerprint(id) || id === '' ? status(id) : refuse(551, 'Data not decodeable as hex')),
     'ns/name/*': status,
-    // Ramson knows no bridges, and takes no descriptors from controllers.
-    'ns/purpose/*': async (purpose) => (purpose === 'general' ? (await statusEntries(directory, clock)).join('') : ''),
-    'dir/server/all': () => served([readAll(directory, (rsaId) => texts.serverDescriptor(rsaId))]),
-    'dir/server/authority': () => served([own?.descriptor()]),
-    'dir/server/fp/*': (list) => served(digestsIn(list).map(serverDescriptor)),
-    'dir/server/d/*': (list) => served(digestsIn(list).map((digest) => texts.byDigest('server', digest))),
-    'extra-info/digest/*': (hex) => digestsIn(hex).map((digest) => texts.byDigest('extra', digest))[0],
-    'desc/id/*': (id) => serverDescriptor(idOf(id)),
-    'desc/name/*': (name) => serverDescriptor(own && name === options.current.Nickname ? own.rsaId : idOf(name)),
-    'desc/all-recent': () => readAll(directory, (rsaId) => texts.serverDescriptor(rsaId)),
     'desc/download-enabled': () => !usesMicro() || options.current.FetchUselessDescriptors || !!texts.consensus('ns'),
     'md/id/*': (id) => microdescriptor(idOf(id)),
     'md/name/*': (name) => microdescriptor(idOf(name)),
@@ -63,15 +49,17 @@ export function directoryInfo(deps: Deps): InfoKeys {
       usesMicro() || options.current.FetchUselessDescriptors || !!texts.consensus('microdesc'),
     'dir/status-vote/current/consensus': () => consensus('ns'),
     'dir/status-vote/current/consensus-microdesc': () => consensus('microdesc'),
+    // These documents were abolished, and tor gives nothing for them.
+    'dir/status/*': () => '',
     'status/enough-dir-info': () => directory.hasEnoughForCircuits,
   };
 }
 
-function consensusInfo({ directory, own }: Deps): InfoKeys {
+function consensusInfo({ directory, isRelay }: Deps): InfoKeys {
   const timeOf = (key: `${'validAfter' | 'freshUntil' | 'validUntil'}Ms`) => (): string =>
     directory.consensus ? formatTime(directory.consensus[key]) : '';
   const versions = (): readonly string[] | undefined =>
-    directory.consensus?.[own ? 'serverVersions' : 'clientVersions'];
+    directory.consensus?.[isRelay ? 'serverVersions' : 'clientVersions'];
   return {
     'consensus/valid-after': timeOf('validAfterMs'),
     'consensus/fresh-until': timeOf('freshUntilMs'),
@@ -82,17 +70,6 @@ function consensusInfo({ directory, own }: Deps): InfoKeys {
     // The authorities judge versions of tor, and say nothing of Ramson's.
     'status/version/current': () => 'unknown',
   };
-}
-
-function digestsIn(list: string): Buffer[] {
-  return parseDigestList('server', list).map(keyBytes);
-}
-
-type Text = string | Buffer | undefined;
-
-async function served(wanted: readonly (Text | Promise<Text>)[]): Promise<Buffer> {
-  const found = Buffer.concat((await Promise.all(wanted)).map((text = '') => Buffer.from(text)));
-  return found.length > 0 ? found : refuse(551, 'Servers unavailable');
 }
 
 async function readAll(
