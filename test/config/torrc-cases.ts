@@ -7,6 +7,15 @@ const each = (prefix, values) => values.map((value) => prefix + value);
 
 /** Torrc texts on which Ramson and tor must agree. None holds a host name, which tor would look up. */
 export const TORRC_CASES = [
+  // Single onion services
+  ...each('SocksPort 0\nHiddenService', ['SingleHopMode 1', 'NonAnonymousMode 1']),
+  ...each('HiddenServiceSingleHopMode 1\nHiddenServiceNonAnonymousMode 1\n', [
+    SERVICE,
+    'SocksPort unix:/nowhere/socks',
+    ...each('SocksPort 0\n', [SERVICE, 'UseEntryGuards 1', 'EntryNodes a,b', RELAY, 'NATDPort 0']),
+    ...each('SocksPort 0\n', ['HTTPTunnelPort 9080', 'DNSPort auto', 'TransPort 9040', 'NATDPort 9041']),
+  ]),
+  ...each('NATDPort ', ['9041 IsolateDestAddr SessionGroup=2', '[::1]:auto', 'unix:/nowhere/natd', '0\nNATDPort 9041']),
   // Syntax
   ...each('ContactInfo ', [
     'a # b',

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
+import { ServiceCounts } from '../../src/main/onion/service/counts.ts';
 import { Introductions } from '../../src/main/onion/service/introductions.ts';
 import { recordingLog } from '../support/recording-log.ts';
 import { VirtualClock } from '../support/virtual-clock.ts';
@@ -17,6 +18,8 @@ test('a flood through one point, to a rendezvous point that never answers, does 
     clock,
     log: recordingLog(),
     account,
+    counts: new ServiceCounts(),
+    frontends: { subcredentials: async () => [] },
     workers: { runUrgent: accept },
     meet,
   });

@@ -90,7 +90,7 @@ describeWithTor('the control port and the MetricsPort, beside those of tor', () 
       return lines.map((line) => (line.startsWith('#') ? line : line.replace(/ \S+$/, '')));
     });
     // Nobody connects to a listener, so tor's samples of that are always zero.
-    const isMeaningless = (line) => /listener",direction="received"|natd/.test(line);
+    const isMeaningless = (line) => /listener",direction="received"/.test(line);
     expect(ours.sort()).toEqual(theirs.filter((line) => !isMeaningless(line)).sort());
   });
 

@@ -1,4 +1,4 @@
-import type { Options } from '../../shared/options/options.ts';
+import { ENTRY_PORTS, type Options } from '../../shared/options/options.ts';
 import { type Live, Variable } from '../../shared/util/signal.ts';
 import { Bootstrap } from '../client/bootstrap.ts';
 import { BuildTimes } from '../client/circuits/build-times.ts';
@@ -120,6 +120,6 @@ function followOptions({ core: { options: configured, log }, geoip, isDormant, d
   return { options, ready: () => loading, stops };
 }
 
-function hasEntryPorts({ SocksPort, HTTPTunnelPort, TransPort, DNSPort }: Options): boolean {
-  return SocksPort.length + HTTPTunnelPort.length + TransPort.length + DNSPort.length > 0;
+function hasEntryPorts(options: Options): boolean {
+  return ENTRY_PORTS.some((name) => options[name].length > 0);
 }

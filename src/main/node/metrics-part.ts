@@ -2,6 +2,7 @@ import { capacityMetrics } from '../operator/metrics/capacity-metrics.ts';
 import { ConnectionMetrics } from '../operator/metrics/connection-metrics.ts';
 import { MetricsPort } from '../operator/metrics/metrics-port.ts';
 import { NodeMetrics } from '../operator/metrics/node-metrics.ts';
+import { onionMetrics } from '../operator/metrics/onion-metrics.ts';
 import { ProcessMetrics } from '../operator/metrics/process-metrics.ts';
 import { relayMetrics } from '../operator/metrics/relay-metrics.ts';
 import { threadLoads, threadMetrics } from '../operator/metrics/thread-metrics.ts';
@@ -25,6 +26,7 @@ export function createMetricsPart(node: RunningNode) {
     ...ofConnections.collect(),
     ...ofNode.collect(),
     ...capacityMetrics(core.memory.capacity, core.channels),
+    ...onionMetrics(node.onion.services.all),
     ...(node.relay ? relayMetrics({ ...node.relay, directory, options: core.options }) : []),
   ];
   const port = new MetricsPort({ ...core, listeners, collect });

@@ -15,13 +15,24 @@ import type { Log } from '../runtime/log.ts';
 
 /** How long a relay at the end of an open circuit may take to answer. */
 export const ANSWER_MS = 15 * SECOND_MS;
+/** Short enough for a longer path to reach the rendezvous point while the client still waits there. */
+const DIRECT_MS = 10 * SECOND_MS;
 const HSDIR_EXCHANGE_MS = 45 * SECOND_MS;
 
 interface Deps {
   readonly clock: Clock;
   readonly log: Log;
-  readonly options: Live<Pick<Options, 'ExtendAllowPrivateAddresses' | 'LongLivedPorts'>>;
-  readonly builder: Pick<CircuitBuilder, 'build' | 'chooseIntroPoint'>;
+  readonly options: Live<
+    Pick<Options, 'ExtendAllowPrivateAddresses' | 'LongLivedPorts' | 'HiddenServiceSingleHopMode'>
+  >;
+  readonly builder: Pick<CircuitBuilder, 'build' | 'chooseIntroPoint' | 'canReachDirectly'>;
+}
+
+interface PointRequest extends Pick<BuildRequest, 'isStable'> {
+  readonly purpose: 'service-intro' | 'service-rend';
+  readonly target: RelayTarget;
+  readonly isFirstTry: boolean;
+  readonly signal: AbortSignal;
 }
 
 /** What the onion client and the service both do with circuits. A failure of the network gives undefined. */
@@ -32,16 +43,44 @@ export class OnionCircuits {
     this.#deps = deps;
   }
 
-  async build(request: BuildRequest): Promise<ClientCircuit | undefined> {
+  /** Whether our services are single onion services (proposal 260). */
+  get isSingleHop(): boolean {
+    return this.#deps.options.current.HiddenServiceSingleHopMode;
+  }
+
+  async build(request: BuildRequest, onFailure?: (error: PeerError) => void): Promise<ClientCircuit | undefined> {
     try {
       return await this.#deps.builder.build(request);
     } catch (error) {
+      if (error instanceof PeerError) onFailure?.(error);
       return this.#failed(request.purpose, error);
     }
   }
 
+  /**
+   * One try at a service's circuit to an introduction or rendezvous point. A single onion service's first has one hop.
+   * Later ones have a full path, which gets round a firewall or a relay that turns us away.
+   */
+  async reachPoint(request: PointRequest, onFailure?: (error: PeerError) => void): Promise<ClientCircuit | undefined> {
+    const { builder, clock } = this.#deps;
+    const { isFirstTry, signal, ...once } = { ...request, attempts: 1 };
+    if (signal.aborted) return undefined;
+    const isDirect = this.isSingleHop && isFirstTry && builder.canReachDirectly(once.target);
+    if (!isDirect) return this.build({ ...once, signal }, onFailure);
+    const direct = new AbortController();
+    const giveUp = (): void => direct.abort();
+    const timer = clock.after(DIRECT_MS, giveUp);
+    signal.addEventListener('abort', giveUp);
+    return this.build({ ...once, isDirect, signal: direct.signal }, onFailure).finally(() => {
+      timer.cancel();
+      signal.removeEventListener('abort', giveUp);
+    });
+  }
+
   chooseIntroPoint(avoid: readonly RelayIdentity[]): RelayTarget | undefined {
-    return this.#deps.builder.chooseIntroPoint(avoid);
+    const { builder } = this.#deps;
+    const direct = this.isSingleHop && builder.chooseIntroPoint(avoid, (relay) => builder.canReachDirectly(relay));
+    return direct || builder.chooseIntroPoint(avoid);
   }
 
   /** Whether a circuit for streams to this port needs Stable relays. */

@@ -16,6 +16,7 @@ const KINDS = {
   socks: { name: 'Socks', options: ['SocksPort'] },
   httptunnel: { name: 'HTTP tunnel', options: ['HTTPTunnelPort'] },
   trans: { name: 'Transparent pf/netfilter', options: ['TransPort'] },
+  natd: { name: 'Transparent natd', options: ['NATDPort'] },
   dns: { name: 'DNS', options: ['DNSPort'] },
   control: { name: 'Control', options: ['ControlPort', 'ControlSocket'] },
   metrics: { name: 'Metrics', options: ['MetricsPort'] },

@@ -87,6 +87,9 @@ export class EmbeddedNode implements TorNode {
 
   async connect(options: ConnectOptions): Promise<TorStream> {
     this.#closed.signal.throwIfAborted();
+    if (this.running.core.options.current.HiddenServiceNonAnonymousMode) {
+      throw new OperatorError('With HiddenServiceNonAnonymousMode, a node is no anonymous client.');
+    }
     // Node's HTTP agent hands on a port as it was written in the URL.
     const { stream, path } = await this.running.client.connect({ ...options, port: Number(options.port) });
     const relays = path.map(({ nickname, rsaId }) => ({ nickname, fingerprint: toHex(rsaId) }));

@@ -2,7 +2,7 @@ import type { PeriodIdentity } from '../onion/blinding.ts';
 import type { DescriptorOrder, DescriptorQuery, OpenedDescriptor } from '../onion/descriptor/descriptor.ts';
 import type { DescriptorSummary } from '../onion/descriptor/outer.ts';
 import type { Epoch, TimePeriod } from '../onion/epochs.ts';
-import type { IntroKeys } from '../onion/hs-ntor.ts';
+import type { ServiceKeys } from '../onion/hs-ntor.ts';
 import type { AcceptedInvitation } from '../onion/introduce.ts';
 
 export interface OnionJobs {
@@ -11,5 +11,5 @@ export interface OnionJobs {
   openOnionDescriptor: { input: DescriptorQuery; output: OpenedDescriptor };
   blindOnionIdentity: { input: { identity: Buffer; period: TimePeriod }; output: PeriodIdentity };
   buildHashRing: { input: { identities: Buffer; epoch: Epoch }; output: Buffer };
-  acceptIntroduction: { input: { keys: IntroKeys & { encSecret: Buffer }; body: Buffer }; output: AcceptedInvitation };
+  acceptIntroduction: { input: { keys: ServiceKeys; body: Buffer }; output: AcceptedInvitation };
 }

@@ -23,10 +23,13 @@ export function blindingParameter(identity: Uint8Array, period: TimePeriod): Buf
   return sha3_256('Derive temporary signing key\0', identity, `(${x}, ${y})`, ...nonce);
 }
 
-/** Refuses a key outside the prime-order group, since one service would otherwise have eight addresses. */
+export function isIdentityKey(identity: Uint8Array): boolean {
+  return decodeIdentity(identity) !== undefined;
+}
+
 export function blindPublicKey(identity: Uint8Array, parameter: Buffer): Buffer {
-  const point = decodePoint(identity);
-  if (!point || point.is0() || !point.isTorsionFree()) throw new PeerError('the onion address holds an invalid key');
+  const point = decodeIdentity(identity);
+  if (!point) throw new PeerError('the onion address holds an invalid key');
   return asBuffer(point.multiply(factorOf(parameter)).toBytes());
 }
 
@@ -54,9 +57,11 @@ function factorOf(parameter: Buffer): bigint {
   return Point.Fn.create(bytesToNumberLE(clamp(Buffer.from(parameter))));
 }
 
-function decodePoint(bytes: Uint8Array): InstanceType<typeof Point> | undefined {
+/** Refuses a key outside the prime-order group, since one service would otherwise have eight addresses. */
+function decodeIdentity(bytes: Uint8Array): InstanceType<typeof Point> | undefined {
   try {
-    return Point.fromBytes(bytes);
+    const point = Point.fromBytes(bytes);
+    return !point.is0() && point.isTorsionFree() ? point : undefined;
   } catch {
     return undefined;
   }

@@ -26,6 +26,12 @@ export interface IntroKeys {
   readonly subcredential: Buffer;
 }
 
+export interface ServiceKeys extends IntroKeys {
+  readonly encSecret: Buffer;
+  /** Those of Onionbalance frontends, with which a client may have sealed its introduction instead. */
+  readonly otherSubcredentials?: readonly Buffer[];
+}
+
 export interface ClientIntroduction {
   /** The whole of INTRODUCE1. */
   readonly request: Buffer;
@@ -71,7 +77,7 @@ export function startHsNtor(
 
 /** `headerBytes` is how much of the INTRODUCE2 `request` is in the clear. */
 export function answerHsNtor(
-  keys: IntroKeys & { readonly encSecret: Buffer },
+  keys: ServiceKeys,
   request: Buffer,
   headerBytes: number,
   own?: X25519KeyPair,
@@ -82,17 +88,19 @@ export function answerHsNtor(
     const clientKey = reader.take(CURVE_KEY_BYTES);
     const ciphertext = reader.take(reader.remaining - MAC_BYTES);
     const introSecret = secrets.agree({ secret: keys.encSecret, publicKey: keys.encKey }, clientKey);
-    const { cipherKey, macKey } = sealingKeys(secrets, keys, introSecret, clientKey);
-    if (!secretsEqual(mac(macKey, request.subarray(0, -MAC_BYTES)), reader.rest())) {
-      throw new PeerError('the introduction has a bad MAC');
-    }
+    const [sealed, tag] = [request.subarray(0, -MAC_BYTES), reader.rest()];
+    // All are tried, so that the time taken does not tell which address the client asked for.
+    const [match] = [keys.subcredential, ...(keys.otherSubcredentials ?? [])]
+      .map((subcredential) => sealingKeys(secrets, { ...keys, subcredential }, introSecret, clientKey))
+      .filter(({ macKey }) => secretsEqual(mac(macKey, sealed), tag));
+    if (!match) throw new PeerError('the introduction has a bad MAC');
     // Made only now, so that a forged request costs one curve operation and not three.
     const ephemeral = own ?? x25519KeyPair();
     secrets.hold(ephemeral.secret);
     const shared = secrets.join(secrets.agree(ephemeral, clientKey), introSecret);
     const { proof, seed } = conclude(secrets, keys, shared, clientKey, ephemeral.publicKey);
     const reply = Buffer.concat([ephemeral.publicKey, proof]);
-    return { plaintext: aesCtr(cipherKey, ciphertext), reply, keyStream: expandSeed(seed) };
+    return { plaintext: aesCtr(match.cipherKey, ciphertext), reply, keyStream: expandSeed(seed) };
   });
 }
 

@@ -8,7 +8,14 @@ import { CURVE_KEY_BYTES } from '../crypto/raw-keys.ts';
 import { PeerError } from '../errors.ts';
 import type { RelayTarget } from '../relay-target.ts';
 import { readAuthKey, writeAuthKey } from './establish-intro.ts';
-import { answerHsNtor, type ClientIntroduction, type IntroKeys, SEAL_BYTES, startHsNtor } from './hs-ntor.ts';
+import {
+  answerHsNtor,
+  type ClientIntroduction,
+  type IntroKeys,
+  SEAL_BYTES,
+  type ServiceKeys,
+  startHsNtor,
+} from './hs-ntor.ts';
 
 export const COOKIE_BYTES = 20;
 export const LEGACY_KEY_ID_BYTES = 20;
@@ -56,7 +63,7 @@ export function parseIntroduceHeader(body: Buffer): { authKey: Buffer; headerByt
   return { authKey, headerBytes: reader.offset };
 }
 
-export function acceptIntroduction(keys: IntroKeys & { readonly encSecret: Buffer }, body: Buffer): AcceptedInvitation {
+export function acceptIntroduction(keys: ServiceKeys, body: Buffer): AcceptedInvitation {
   const { authKey, headerBytes } = parseIntroduceHeader(body);
   if (!authKey.equals(keys.authKey)) throw new PeerError('the introduction is for another introduction point');
   const { plaintext, reply, keyStream } = answerHsNtor(keys, body, headerBytes);

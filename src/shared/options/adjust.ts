@@ -86,6 +86,7 @@ function unsavedChanges(options: Options, warn: Warn): Partial<Options> {
     ...(options.NoExec && {
       ServerTransportPlugin: options.ServerTransportPlugin.filter((line) => wordsOf(line)[1] !== 'exec'),
     }),
+    ...(options.HiddenServiceSingleHopMode && { UseEntryGuards: false, LearnCircuitBuildTimeout: false }),
     ...(options.ClientOnly && { ORPort: [], DirPort: [], ExtORPort: [] }),
   };
 }

@@ -64,6 +64,9 @@ export function isRelay({ ORPort, ClientOnly }: Pick<Options, 'ORPort' | 'Client
   return ORPort.length > 0 && !ClientOnly;
 }
 
+/** The ports on which applications reach the client. */
+export const ENTRY_PORTS = ['SocksPort', 'HTTPTunnelPort', 'DNSPort', 'TransPort', 'NATDPort'] as const;
+
 export function isPrivateNetwork(options: Pick<Options, 'DirAuthority' | 'AlternateDirAuthority'>): boolean {
   return options.DirAuthority.length + options.AlternateDirAuthority.length > 0;
 }

@@ -25,8 +25,13 @@ export class CircuitFailure extends PeerError {
   override readonly name: string = 'CircuitFailure';
 }
 
+/** It failed before it was begun, for want of suitable relays. */
+export class NoPath extends CircuitFailure {}
+
 export interface BuildRequest extends PathRequest {
   readonly isExit?: boolean;
+  /** Straight to the target, which `canReachDirectly` must allow. It hides nothing of where we are. */
+  readonly isDirect?: boolean;
   /** How many paths to try. */
   readonly attempts?: number;
   /** Told of the hop before the last, before the circuit is begun. */
@@ -93,9 +98,14 @@ export class CircuitBuilder {
     }
   }
 
-  chooseIntroPoint(avoid: readonly RelayIdentity[]): RelayTarget | undefined {
-    const relay = this.#deps.selector.chooseLastHop({ purpose: 'service-intro', avoid });
+  chooseIntroPoint(avoid: readonly RelayIdentity[], suits?: (relay: RelayTarget) => boolean): RelayTarget | undefined {
+    const relay = this.#deps.selector.chooseLastHop({ purpose: 'service-intro', avoid }, suits);
     return relay && standalone(relay);
+  }
+
+  canReachDirectly(relay: RelayTarget): boolean {
+    const { rules } = this.#deps;
+    return rules.reachablePorts(relay).length > 0 && !rules.isOurself(relay) && !rules.isForbidden(relay);
   }
 
   /** Starts a circuit along exactly this path. */
@@ -149,13 +159,14 @@ export class CircuitBuilder {
 
   #start(request: BuildRequest): { circuit: ClientCircuit; built?: Promise<void> } {
     const { purpose, target } = request;
+    if (request.isDirect && target) return this.launch(request, { hops: [target] });
     const circuit = this.#stems.take(request);
     if (circuit) {
       circuit.purpose = purpose;
       return { circuit, built: target && this.extend(circuit, { hops: [target], isChosen: true }) };
     }
     const path = this.#deps.selector.choose(request);
-    if (typeof path === 'string') throw new CircuitFailure(path);
+    if (typeof path === 'string') throw new NoPath(path);
     const middle = path.hops.at(-2);
     if (middle) request.onMiddle?.(middle);
     return this.launch(request, path);

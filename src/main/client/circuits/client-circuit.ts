@@ -18,6 +18,8 @@ export interface CircuitTraits {
   /** Whether its last hop is meant to carry streams out of the network. */
   readonly isExit?: boolean | undefined;
   readonly isStable?: boolean | undefined;
+  /** A single onion service's, whose only hop is its introduction or rendezvous point. */
+  readonly isDirect?: boolean | undefined;
 }
 
 /** A circuit that starts here, with what it is for and how far it has come. */
@@ -25,6 +27,7 @@ export class ClientCircuit {
   readonly origin: OriginCircuit;
   readonly isExit: boolean;
   readonly isStable: boolean;
+  readonly isDirect: boolean;
   readonly createdWallMs: number;
   purpose: CircuitPurpose;
   status: CircuitStatus = 'LAUNCHED';
@@ -40,6 +43,7 @@ export class ClientCircuit {
     this.purpose = traits.purpose;
     this.isExit = traits.isExit ?? false;
     this.isStable = traits.isStable ?? false;
+    this.isDirect = traits.isDirect ?? false;
     this.createdWallMs = createdWallMs;
   }
 

@@ -17,6 +17,7 @@ import type { Entrance } from '../streams/request.ts';
 import type { Dialect } from './dialect.ts';
 import { answerDnsQuery } from './dns-port.ts';
 import { HTTP_CONNECT } from './http-connect.ts';
+import { NATD } from './natd.ts';
 import { MAX_HANDSHAKE_BYTES, ProxyConnection } from './proxy-connection.ts';
 import { SocksDialect } from './socks.ts';
 
@@ -31,7 +32,7 @@ interface Deps {
   readonly log: Log;
 }
 
-/** Serves SocksPort, HTTPTunnelPort, TransPort and DNSPort. */
+/** Serves SocksPort, HTTPTunnelPort, TransPort, NATDPort and DNSPort. */
 export class EntryPorts {
   readonly #deps: Deps;
   readonly #sockets = new Set<Socket>();
@@ -47,6 +48,7 @@ export class EntryPorts {
       listeners.serve('socks', (socket, spec) => this.#accept(socket, spec, () => socksDialect(spec))),
       listeners.serve('httptunnel', (socket, spec) => this.#accept(socket, spec, () => HTTP_CONNECT)),
       listeners.serve('trans', (socket, spec) => this.#accept(socket, spec, () => this.#transparentDialect(socket))),
+      listeners.serve('natd', (socket, spec) => this.#accept(socket, spec, () => NATD)),
       listeners.serveDns((datagram, from, reply, spec) => {
         const entrance = this.#admit(spec, { host: unmapIp(from.address), port: from.port });
         if (entrance) answerDnsQuery(streams, datagram, entrance, reply);

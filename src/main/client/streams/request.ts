@@ -5,7 +5,7 @@ import type { ClientCircuit } from '../circuits/client-circuit.ts';
 import type { StreamFailure } from './failure.ts';
 import { canonicalHost } from './host-names.ts';
 
-type EntryProtocol = 'socks4' | 'socks5' | 'http' | 'trans' | 'dns' | 'internal';
+type EntryProtocol = 'socks4' | 'socks5' | 'http' | 'trans' | 'natd' | 'dns' | 'internal';
 
 /** What an application asks for. */
 export interface Request {

@@ -12,6 +12,7 @@ import type { Clock } from '../../runtime/clock.ts';
 import type { Account } from '../../runtime/memory.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import { ANSWER_MS, nameRelay, type OnionCircuits } from '../circuits.ts';
+import type { ServiceCounts } from './counts.ts';
 
 /** Whatever the consensus says. A point that has passed its own limit by this factor is closed. */
 const MAX_INTRODUCTIONS = 65_536;
@@ -26,6 +27,7 @@ export interface IntroPointDeps {
   readonly account: Account;
   readonly params: NetworkParams;
   readonly circuits: OnionCircuits;
+  readonly counts: ServiceCounts;
   readonly address: string;
   readonly onIntroduction: (point: ServiceIntroPoint, body: Buffer) => void;
 }
@@ -74,12 +76,13 @@ export class ServiceIntroPoint {
 
   /** Builds a circuit to `relay`, which is this point's relay as the consensus now has it, and registers there. */
   async launch(relay: RelayTarget, limit: IntroLimit | undefined): Promise<void> {
-    const { circuits, address, onIntroduction } = this.#deps;
-    this.launches++;
+    const { clock, circuits, counts, address, onIntroduction } = this.#deps;
+    const startMs = clock.monotonicMs();
+    const isFirstTry = this.launches++ === 0;
     this.#isLaunching = true;
     try {
-      const request = { purpose: 'service-intro', target: relay, attempts: 1, signal: this.#closed.signal } as const;
-      const circuit = await circuits.build(request);
+      const request = { purpose: 'service-intro', target: relay, isFirstTry, signal: this.#closed.signal } as const;
+      const circuit = await circuits.reachPoint(request);
       this.#circuit = circuit;
       if (!circuit || this.isClosed) return circuit?.close();
       const { origin } = circuit;
@@ -88,6 +91,9 @@ export class ServiceIntroPoint {
       origin.send(RelayCommand.ESTABLISH_INTRO, encodeEstablishIntro(this.#signer, origin.binding, sentLimit));
       const established = circuits.expect(circuit, RelayCommand.INTRO_ESTABLISHED, () => {
         this.hasBeenOpen = true;
+        counts.introBuildTimes.add(clock.monotonicMs() - startMs);
+        counts.openIntroCircuits++;
+        origin.closed.on(() => counts.openIntroCircuits--);
         circuit.setOnionState('HSSI_ESTABLISHED', address);
         origin.onMessage = (command, body) => {
           if (command === RelayCommand.INTRODUCE2) onIntroduction(this, body);

@@ -7,6 +7,8 @@ import type { Clock, Timer } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { Account } from '../../runtime/memory.ts';
 import type { WorkerPool } from '../../runtime/worker-pool.ts';
+import type { ServiceCounts } from './counts.ts';
+import type { Frontends } from './frontends.ts';
 import type { ServiceIntroPoint } from './intro-point.ts';
 
 const MAX_WAITING = 512;
@@ -39,6 +41,8 @@ interface Deps {
   readonly clock: Clock;
   readonly log: Log;
   readonly account: Account;
+  readonly counts: ServiceCounts;
+  readonly frontends: Pick<Frontends, 'subcredentials'>;
   readonly workers: Pick<WorkerPool, 'runUrgent'>;
   /** Settles once the rendezvous has been made or has failed. */
   readonly meet: (invitation: AcceptedInvitation, signal: AbortSignal) => Promise<void>;
@@ -62,7 +66,7 @@ export class Introductions {
 
   submit(point: ServiceIntroPoint, subcredential: Buffer, body: Buffer): void {
     const { clock, log, account } = this.#deps;
-    if (point.hasSeen(body)) return;
+    if (this.#isRejected(point, body)) return;
     if (this.#waiting.size >= MAX_WAITING) {
       this.#waiting.delete(this.#waiting.ofHeaviest('oldest') as Introduction);
       account.release(WAITING_BYTES);
@@ -91,7 +95,7 @@ export class Introductions {
     while (this.#inWorkers < MAX_IN_WORKERS && this.#underWay < MAX_UNDER_WAY) {
       const next = this.#takeNext();
       if (!next) return;
-      if (next.point.isClosed || clock.monotonicMs() - next.arrivedMs > MAX_WAIT_MS) continue;
+      if (this.#isRejected(next.point, next.body) || clock.monotonicMs() - next.arrivedMs > MAX_WAIT_MS) continue;
       this.#underWay++;
       this.#answer(next)
         .catch((error: unknown) => {
@@ -125,20 +129,42 @@ export class Introductions {
   }
 
   async #answer({ point, subcredential, body }: Introduction): Promise<void> {
-    const { authKey, encKey } = point.published;
-    const keys = { authKey, encKey, subcredential, encSecret: point.encSecret };
+    const { counts } = this.#deps;
     this.#inWorkers++;
-    const invitation = await this.#deps.workers.runUrgent('acceptIntroduction', { keys, body }).finally(() => {
+    const invitation = await this.#open(point, subcredential, body).finally(() => {
       this.#inWorkers--;
       this.#startMore();
     });
     try {
-      if (point.isClosed || point.hasSeen(body)) return;
+      if (this.#isRejected(point, body)) return;
       point.remember(body);
-      if (this.#isNewCookie(invitation.cookie.toString('latin1'))) await this.#meet(invitation);
+      if (this.#isNewCookie(invitation.cookie.toString('latin1'))) {
+        counts.introductions++;
+        await this.#meet(invitation);
+      } else {
+        counts.rejectedIntroductions.replay++;
+      }
     } finally {
       wipe(invitation.keyStream);
     }
+  }
+
+  async #open(point: ServiceIntroPoint, subcredential: Buffer, body: Buffer): Promise<AcceptedInvitation> {
+    const { workers, frontends, counts } = this.#deps;
+    const { authKey, encKey } = point.published;
+    const otherSubcredentials = await frontends.subcredentials();
+    const keys = { authKey, encKey, subcredential, otherSubcredentials, encSecret: point.encSecret };
+    return workers.runUrgent('acceptIntroduction', { keys, body }).catch((error: unknown) => {
+      if (error instanceof PeerError) counts.rejectedIntroductions.invalid_introduce2++;
+      throw error;
+    });
+  }
+
+  /** Counts it if so. In tor's metrics, `replay` is only for a rendezvous cookie that comes again. */
+  #isRejected(point: ServiceIntroPoint, body: Buffer): boolean {
+    const reason = point.isClosed ? 'bad_auth_key' : point.hasSeen(body) ? 'invalid_introduce2' : undefined;
+    if (reason) this.#deps.counts.rejectedIntroductions[reason]++;
+    return reason !== undefined;
   }
 
   #isNewCookie(cookie: string): boolean {

@@ -51,6 +51,7 @@ export class Publication {
     this.#deps = deps;
     const onIntroduction = (point: ServiceIntroPoint, body: Buffer): void => {
       if (this.#identity) deps.onIntroduction(point, this.#identity.subcredential, body);
+      else deps.counts.rejectedIntroductions.subcredential++;
     };
     this.#points = new IntroPoints({ ...deps, onIntroduction });
   }
@@ -139,6 +140,7 @@ export class Publication {
       clients: settings().clients,
       introPoints: this.#points.open.map((point) => point.published),
       sendmeIncrement: sendmeIncrement(),
+      isSingleOnion: this.#deps.circuits.isSingleHop,
       lastRevision: this.#revision,
       nowMs: clock.wallMs(),
     };

@@ -11,6 +11,7 @@ import { makePrivateDirectory } from '../../runtime/data-directory.ts';
 import { replaceFileSync } from '../../runtime/files.ts';
 import type { Log } from '../../runtime/log.ts';
 import { readKeyFolder } from '../key-folder.ts';
+import { checkAnonymity, markNonAnonymous, SECRET_KEY_FILE } from './non-anonymous.ts';
 
 const SECRET_LABEL = 'ed25519v1-secret: type0';
 const PUBLIC_LABEL = 'ed25519v1-public: type0';
@@ -21,9 +22,16 @@ interface ServiceFiles {
 }
 
 /** Reads a HiddenServiceDir as C tor keeps it, and makes what it lacks. A key file is never overwritten. */
-export function openServiceDirectory(path: string, isGroupReadable: boolean, log: Log): ServiceFiles {
+export function openServiceDirectory(
+  path: string,
+  isGroupReadable: boolean,
+  log: Log,
+  isSingleHop = false,
+): ServiceFiles {
   try {
     makePrivateDirectory(path, isGroupReadable, log);
+    checkAnonymity(path, isSingleHop);
+    if (isSingleHop) markNonAnonymous(path);
     const key = loadIdentity(path);
     const hostname = `${onionAddress(key.publicKey)}.onion\n`;
     replaceFileSync(join(path, 'hostname'), hostname, isGroupReadable ? 0o640 : 0o600);
@@ -44,7 +52,7 @@ export function toIdentityKey(secret: Buffer, source: string): ExpandedKey {
 }
 
 function loadIdentity(folder: string): ExpandedKey {
-  const secretPath = join(folder, 'hs_ed25519_secret_key');
+  const secretPath = join(folder, SECRET_KEY_FILE);
   const publicPath = join(folder, 'hs_ed25519_public_key');
   const storedSecret = readTagged(secretPath, SECRET_LABEL, EXPANDED_KEY_BYTES);
   const storedPublic = readTagged(publicPath, PUBLIC_LABEL, ED25519_KEY_BYTES);

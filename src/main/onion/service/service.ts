@@ -7,6 +7,8 @@ import { Sensitive } from '../../runtime/log.ts';
 import type { Memory } from '../../runtime/memory.ts';
 import type { WorkerPool } from '../../runtime/worker-pool.ts';
 import type { HashRings } from '../hash-rings.ts';
+import { ServiceCounts } from './counts.ts';
+import { Frontends } from './frontends.ts';
 import { Introductions } from './introductions.ts';
 import { Publication, type PublicationDeps } from './publication.ts';
 import { Sessions } from './sessions.ts';
@@ -14,7 +16,7 @@ import type { ServiceSettings } from './settings.ts';
 
 const UPKEEP_MS = SECOND_MS;
 
-type OwnParts = 'key' | 'address' | 'settings' | 'account' | 'onIntroduction' | 'onProgress';
+type OwnParts = 'key' | 'address' | 'settings' | 'account' | 'counts' | 'onIntroduction' | 'onProgress';
 
 export interface ServiceDeps extends Omit<PublicationDeps, OwnParts> {
   readonly memory: Memory;
@@ -27,8 +29,10 @@ export interface ServiceDeps extends Omit<PublicationDeps, OwnParts> {
 export class OnionService {
   /** The 56 characters before ".onion". */
   readonly address: string;
+  readonly counts = new ServiceCounts();
   readonly #deps: PublicationDeps & ServiceDeps;
   readonly #publications = new Map<string, Publication>();
+  readonly #frontends: Frontends;
   readonly #introductions: Introductions;
   readonly #sessions: Sessions;
   readonly #waiting: { resolve: () => void; reject: (error: Error) => void }[] = [];
@@ -45,13 +49,16 @@ export class OnionService {
       key,
       address: this.address,
       account: deps.memory.accounts.handshakes,
+      counts: this.counts,
       settings: () => this.#settings,
       onIntroduction: (...introduction) => this.#introductions.submit(...introduction),
       onProgress: () => deps.clock.soon(() => this.#maintain()),
     };
     this.#sessions = new Sessions(this.#deps);
+    this.#frontends = new Frontends(this.#deps);
     this.#introductions = new Introductions({
       ...this.#deps,
+      frontends: this.#frontends,
       meet: (invitation, signal) => this.#sessions.meet(invitation, signal),
     });
     this.#stops = [
@@ -66,6 +73,11 @@ export class OnionService {
   /** The one that clients with our consensus fetch. */
   get descriptor(): string | undefined {
     return this.#current()?.descriptor;
+  }
+
+  /** Each once, however many targets it has. */
+  get virtualPorts(): number[] {
+    return [...new Set(this.#settings.ports.map(({ virtualPort }) => virtualPort))];
   }
 
   /** The 64-byte expanded key, with which the address can be served again. */
@@ -114,6 +126,8 @@ export class OnionService {
     this.#sessions.closeLongIdle();
     const epochs = rings.epochs?.store;
     if (!epochs || this.#isClosed) return;
+    // Asked for ahead, so that no client waits for them.
+    this.#frontends.subcredentials().catch((error) => this.#isClosed || log.bug("deriving a frontend's keys", error));
     const wanted = new Map(epochs.map((epoch) => [periodKey(epoch.period), epoch]));
     for (const [period, publication] of this.#publications) {
       if (!wanted.has(period) && this.#publications.delete(period)) publication.close();

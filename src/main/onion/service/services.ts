@@ -4,6 +4,7 @@ import { onionAddress } from '../../../shared/onion/address.ts';
 import type { ServiceOptions } from '../../../shared/options/table/services.ts';
 import { Signal } from '../../../shared/util/signal.ts';
 import { expandHome } from '../../runtime/data-directory.ts';
+import { readFrontends } from './ob-config.ts';
 import { OnionService, type ServiceDeps } from './service.ts';
 import { openServiceDirectory, toIdentityKey } from './service-directory.ts';
 import { checkSettings, DEFAULT_SETTINGS, type ServiceSettings, settingsFromTorrc } from './settings.ts';
@@ -32,6 +33,14 @@ export class OnionServices {
     return this.#configured.size + this.#added.size;
   }
 
+  get all(): OnionService[] {
+    return [...this.#configured.values(), ...this.#added.values()];
+  }
+
+  get areSingleHop(): boolean {
+    return this.#deps.circuits.isSingleHop;
+  }
+
   get(address: string): OnionService | undefined {
     return this.#configured.get(address) ?? this.#added.get(address);
   }
@@ -42,7 +51,7 @@ export class OnionServices {
     if (directory && secretKey) throw new OperatorError('An onion service takes a directory or a key, not both.');
     const settings = checkSettings({ ...DEFAULT_SETTINGS, ...given });
     const { key, clients } = directory
-      ? openServiceDirectory(expandHome(directory), false, this.#deps.log)
+      ? openServiceDirectory(expandHome(directory), false, this.#deps.log, this.areSingleHop)
       : { key: secretKey ? toIdentityKey(secretKey, 'The key') : ExpandedKey.generate(), clients: [] };
     if (this.get(onionAddress(key.publicKey))) throw new OperatorError('Onion address collision');
     const service = new OnionService(this.#deps, key, { ...settings, clients: [...settings.clients, ...clients] });
@@ -62,12 +71,14 @@ export class OnionServices {
     const wanted = new Map<string, { key: ExpandedKey; settings: ServiceSettings }>();
     for (const options of list) {
       const path = expandHome(options.HiddenServiceDir ?? '');
-      const { key, clients } = openServiceDirectory(path, options.HiddenServiceDirGroupReadable, this.#deps.log);
+      const frontends = options.HiddenServiceOnionBalanceInstance ? readFrontends(path) : [];
+      const isGroupReadable = options.HiddenServiceDirGroupReadable;
+      const { key, clients } = openServiceDirectory(path, isGroupReadable, this.#deps.log, this.areSingleHop);
       const address = onionAddress(key.publicKey);
       if (wanted.has(address) || this.#added.has(address)) {
         throw new OperatorError(`The HiddenServiceDir ${path} has the same key as another service.`);
       }
-      wanted.set(address, { key, settings: checkSettings(settingsFromTorrc(options, clients)) });
+      wanted.set(address, { key, settings: checkSettings(settingsFromTorrc(options, { clients, frontends })) });
     }
     for (const [address, service] of this.#configured) {
       if (!wanted.has(address) && this.#configured.delete(address)) service.close();

@@ -1,7 +1,9 @@
 import { RelayCommand } from '../../../shared/cells/constants.ts';
 import { PeerError } from '../../../shared/errors.ts';
 import type { AcceptedInvitation } from '../../../shared/onion/introduce.ts';
+import type { RelayTarget } from '../../../shared/relay-target.ts';
 import { HOUR_MS } from '../../../shared/util/time.ts';
+import { NoPath } from '../../client/circuits/builder.ts';
 import type { ClientCircuit } from '../../client/circuits/client-circuit.ts';
 import type { Memory } from '../../runtime/memory.ts';
 import { Share } from '../../runtime/share.ts';
@@ -14,7 +16,7 @@ const IDLE_MS = HOUR_MS;
 
 interface Deps extends StreamDeps {
   readonly memory: Pick<Memory, 'capacity'>;
-  readonly circuits: Pick<OnionCircuits, 'build' | 'mayExtendTo' | 'isLongLived'>;
+  readonly circuits: Pick<OnionCircuits, 'reachPoint' | 'mayExtendTo' | 'isLongLived'>;
   readonly address: string;
   readonly sendmeIncrement: () => number | undefined;
 }
@@ -36,15 +38,16 @@ export class Sessions {
   }
 
   async meet(invitation: AcceptedInvitation, signal: AbortSignal): Promise<void> {
-    const { circuits, address, sendmeIncrement, settings } = this.#deps;
+    const { circuits, counts, address, sendmeIncrement } = this.#deps;
     const { rendezvousPoint: target, wantsCongestionControl } = invitation;
     const increment = wantsCongestionControl ? sendmeIncrement() : undefined;
     if (wantsCongestionControl && !increment) throw new PeerError('congestion control is switched off');
     if (!circuits.mayExtendTo(target)) throw new PeerError('the rendezvous point has no address that we may use');
     const purges = this.#purges;
-    const isStable = settings().ports.some(({ virtualPort }) => circuits.isLongLived(virtualPort));
+    counts.rendezvousLaunched++;
     // More tries would let a client draw more of our paths with each introduction.
-    const circuit = await circuits.build({ purpose: 'service-rend', target, isStable, attempts: 2, signal });
+    const circuit = (await this.#reach(target, true, signal)) ?? (await this.#reach(target, false, signal));
+    if (circuit?.origin.ending) counts.rendezvousFailures.rendezvous1++;
     if (!circuit || circuit.origin.ending || this.#isClosed || purges !== this.#purges) return circuit?.close();
     circuit.origin.send(RelayCommand.RENDEZVOUS1, invitation.rendezvous1);
     circuit.origin.addOnionHop(invitation.keyStream, 'service', increment);
@@ -72,12 +75,28 @@ export class Sessions {
     for (const circuit of this.#idle.keys()) circuit.close();
   }
 
+  async #reach(target: RelayTarget, isFirstTry: boolean, signal: AbortSignal): Promise<ClientCircuit | undefined> {
+    const { clock, circuits, counts, settings } = this.#deps;
+    const isStable = settings().ports.some(({ virtualPort }) => circuits.isLongLived(virtualPort));
+    const startMs = clock.monotonicMs();
+    const circuit = await circuits.reachPoint(
+      { purpose: 'service-rend', target, isStable, isFirstTry, signal },
+      (error) => {
+        counts.rendezvousFailures[error instanceof NoPath ? (isFirstTry ? 'path' : 'retry') : 'rp_conn_failure']++;
+      },
+    );
+    if (circuit) counts.rendezvousBuildTimes.add(clock.monotonicMs() - startMs);
+    return circuit;
+  }
+
   #adopt(circuit: ClientCircuit): void {
+    const { counts } = this.#deps;
     const { streams, closed, share } = circuit.origin;
     const rest = (): void => void this.#idle.set(circuit, this.#deps.clock.monotonicMs());
     if (this.#all.size >= MAX_SESSIONS) this.#share.heaviest()?.claimant?.shed();
     share.moveUnder(this.#share);
     this.#all.add(circuit);
+    counts.openRendezvousCircuits++;
     rest();
     streams.emptied.on(rest);
     streams.acceptor = (stream, request) => {
@@ -86,6 +105,7 @@ export class Sessions {
       else serveStream(this.#deps, circuit, stream, request);
     };
     closed.on(() => {
+      counts.openRendezvousCircuits--;
       this.#all.delete(circuit);
       this.#idle.delete(circuit);
     });

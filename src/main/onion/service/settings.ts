@@ -15,6 +15,8 @@ export interface ServiceSettings {
   readonly ports: readonly ServiceRoute[];
   /** X25519 public keys. With none, anyone who knows the address may connect. */
   readonly clients: readonly Buffer[];
+  /** The identity keys of the Onionbalance frontends that it answers for. */
+  readonly frontends: readonly Buffer[];
   readonly introPointCount: number;
   /** Undefined leaves it to the consensus. */
   readonly introLimit: IntroLimit | undefined;
@@ -26,6 +28,7 @@ export interface ServiceSettings {
 
 export const DEFAULT_SETTINGS: Omit<ServiceSettings, 'ports'> = {
   clients: [],
+  frontends: [],
   introPointCount: 3,
   introLimit: undefined,
   maxStreams: 0,
@@ -33,12 +36,15 @@ export const DEFAULT_SETTINGS: Omit<ServiceSettings, 'ports'> = {
   exportsCircuitId: false,
 };
 
-export function settingsFromTorrc(options: ServiceOptions, clients: readonly Buffer[]): ServiceSettings {
+export function settingsFromTorrc(
+  options: ServiceOptions,
+  keys: Pick<ServiceSettings, 'clients' | 'frontends'>,
+): ServiceSettings {
   const perSecond = options.HiddenServiceEnableIntroDoSRatePerSec;
   const burst = options.HiddenServiceEnableIntroDoSBurstPerSec;
   return {
     ports: options.HiddenServicePort,
-    clients,
+    ...keys,
     introPointCount: options.HiddenServiceNumIntroductionPoints,
     introLimit: options.HiddenServiceEnableIntroDoSDefense ? { perSecond, burst } : undefined,
     maxStreams: options.HiddenServiceMaxStreams,

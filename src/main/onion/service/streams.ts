@@ -11,6 +11,7 @@ import type { Stream } from '../../circuit/stream.ts';
 import type { ClientCircuit } from '../../client/circuits/client-circuit.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
+import type { ServiceCounts } from './counts.ts';
 import type { ServiceSettings } from './settings.ts';
 
 const CONNECT_MS = 2 * MINUTE_MS;
@@ -20,6 +21,7 @@ export interface StreamDeps {
   readonly clock: Clock;
   readonly log: Log;
   readonly random: Random;
+  readonly counts: ServiceCounts;
   readonly settings: () => ServiceSettings;
 }
 
@@ -34,7 +36,10 @@ export function serveStream(deps: StreamDeps, circuit: ClientCircuit, stream: St
   if (isOverLimit || !target) {
     stream.abort(EndReason.DONE);
     if (isOverLimit && settings.closesCircuitAtMaxStreams) circuit.close();
-  } else if (typeof target === 'function') {
+    return;
+  }
+  stream.onEnded = deps.counts.addStream(port, stream);
+  if (typeof target === 'function') {
     stream.accept();
     // A client can end its stream with an error whenever it likes, which must not be able to end the process.
     target(toDuplex(stream).on('error', () => {}));
@@ -52,14 +57,16 @@ function dial({ clock, log }: StreamDeps, stream: Stream, target: ServicePort['t
     // Only this much is said about the machine behind the service.
     stream.abort(EndReason.CONNECTREFUSED);
   };
-  stream.onEnded = () => {
+  const { onEnded } = stream;
+  stream.onEnded = (end) => {
+    onEnded?.(end);
     timer.cancel();
     // A client may send all that it has to say, and END, before the connection is made.
     if (stream.buffered === 0) socket.destroy();
   };
   socket.on('error', fail).once('connect', () => {
     timer.cancel();
-    stream.onEnded = undefined;
+    stream.onEnded = onEnded;
     if (preamble) socket.write(preamble);
     stream.accept();
     spliceSocket(stream, socket.off('error', fail));

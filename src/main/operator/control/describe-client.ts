@@ -34,6 +34,7 @@ const PROTOCOLS: Readonly<Record<Request['protocol'], string>> = {
   socks5: 'SOCKS5',
   http: 'HTTPCONNECT',
   trans: 'TRANS',
+  natd: 'NATD',
   dns: 'DNS',
   internal: 'UNKNOWN',
 };
@@ -50,7 +51,7 @@ export function purposeOf({ purpose, confluxId, status }: ClientCircuit): string
 export function describeCircuit(circuit: ClientCircuit, status: string = circuit.status): string {
   const { id, path, purpose, onion, credentials, confluxId, origin } = circuit;
   const flags = Object.entries({
-    ONEHOP_TUNNEL: purpose === 'one-hop',
+    ONEHOP_TUNNEL: purpose === 'one-hop' || circuit.isDirect,
     IS_INTERNAL: !circuit.isExit,
     NEED_UPTIME: circuit.isStable,
   }).flatMap(([flag, isSet]) => (isSet ? flag : []));

@@ -1,26 +1,23 @@
-import { existsSync } from 'node:fs';
 import { parseInteger } from '../../../shared/options/kinds.ts';
+import { ENTRY_PORTS } from '../../../shared/options/options.ts';
 import { badValue, splitCommas } from '../../../shared/options/setting.ts';
-import type { ServiceOptions } from '../../../shared/options/table/services.ts';
 import { isLoopbackIp } from '../../../shared/policy/address.ts';
 import { parsePattern } from '../../../shared/policy/rule.ts';
 import { DAY_SECONDS } from '../../../shared/util/time.ts';
-import { expandHome } from '../../runtime/data-directory.ts';
+import { checkOnionServices } from './check-onion.ts';
 import type { Review } from './review.ts';
 
 const MAX_PENDING_CIRCUITS = 1024;
 const LEAST_DORMANT_SECONDS = 600;
-const INTRODUCTION_POINTS = { least: 3, most: 20 };
-const MAX_SERVICE_STREAMS = 65_535;
 
 export function checkClient(review: Review): void {
   checkEntry(review);
+  checkOnionServices(review);
   checkPaths(review);
-  checkServices(review);
 }
 
 function checkEntry(review: Review): void {
-  for (const name of ['SocksPort', 'HTTPTunnelPort', 'DNSPort', 'TransPort'] as const) {
+  for (const name of ENTRY_PORTS) {
     const open = review.options[name].find(({ host }) => host !== undefined && !isLoopbackIp(host));
     review.warnIf(open, name, `other hosts may be able to use ${open?.host} as an open proxy`);
   }
@@ -62,36 +59,4 @@ function checkPaths(review: Review): void {
   }
   const isHalfGiven = !options.Socks5ProxyUsername !== !options.Socks5ProxyPassword;
   review.rejectIf(isHalfGiven, 'Socks5ProxyUsername', 'it and Socks5ProxyPassword go together');
-}
-
-function checkServices(review: Review): void {
-  const { HiddenServiceOptions: services, EntryNodes, UseEntryGuards } = review.options;
-  review.eachLine(
-    'ClientOnionAuthDir',
-    (path) => existsSync(expandHome(path)) || badValue(`there is no folder ${path}`),
-  );
-  if (services.length === 0) return;
-  const headings = review.settings.get('HiddenServiceOptions')?.filter(({ name }) => name === 'HiddenServiceDir') ?? [];
-  const seen = new Set<string>();
-  services.forEach((service, index) => {
-    const heading = headings[index];
-    const fault = seen.has(service.HiddenServiceDir) ? 'another service has the same folder' : faultOf(service);
-    if (heading && fault) review.rejectLine(heading, fault);
-    seen.add(service.HiddenServiceDir);
-  });
-  const isOneRelay = EntryNodes.entries.length === 1 && /^\$?[\w=~]+$/.test(EntryNodes.entries.join());
-  review.rejectIf(isOneRelay, 'EntryNodes', 'with a single entry relay, an onion service is easy to find');
-  review.warnIf(!UseEntryGuards, 'UseEntryGuards', 'without guards, an onion service is easy to find');
-}
-
-function faultOf(service: ServiceOptions): string | undefined {
-  const { least, most } = INTRODUCTION_POINTS;
-  const points = service.HiddenServiceNumIntroductionPoints;
-  if (service.HiddenServicePort.length === 0) return 'this service has no HiddenServicePort';
-  if (![-1, 3].includes(service.HiddenServiceVersion)) return 'its HiddenServiceVersion must be 3';
-  if (points < least || points > most) return `its HiddenServiceNumIntroductionPoints must be from ${least} to ${most}`;
-  if (service.HiddenServiceMaxStreams > MAX_SERVICE_STREAMS) return 'its HiddenServiceMaxStreams is over 65535';
-  const isBurstLow = service.HiddenServiceEnableIntroDoSBurstPerSec < service.HiddenServiceEnableIntroDoSRatePerSec;
-  if (service.HiddenServiceEnableIntroDoSDefense && isBurstLow) return 'its burst of introductions is below its rate';
-  return undefined;
 }

@@ -19,6 +19,7 @@ export const MAX_INTRO_POINTS = 20;
 
 const HEAD = grammar('second encrypted layer', MAX_DESCRIPTOR_BYTES, {
   'create2-formats': { occurs: 'once', position: 'first', minArgs: 1 },
+  'single-onion-service': { occurs: 'optional' },
   'flow-control': { occurs: 'optional', minArgs: 2 },
 });
 
@@ -41,10 +42,12 @@ export interface DescriptorContent {
   readonly introPoints: readonly IntroPoint[];
   /** Present if the service offers congestion control. */
   readonly sendmeIncrement: number | undefined;
+  readonly isSingleOnion?: boolean;
 }
 
 export function formatInnerLayer(content: DescriptorContent, signer: Ed25519Signer, nowMs: number): Buffer {
   const lines = [line('create2-formats', HandshakeType.NTOR)];
+  if (content.isSingleOnion) lines.push(line('single-onion-service'));
   if (content.sendmeIncrement !== undefined) lines.push(line('flow-control', '1-2', content.sendmeIncrement));
   for (const { relay, authKey, encKey } of content.introPoints) {
     const convertedKey = ed25519FromX25519(encKey, 0);
@@ -78,7 +81,8 @@ export function parseInnerLayer(text: Buffer, signer: Buffer, nowMs: number | un
     }
   });
   const flowControl = head.optional('flow-control');
-  return { introPoints, sendmeIncrement: flowControl && readSendmeIncrement(flowControl) };
+  const single = head.optional('single-onion-service') && { isSingleOnion: true };
+  return { introPoints, sendmeIncrement: flowControl && readSendmeIncrement(flowControl), ...single };
 }
 
 function readSendmeIncrement(item: Item): number | undefined {

@@ -12,6 +12,7 @@ export const ENTRY_ROWS = {
   HTTPTunnelPort: row(tunnelPorts, '', 'Listen for HTTP CONNECT here.'),
   DNSPort: row(dnsPorts, '', 'Answer DNS queries here, through the network.'),
   TransPort: row(transparentPorts, '', 'Take connections that the firewall redirects here.'),
+  NATDPort: row(transparentPorts, '', 'Take connections from natd here.'),
   UnixSocksGroupWritable: row(bool, '0', 'Let the group use SOCKS on Unix sockets.'),
   SocksPolicy: row(policy, '', 'Who may use these ports.'),
   SocksTimeout: row(interval, '2 minutes', 'How long a request may wait for a circuit.'),
@@ -30,9 +31,6 @@ export const ENTRY_ROWS = {
   __LeaveStreamsUnattached: row(bool, '0', 'Leave it to a controller to attach streams.'),
   ...refused("only Linux's REDIRECT target is supported", {
     TransProxyType: row(choice(['default', 'tproxy', 'ipfw', 'pf-divert']), 'default', 'How they are redirected.'),
-  }),
-  ...refused("natd's protocol is not supported; use TransPort", {
-    NATDPort: row(transparentPorts, '', 'Take connections from natd here.'),
   }),
 };
 
@@ -124,10 +122,8 @@ export const ONION_ROWS = {
   ClientOnionAuthDir: row(filename, '', 'A folder of `.auth_private` keys for services that need them.'),
   PublishHidServDescriptors: row(bool, '1', 'Publish the descriptors of our services.'),
   FetchHidServDescriptors: row(bool, '1', 'Fetch the descriptors of services that we visit.'),
-  ...refused('Ramson has no single onion services', {
-    HiddenServiceSingleHopMode: row(bool, '0', 'Connect services directly, without anonymity.', FIXED),
-    HiddenServiceNonAnonymousMode: row(bool, '0', 'Confirms that.', FIXED),
-  }),
+  HiddenServiceSingleHopMode: row(bool, '0', 'Connect services directly, without anonymity.', FIXED),
+  HiddenServiceNonAnonymousMode: row(bool, '0', 'Confirms that. Each of the two needs the other.', FIXED),
   ...ignored('it only tunes the proof-of-work defence', {
     CompiledProofOfWorkHash: row(autobool, 'auto', 'Compile the puzzle to machine code.'),
   }),

@@ -24,9 +24,7 @@ export const SERVICE_ROWS = {
   HiddenServiceEnableIntroDoSRatePerSec: row(count, '25', 'The rate to ask for.'),
   HiddenServiceEnableIntroDoSBurstPerSec: row(count, '200', 'The burst to ask for.'),
   HiddenServiceExportCircuitID: row(choice(['none', 'haproxy']), 'none', 'Tell the target the circuit of a stream.'),
-  ...refused('Ramson cannot be an Onionbalance backend', {
-    HiddenServiceOnionBalanceInstance: row(bool, '0', 'Answer introductions made to an Onionbalance front end.'),
-  }),
+  HiddenServiceOnionBalanceInstance: row(bool, '0', 'Also answer for the Onionbalance frontends in `ob_config`.'),
   ...refused('Ramson has no proof-of-work defence, so the service would run unprotected', {
     HiddenServicePoWDefensesEnabled: row(bool, '0', 'Make clients solve a puzzle when the service is busy.'),
   }),

@@ -16,13 +16,15 @@ const KEYWORDS = ['port', 'flags', 'maxstreams', 'clientauthv3', 'powdefensesena
 const FLAGS = ['discardpk', 'detach', 'v3auth', 'maxstreamsclosecircuit', 'nonanonymous'];
 const KEY_TYPE = 'ED25519-V3';
 
+type Services = Pick<OnionServices, 'add' | 'remove' | 'areSingleHop'>;
+
 /** The onion services that controllers have added. One ends with its controller's connection, unless it is detached. */
 export class EphemeralServices {
-  readonly #services: Pick<OnionServices, 'add' | 'remove'>;
+  readonly #services: Services;
   /** By address. */
   readonly #added = new Map<string, { readonly owner: Caller | undefined; readonly unwatch?: () => void }>();
 
-  constructor(services: Pick<OnionServices, 'add' | 'remove'>) {
+  constructor(services: Services) {
     this.#services = services;
   }
 
@@ -46,7 +48,10 @@ export class EphemeralServices {
   #add(command: Command, caller: Caller): Reply {
     const args = new Arguments(command, 1, KEYWORDS);
     const flags = parseFlags(args);
-    const request = { ...parseSettings(args, flags), secretKey: parseKey(args.words[0] ?? '') };
+    const request = {
+      ...parseSettings(args, flags, this.#services.areSingleHop),
+      secretKey: parseKey(args.words[0] ?? ''),
+    };
     const service = this.#start(request);
     const { address } = service;
     if (flags.has('detach')) this.#added.set(address, { owner: undefined });
@@ -87,14 +92,17 @@ function parseFlags(args: Arguments): Set<string> {
   return new Set(flags.map((flag) => flag.toLowerCase()));
 }
 
-function parseSettings(args: Arguments, flags: ReadonlySet<string>): ServiceRequest {
+function parseSettings(args: Arguments, flags: ReadonlySet<string>, isSingleHop: boolean): ServiceRequest {
   const ports = args.all('port').map(parseRoute);
   const clients = args
     .all('clientauthv3')
     .map((key) => fromBase32(key, CURVE_KEY_BYTES) ?? refuse(512, 'Cannot decode v3 client auth key'));
   if (ports.length === 0) refuse(512, "Missing 'Port' argument");
   if (flags.has('v3auth') && clients.length === 0) refuse(512, 'No auth clients specified');
-  if (flags.has('nonanonymous')) refuse(512, 'Tor is in anonymous hidden service mode');
+  // A controller must say which kind it means, or a key that needs anonymity could be served without it.
+  if (flags.has('nonanonymous') !== isSingleHop) {
+    refuse(512, `Tor is in ${isSingleHop ? 'non-' : ''}anonymous hidden service mode`);
+  }
   if ((args.get('powdefensesenabled') ?? '0') !== '0') refuse(512, 'Ramson has no proof-of-work defence');
   for (const name of ['PoWQueueRate', 'PoWQueueBurst']) {
     if (parseNumber(args.get(name.toLowerCase()) ?? '0', 2 ** 32 - 1) === undefined) refuse(512, `Invalid ${name}`);

@@ -41,7 +41,6 @@ export function processInfo(deps: Deps): InfoKeys {
   return {
     ...configurationInfo(deps.configuration),
     ...Object.fromEntries(ports),
-    'net/listeners/natd': () => '',
     version: () => CONTROL_VERSION,
     'events/names': () => deps.eventNames.join(' '),
     'signal/names': () => deps.signalNames.join(' '),
