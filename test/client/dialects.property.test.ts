@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { encodeDnsReply, parseDnsQuery } from '../../src/main/client/entry/dns-message.ts';
 import { HTTP_CONNECT } from '../../src/main/client/entry/http-connect.ts';
+import { NATD } from '../../src/main/client/entry/natd.ts';
 import { SocksDialect } from '../../src/main/client/entry/socks.ts';
 import { propertyRuns } from '../support/seeded.ts';
 
@@ -47,6 +48,7 @@ test.each([
     () => HTTP_CONNECT,
     damaged('CONNECT a.b:80 HTTP/1.1\r\nHost: [::1]\r\n\r\n', 'GET / HTTP/1.0\nHost: a\n\n'),
   ],
+  ['natd', () => NATD, damaged('[DEST 192.0.2.1 80]\n', '[DEST 255.255.255.255 65535]\n')],
 ])('%s never throws, and reads the same however the bytes arrive', (_, create, inputs) => {
   const property = fc.property(inputs, fc.integer({ min: 1, max: 9 }), (input, chunk) => {
     expect(stepsOf(create(), input, chunk)).toEqual(stepsOf(create(), input, input.length + 1));

@@ -2,6 +2,7 @@ import { EventEmitter } from 'node:events';
 import { deflateSync, gzipSync } from 'node:zlib';
 import { parseDnsQuery } from '../../src/main/client/entry/dns-message.ts';
 import { HTTP_CONNECT } from '../../src/main/client/entry/http-connect.ts';
+import { NATD } from '../../src/main/client/entry/natd.ts';
 import { SocksDialect } from '../../src/main/client/entry/socks.ts';
 import { parseDigestList } from '../../src/main/directory/digests.ts';
 import { decompress } from '../../src/main/directory/http/compression.ts';
@@ -297,6 +298,11 @@ function socketParsers() {
       8192,
       proxy(() => HTTP_CONNECT),
       'CONNECT a.b:80 HTTP/1.1\r\nHost: [::1]\r\nProxy-Authorization: Basic YTpi\r\n\r\n',
+    ),
+    natd: parser(
+      8192,
+      proxy(() => NATD),
+      '[DEST 192.0.2.1 80]\n',
     ),
     'control commands': parser(65_536, commands, 'SETCONF a=1 b="x\\ty"\r\n+LOADCONF\r\na 1\r\n.\r\n'),
   };

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { onTestFinished, vi } from 'vitest';
 import { CircuitFailure } from '../../src/main/client/circuits/builder.ts';
 import { ClientCircuit } from '../../src/main/client/circuits/client-circuit.ts';
@@ -6,9 +7,10 @@ import { OnionCircuits } from '../../src/main/onion/circuits.ts';
 import { Memory } from '../../src/main/runtime/memory.ts';
 import { NetworkParams } from '../../src/main/runtime/params.ts';
 import { Share } from '../../src/main/runtime/share.ts';
-import { DestroyReason } from '../../src/shared/cells/constants.ts';
+import { DestroyReason, RelayCommand } from '../../src/shared/cells/constants.ts';
 import { PeerError } from '../../src/shared/errors.ts';
 import { FETCH_PREFIX } from '../../src/shared/onion/hsdir-protocol.ts';
+import { startIntroduction } from '../../src/shared/onion/introduce.ts';
 import { parseOptions } from '../../src/shared/options/parse.ts';
 import { pick } from '../../src/shared/util/random.ts';
 import { Signal, Variable } from '../../src/shared/util/signal.ts';
@@ -25,7 +27,7 @@ export const VOTE_MS = 20_000;
  * One node's onion client and services, and ten relays with the real roles, on virtual time. A circuit is a direct
  * line to its last hop. A test steers it through `faults`, and sees it in `circuits` and `requests`.
  */
-export function onionWorld() {
+export function onionWorld(torrc = '') {
   const clock = new VirtualClock(NOW_MS);
   const log = recordingLog(clock);
   const random = seededRandom(1);
@@ -48,17 +50,23 @@ export function onionWorld() {
     },
   };
 
-  const faults = { build: () => false, deliver: () => false, answer: () => undefined };
+  const faults = { build: () => false, deliver: () => false, answer: () => undefined, firewall: () => false };
   const circuits = [];
-  const chooseIntroPoint = (avoid = []) =>
+  const chooseIntroPoint = (avoid = [], suits = (_relay) => true) =>
     pick(
       random,
-      relays.filter((relay) => !avoid.some(({ rsaId }) => relay.rsaId.equals(rsaId))),
+      relays.filter((relay) => suits(relay) && !avoid.some(({ rsaId }) => relay.rsaId.equals(rsaId))),
     );
-  const build = async ({ purpose, isStable, target = chooseIntroPoint() }) => {
-    const circuit = new ClientCircuit(directLine(clock, byRsaId(target.rsaId), faults), { purpose, isStable }, 0);
+  const build = async ({ purpose, isStable, isDirect, signal, target = chooseIntroPoint() }) => {
+    const circuit = new ClientCircuit(
+      directLine(clock, byRsaId(target.rsaId), faults),
+      { purpose, isStable, isDirect },
+      0,
+    );
     circuits.push(circuit);
-    if (!faults.build(purpose)) return circuit;
+    const fault = faults.build(purpose, isDirect);
+    if (!fault) return circuit;
+    if (fault === 'silence') await new Promise((resolve) => signal.addEventListener('abort', resolve));
     circuit.close();
     throw new CircuitFailure('the test says so');
   };
@@ -75,7 +83,7 @@ export function onionWorld() {
     });
   onTestFinished(() => asking.mockRestore());
 
-  const options = new Variable({ ...parseOptions(''), TestingTorNetwork: true });
+  const options = new Variable({ ...parseOptions(torrc), TestingTorNetwork: true });
   const core = {
     ...shared,
     options,
@@ -88,7 +96,7 @@ export function onionWorld() {
     ...shared,
     core,
     directory,
-    client: { builder: { build, chooseIntroPoint }, streams },
+    client: { builder: { build, chooseIntroPoint, canReachDirectly: (relay) => !faults.firewall(relay) }, streams },
   });
   part.start();
 
@@ -125,6 +133,20 @@ export function onionWorld() {
       return service;
     },
   };
+}
+
+/** Lets a test play a client of `service`, straight into its introduction circuits. */
+export async function introducer(w, { address }) {
+  const { introPoints, subcredential } = await w.settle(w.descriptors.fetch({ address }));
+  const make = (changes = {}, point = introPoints[0]) => {
+    const invitation = { cookie: randomBytes(20), rendezvousPoint: point.relay, ...changes };
+    return startIntroduction({ subcredential, ...point }, invitation).request;
+  };
+  const send = (body, point = introPoints[0]) => {
+    const relay = w.relays.find(({ rsaId }) => rsaId.equals(point.relay.rsaId));
+    relay.roles.circuit().receive(RelayCommand.INTRODUCE1, body);
+  };
+  return { make, send, introPoints };
 }
 
 /** As much of an OriginCircuit as onion services use. */

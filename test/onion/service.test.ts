@@ -7,28 +7,13 @@ import { DEFAULT_SETTINGS } from '../../src/main/onion/service/settings.ts';
 import { RelayCommand } from '../../src/shared/cells/constants.ts';
 import { x25519KeyPair } from '../../src/shared/crypto/x25519.ts';
 import { verifyOuterLayer } from '../../src/shared/onion/descriptor/outer.ts';
-import { startIntroduction } from '../../src/shared/onion/introduce.ts';
 import { parseOptions } from '../../src/shared/options/parse.ts';
 import { HOUR_MS, MINUTE_MS } from '../../src/shared/util/time.ts';
-import { onionWorld, VOTE_MS } from './onion-world.ts';
+import { introducer, onionWorld, VOTE_MS } from './onion-world.ts';
 
 const ports = [{ virtualPort: 80, target: () => {} }];
 const uploads = (w) => w.requests.filter(({ body }) => body).map(({ body }) => body);
 const onDailyPeriods = (w) => w.options.set({ ...w.options.current, TestingTorNetwork: false });
-
-/** Lets a test play a client of `service`, straight into its introduction circuits. */
-async function introducer(w, { address }) {
-  const { introPoints, subcredential } = await w.settle(w.descriptors.fetch({ address }));
-  const make = (changes = {}, point = introPoints[0]) => {
-    const invitation = { cookie: randomBytes(20), rendezvousPoint: point.relay, ...changes };
-    return startIntroduction({ ...point, subcredential }, invitation).request;
-  };
-  const send = (body, point = introPoints[0]) => {
-    const relay = w.relays.find(({ rsaId }) => rsaId.equals(point.relay.rsaId));
-    relay.roles.circuit().receive(RelayCommand.INTRODUCE1, body);
-  };
-  return { make, send, introPoints };
-}
 
 describe('an onion service', () => {
   test('it publishes two periods to eight directories each, and is reachable as periods pass', async () => {

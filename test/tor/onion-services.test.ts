@@ -1,8 +1,8 @@
 import { once } from 'node:events';
-import { mkdirSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { connectLocally } from '../../src/main/lab/sockets.ts';
 import { toBase32, toBase64, toHex } from '../../src/shared/bytes/encoding.ts';
 import { ExpandedKey } from '../../src/shared/crypto/expanded-key.ts';
 import { x25519KeyPair } from '../../src/shared/crypto/x25519.ts';
@@ -12,18 +12,14 @@ import { epochsOf } from '../../src/shared/onion/epochs.ts';
 import { buildRing, placeOnRing } from '../../src/shared/onion/hash-ring.ts';
 import { DAY_MS, formatTime, parseTime } from '../../src/shared/util/time.ts';
 import { describeWithTor, download, MIB, upload, useNetwork } from '../support/tor.ts';
-import { pathIn, publish, serviceLines, votingIntervalSeconds } from './onion-support.ts';
+import { pathIn, publish, serviceLines, votingIntervalSeconds, writeInto } from './onion-support.ts';
+import { singleOnionSuite } from './single-onion-suite.ts';
 
 const PROGRAMS = ['tor', 'ramson'];
 const RELAYS = ['r1', 'r2', 'r3', 'r4', 'authority'];
 const SHARED_RANDOM = { sharedRandomPrevious: Buffer.alloc(32, 1), sharedRandomCurrent: Buffer.alloc(32, 2) };
 const LOCKED = ['granted', 'wrong', 'keyless'];
 const RATE_LIMITED = ['Defense 1', 'RatePerSec 7', 'BurstPerSec 77'].map((end) => `HiddenServiceEnableIntroDoS${end}`);
-
-function writeInto(folder, name, text) {
-  mkdirSync(folder, { recursive: true, mode: 0o700 });
-  writeFileSync(join(folder, name), text);
-}
 
 /** A new authority would take 48 votes to make these. */
 function seedSharedRandom(lab) {
@@ -51,6 +47,7 @@ describeWithTor('onion clients and services, on a network of C tor relays', () =
   const client = x25519KeyPair();
   /** By the program that hosts them, then by name. */
   const services = {};
+  const natdPorts = {};
   const replyTo = (visitor, target) =>
     w
       .node(visitor)
@@ -66,7 +63,9 @@ describeWithTor('onion clients and services, on a network of C tor relays', () =
     for (const name of LOCKED) writeInto(pathIn(node, `${name}/authorized_clients`), 'client.auth', authorised);
     // A listener that tor keeps through a reload keeps its old flags too.
     node.ports.socks = await w.lab.freePort();
+    natdPorts[program] = await w.lab.freePort();
     const lines = [
+      `NATDPort ${natdPorts[program]}`,
       `SocksPort 127.0.0.1:${node.ports.socks} ExtendedErrors`,
       ...serviceLines(node, 'open', w.server.port, ...(program === 'ramson' ? RATE_LIMITED : [])),
       ...LOCKED.flatMap((name) => serviceLines(node, name, w.server.port)),
@@ -74,12 +73,12 @@ describeWithTor('onion clients and services, on a network of C tor relays', () =
     services[program] = await publish(node, lines, 'open', ...LOCKED);
   }
 
-  async function giveKeys(node, { granted, wrong }) {
+  async function giveKeys(node, { granted, wrong, open }) {
     const line = ({ host }, { secret }) => `${host.slice(0, 56)}:descriptor:x25519:${toBase32(secret)}\n`;
     writeInto(pathIn(node, 'auth'), 'granted.auth_private', line(granted, client));
     writeInto(pathIn(node, 'auth'), 'wrong.auth_private', line(wrong, x25519KeyPair()));
     const from = node.daemon.log.length;
-    await publish(node, [`ClientOnionAuthDir ${pathIn(node, 'auth')}`]);
+    await publish(node, [`ClientOnionAuthDir ${pathIn(node, 'auth')}`, `MapAddress 192.0.2.7 ${open.host}`]);
     await node.daemon.waitForLog(/Received reload signal/, { from });
   }
 
@@ -184,6 +183,35 @@ describeWithTor('onion clients and services, on a network of C tor relays', () =
     }
   });
 
+  test.each([
+    ['[DEST 192.0.2.7 80]\n', true],
+    ['[DEST 192.0.2.7 80] \r\n', true],
+    [`${'[DEST 192.0.2.7 80]'.padEnd(28)}\n`, true],
+    [`${'[DEST 192.0.2.7 80]'.padEnd(29)}\n`, false],
+    ['[dest 192.0.2.7 80]\n', false],
+    ['[DEST 192.0.2.7]\n', false],
+    ['[DEST 192.0.2.7 0]\n', false],
+    ['[DEST 192.0.2.7 65616]\n', false],
+  ])('both NATDPorts treat %j alike', async (line, isCarried) => {
+    for (const program of PROGRAMS) {
+      const socket = await connectLocally(natdPorts[program]);
+      socket.write(line);
+      const outcome = await download(socket, 1000).then(
+        () => true,
+        () => false,
+      );
+      expect([program, outcome]).toEqual([program, isCarried]);
+    }
+  });
+
+  describe('single onion services that are Onionbalance instances', () => singleOnionSuite(w, SHARED_RANDOM));
+
   test('nobody logged a warning', () =>
-    w.expectNoWarnings(/Client authorization for requested onion address is invalid/));
+    w.expectNoWarnings(
+      /Client authorization for requested onion address is invalid/,
+      /NATD handshake|first line to the NATDPort/,
+      /non-?anonymous/i,
+      // What tor says of the HSPOSTs that it refuses.
+      /failed to be parsed: Invalid length|Invalid signature (on|for) service descriptor/,
+    ));
 });

@@ -1,3 +1,4 @@
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 const VIRTUAL_PORT = 80;
@@ -5,6 +6,13 @@ const VIRTUAL_PORT = 80;
 export const votingIntervalSeconds = 900;
 
 export const pathIn = (node, name) => join(node.daemon.dataDirectory, name);
+
+export const SINGLE_HOP = ['SocksPort 0', 'HiddenServiceSingleHopMode 1', 'HiddenServiceNonAnonymousMode 1'];
+
+export function writeInto(folder, name, text) {
+  mkdirSync(folder, { recursive: true, mode: 0o700 });
+  writeFileSync(join(folder, name), text);
+}
 
 /** The torrc lines of a service whose folder is `name` in the node's DataDirectory. */
 export const serviceLines = (node, name, target, ...more) =>

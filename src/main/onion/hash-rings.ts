@@ -51,7 +51,11 @@ export class HashRings {
     return this.epochs ?? new Promise((resolve) => this.#waiting.push(resolve));
   }
 
-  async responsible(use: 'fetch' | 'store', epoch: Epoch, { blindedKey }: PeriodIdentity): Promise<ResponsibleDir[]> {
+  async responsible(
+    use: 'fetch' | 'store',
+    epoch: Epoch,
+    { blindedKey }: Pick<PeriodIdentity, 'blindedKey'>,
+  ): Promise<ResponsibleDir[]> {
     const { params } = this.#deps;
     const key = periodKey(epoch.period);
     const sorting = this.#rings.get(key) ?? this.#sort(epoch);

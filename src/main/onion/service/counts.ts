@@ -24,7 +24,7 @@ export class ServiceCounts {
   openIntroCircuits = 0;
   readonly introBuildTimes = new BuildTimeCounts();
   rendezvousLaunched = 0;
-  readonly rendezvousFailures = { rp_conn_failure: 0, path: 0, rendezvous1: 0, e2e_circ: 0, retry: 0 };
+  readonly rendezvousFailures = { rp_conn_failure: 0, invalid_path: 0, rendezvous1: 0, e2e_circ: 0, retry: 0 };
   openRendezvousCircuits = 0;
   readonly rendezvousBuildTimes = new BuildTimeCounts();
   /** By virtual port. A stream keeps its own count until it ends, so that moving bytes costs no more. */

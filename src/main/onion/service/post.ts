@@ -5,7 +5,7 @@ import type { WorkerPool } from '../../runtime/worker-pool.ts';
 import type { HashRings, ResponsibleDir } from '../hash-rings.ts';
 import { Uploads, type UploadsDeps } from './uploads.ts';
 
-/** A descriptor that somebody else has signed, such as an Onionbalance front end. */
+/** A descriptor that somebody else has signed, such as an Onionbalance frontend. */
 export interface Posting {
   readonly address: string;
   readonly text: Buffer;
@@ -26,13 +26,14 @@ export async function postDescriptor(deps: Deps, { address, text, hsDirs }: Post
   uploads.sendTo(dirs, `posted descriptor of revision ${revision}`);
 }
 
-/** Only its blinded key tells which time period a descriptor is for. */
+/** Only its blinded key tells which time period a descriptor is for. Like tor, we take any other to be current. */
 async function responsibleDirs({ workers, rings }: Deps, address: string, key: Buffer): Promise<ResponsibleDir[]> {
   const identity = parseOnionAddress(address);
   if (!identity || !rings.epochs) throw new OperatorError('The directories of that address are not known yet.');
-  for (const epoch of rings.epochs.store) {
+  const { store, fetch } = rings.epochs;
+  for (const epoch of store) {
     const blinded = await workers.run('blindOnionIdentity', { identity, period: epoch.period });
     if (blinded.blindedKey.equals(key)) return rings.responsible('store', epoch, blinded);
   }
-  throw new OperatorError('The descriptor is not that of this address in a current time period.');
+  return rings.responsible('store', fetch, { blindedKey: key });
 }

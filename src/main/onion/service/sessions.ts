@@ -82,7 +82,9 @@ export class Sessions {
     const circuit = await circuits.reachPoint(
       { purpose: 'service-rend', target, isStable, isFirstTry, signal },
       (error) => {
-        counts.rendezvousFailures[error instanceof NoPath ? (isFirstTry ? 'path' : 'retry') : 'rp_conn_failure']++;
+        counts.rendezvousFailures[
+          error instanceof NoPath ? (isFirstTry ? 'invalid_path' : 'retry') : 'rp_conn_failure'
+        ]++;
       },
     );
     if (circuit) counts.rendezvousBuildTimes.add(clock.monotonicMs() - startMs);
