@@ -7,6 +7,7 @@ import { join } from 'node:path';
 import { chooseByName } from '../dist/main/cli/lab-command.js';
 import { WORKLOADS } from '../dist/main/lab/bench/run.js';
 import { CONTENDERS } from '../dist/main/lab/bench/workload.js';
+import { Daemon } from '../dist/main/lab/daemon.js';
 import { Lab } from '../dist/main/lab/lab.js';
 import { formatTable } from '../dist/main/lab/report/table.js';
 
@@ -34,22 +35,25 @@ const ramson = {
 try {
   const sample = await workload.setUp({ lab, contenders: [ramson], effort: 1 });
   if (!workload.needsFreshRelays) await sample(ramson);
-  const daemon = lab.daemons.find(({ name }) => name === ramson.name);
-  const { pid } = daemon;
   const file = join(lab.folder, 'perf.data');
-  const record = ['record', '-q', '-e', 'cpu-clock', '-F', '4000', '--no-inherit', '-t', String(pid), '-o', file];
   let perf;
-  // A workload signals the relay as its measurement begins, after any setting up and warming up.
-  const signal = daemon.signal.bind(daemon);
-  daemon.signal = (which) => {
-    perf ??= spawn('perf', record, { stdio: 'inherit' });
-    signal(which);
+  let recorded;
+  // A workload signals the node as its measurement begins, after any setting up and warming up. It may be a new process.
+  const { signal } = Daemon.prototype;
+  Daemon.prototype.signal = function (which) {
+    if (!perf && which === 'SIGURG') {
+      const { pid } = this;
+      const record = ['record', '-q', '-e', 'cpu-clock', '-F', '4000', '--no-inherit', '-t', String(pid), '-o', file];
+      perf = spawn('perf', record, { stdio: 'inherit' });
+      recorded = once(perf, 'close');
+      lab.own({ close: () => perf.kill() });
+      lab.own({ close: () => rmSync(`/tmp/perf-${pid}.map`, { force: true }) });
+    }
+    signal.call(this, which);
   };
-  lab.own({ close: () => perf?.kill() });
-  lab.own({ close: () => rmSync(`/tmp/perf-${pid}.map`, { force: true }) });
   console.log(await sample(ramson));
   perf.kill('SIGINT');
-  await once(perf, 'close');
+  await recorded;
   const report = execFileSync('perf', ['report', '-q', '-i', file, '--stdio', '--sort', 'dso,sym', '-n'], {
     encoding: 'utf8',
     maxBuffer: 2 ** 28,
