@@ -78,6 +78,14 @@ describe('a set', () => {
 });
 
 describe('linking', () => {
+  simTest('a new leg ends a set in use if the exit no longer knows the set', async (world) => {
+    const { conflux, set } = await world.buildSet();
+    await world.connect(set.streams);
+    const stranger = await world.build(CC, world.relays.slice(0, 2));
+    await expect(world.finish(conflux.link(stranger))).rejects.toThrow('the exit has forgotten');
+    expect(set.isClosed).toBe(true);
+  });
+
   simTest('tor#41258: after BEGIN closes the circuit, and releases the stream once', async (world) => {
     const circuit = await world.build(CC);
     const { socket } = await world.connect(circuit.streams);

@@ -64,12 +64,12 @@ describe('sharing circuits', () => {
     expect(world.builder.circuits.has(first.id)).toBe(false);
   });
 
-  clientTest('requests that come together wait for one circuit for each key', ON_DEMAND, async (world) => {
+  clientTest('requests that come together wait for one set for each key', ON_DEMAND, async (world) => {
     const keys = ['a', 'b', 'a', 'b', 'a', 'c'];
     await world.finish(Promise.all(keys.map((isolation) => world.part.connect({ ...SITE, isolation }))));
     const streams = [...world.streams.streams.values()];
     const pairs = new Set(streams.map(({ circuit, request }) => `${circuit.id} ${request.credentials.username}`));
-    expect([pairs.size, world.circuits.length]).toEqual([3, 3]);
+    expect([pairs.size, world.circuits.length]).toEqual([3, 6]);
     for (const { stream } of streams) stream.detach(6);
   });
 
@@ -256,7 +256,7 @@ describe('when things fail', () => {
     await expect(world.finish(built)).rejects.toThrow('took too long');
     expect(world.circuits.at(-1).purpose).toBe('measuring');
     await world.run(5000);
-    expect([world.buildTimes.sampleCount - before, world.circuits.length]).toEqual([1, 1]);
+    expect([world.buildTimes.sampleCount - before, world.circuits.length]).toEqual([1, 2]);
   });
 
   clientTest('nothing is built before the directory is ready', ON_DEMAND, async (world) => {

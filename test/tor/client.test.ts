@@ -45,6 +45,14 @@ describeWithTools(['tor', 'tor-gencert', 'curl'], 'our client on a network of C 
     return { ...node.client, log, port, percents, close: node.close };
   }
 
+  /** Of a client that has one conflux set. */
+  function bothLegs({ builder }) {
+    return waitUntil('two linked legs', () => {
+      const legs = [...builder.circuits.values()].filter(({ confluxId }) => confluxId);
+      return legs.length === 2 && legs;
+    });
+  }
+
   async function curl(...args) {
     const options = { env: { PATH: process.env.PATH } };
     return (await promisify(execFile)('curl', ['--disable', '-sS', '--max-time', '90', ...args], options)).stdout;
@@ -120,14 +128,12 @@ describeWithTools(['tor', 'tor-gencert', 'curl'], 'our client on a network of C 
     ).toBe(true);
   });
 
-  test('bulk data goes over a conflux set with CGO and congestion control, and tor says so', async () => {
+  test('bulk data goes over a conflux set that is built on demand, with CGO and congestion control, and tor says so', async () => {
     const exit = world.node('exit');
-    const isSpare = ({ confluxId, credentials }) => confluxId && !credentials;
-    const client = await startClient('bulk', 'SocksPort auto');
-    await waitUntil('a linked set', () => [...client.builder.circuits.values()].some(isSpare));
+    const client = await startClient('bulk', 'SocksPort 0', ON_DEMAND, 'LearnCircuitBuildTimeout 0');
     const { stream } = await client.connect({ ...world.server, isolation: 'bulk' });
-    const { confluxId } = [...client.streams.streams.values()][0].circuit;
-    const legs = [...client.builder.circuits.values()].filter((circuit) => circuit.confluxId === confluxId);
+    const legs = await bothLegs(client);
+    const [{ confluxId }] = legs;
     await download(stream, 16 * MIB);
     await upload((await client.connect({ ...world.server, isolation: 'bulk' })).stream, 16 * MIB);
     expect(new Set(legs.flatMap(({ path }) => path[0].nickname)).size).toBe(2);
@@ -143,6 +149,39 @@ describeWithTools(['tor', 'tor-gencert', 'curl'], 'our client on a network of C 
     await controller.command('SETCONF Log="notice stdout"');
     await exit.daemon.waitForLog(/Packaging 488 bytes/, { from });
     expect(exit.daemon.log.slice(from).filter((line) => /Packaging 498 bytes/.test(line))).toEqual([]);
+    await client.close();
+  });
+
+  test("a lost leg is replaced, and tor's exit uses the new leg of a set that is already in use", async () => {
+    const client = await startClient('legs', 'SocksPort 0', ON_DEMAND, 'LearnCircuitBuildTimeout 0');
+    const connect = async () => (await client.connect(world.server)).stream;
+    // Legs after the first are linked only when the test says so.
+    const launch = client.builder.launch.bind(client.builder);
+    const held = [];
+    client.builder.launch = (traits, path) => {
+      const { circuit, built } = launch(traits, path);
+      if (!traits.isExit) return { circuit, built };
+      const allowed = new Promise((allow) => held.push({ circuit, allow }));
+      if (held.length === 1) held[0].allow();
+      return { circuit, built: built.then(() => allowed) };
+    };
+    await download(await connect(), MIB / 4);
+    await waitUntil('the second leg to be built', () => held[1].circuit.status === 'BUILT');
+    held[1].allow();
+    const [first, idle] = await bothLegs(client);
+    idle.close();
+    await waitUntil('a third leg', () => held[2]);
+    await upload(await connect(), MIB / 4);
+    held[2].allow();
+    const legs = await bothLegs(client);
+    expect(legs.map(({ id }) => id)).toEqual([first.id, held[2].circuit.id]);
+    const { origin } = legs[1];
+    await waitUntil('data to cross the new leg both ways', async () => {
+      await download(await connect(), MIB);
+      await upload(await connect(), MIB);
+      return origin.cellsRead > 200 && origin.cellsWritten > 200;
+    });
+    expect([held.length, first.status]).toEqual([3, 'BUILT']);
     await client.close();
   });
 

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { NO_BYTES, secretsEqual } from '../../shared/bytes/encoding.ts';
-import { RelayCommand } from '../../shared/cells/constants.ts';
+import { DestroyReason, RelayCommand } from '../../shared/cells/constants.ts';
 import { encodeConfluxLink, parseConfluxLink } from '../../shared/cells/flow-messages.ts';
 import { PeerError } from '../../shared/errors.ts';
 import { ConfluxSet } from './conflux-set.ts';
@@ -28,10 +28,17 @@ export class OriginConflux {
     return new Promise((resolve, reject) => {
       if (circuit.ending) throw circuit.ending;
       const sentMs = clock.monotonicMs();
+      const { lastDelivered } = set;
       circuit.closed.on(reject);
       circuit.onMessage = (command, body) => {
         if (command !== RelayCommand.CONFLUX_LINKED) return false;
-        if (!secretsEqual(parseConfluxLink(body).nonce, nonce)) throw new PeerError('LINKED for another set');
+        const linked = parseConfluxLink(body);
+        if (!secretsEqual(linked.nonce, nonce)) throw new PeerError('LINKED for another set');
+        if (!set.isClosed && linked.lastSent < lastDelivered) {
+          // The exit has closed the set, and has started a new one with the same nonce.
+          set.close(DestroyReason.DESTROYED);
+          throw new PeerError('LINKED for a set that the exit has forgotten');
+        }
         circuit.onMessage = undefined;
         set.join(circuit.lastHop, counters).firstRttMs = Math.max(clock.monotonicMs() - sentMs, Number.EPSILON);
         circuit.send(RelayCommand.CONFLUX_LINKED_ACK, NO_BYTES);

@@ -1,13 +1,11 @@
 import { DestroyReason } from '../../../shared/cells/constants.ts';
-import type { OriginConflux } from '../../circuit/origin-conflux.ts';
 import type { StreamGroup } from '../../circuit/stream-group.ts';
 import type { ClientCircuit } from './client-circuit.ts';
+import type { ConfluxLegs } from './conflux-legs.ts';
 
 /** What carries applications' streams: one circuit, or the linked legs of a conflux set. */
 export class Carrier {
-  /** The first of the legs. */
-  readonly circuit: ClientCircuit;
-  readonly legs: readonly ClientCircuit[];
+  readonly closed: { on(listener: () => void): unknown };
   /** The key of the streams that may use it. Undefined while it is clean. */
   isolation: string | undefined;
   /** The onion service that it is joined to. */
@@ -20,26 +18,38 @@ export class Carrier {
   isRetired = false;
   /** It had no stream when it was last looked at, and has had none since. */
   wasIdle = false;
-  readonly #conflux: OriginConflux | undefined;
+  readonly #first: ClientCircuit;
+  readonly #set: ConfluxLegs | undefined;
 
-  constructor(legs: readonly [ClientCircuit, ...ClientCircuit[]], nowMs: number, conflux?: OriginConflux) {
-    [this.circuit] = legs;
-    this.legs = legs;
+  /** `first` is the circuit, or the leg of `set` that was linked first. */
+  constructor(first: ClientCircuit, nowMs: number, set?: ConfluxLegs) {
+    this.#first = first;
+    this.#set = set;
     this.sinceMs = nowMs;
-    this.#conflux = conflux;
-    for (const leg of legs) {
-      leg.closed.on(() => {
-        this.isRetired = true;
-      });
-    }
+    this.closed = set ? set.conflux.set.closed : first.closed;
+    if (!set) return;
+    set.isWanted = () => !this.isRetired || this.streams.size > 0;
+    set.joined.on((leg) => {
+      leg.credentials = this.circuit.credentials;
+      leg.purpose = this.circuit.purpose;
+    });
+  }
+
+  /** The oldest of the legs. */
+  get circuit(): ClientCircuit {
+    return this.#set?.linked[0] ?? this.#first;
+  }
+
+  get legs(): readonly ClientCircuit[] {
+    return this.#set?.linked ?? [this.#first];
   }
 
   get isConflux(): boolean {
-    return this.#conflux !== undefined;
+    return this.#set !== undefined;
   }
 
   get isClosed(): boolean {
-    return this.legs.every(({ origin }) => origin.ending);
+    return this.#set?.conflux.set.isClosed ?? this.#first.origin.ending !== undefined;
   }
 
   /** Whether we may give it a stream unasked. A controller may have claimed it, or be extending it. */
@@ -49,11 +59,11 @@ export class Carrier {
   }
 
   get streams(): StreamGroup {
-    return this.#conflux?.set.streams ?? this.circuit.origin.streams;
+    return this.#set?.conflux.set.streams ?? this.#first.origin.streams;
   }
 
   close(): void {
-    this.#conflux?.set.close(DestroyReason.FINISHED);
-    for (const leg of this.legs) leg.close();
+    if (this.#set) this.#set.conflux.set.close(DestroyReason.FINISHED);
+    else this.#first.close();
   }
 }

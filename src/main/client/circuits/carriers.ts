@@ -41,12 +41,10 @@ export class Carriers {
   add(carrier: Carrier): void {
     if (carrier.isClosed) return;
     this.#all.set(carrier, 1 + this.#deps.random());
-    for (const leg of carrier.legs) {
-      leg.closed.on(() => {
-        if (carrier.isClosed) this.#all.delete(carrier);
-        this.changed.emit();
-      });
-    }
+    carrier.closed.on(() => {
+      this.#all.delete(carrier);
+      this.changed.emit();
+    });
     this.changed.emit();
   }
 

@@ -57,7 +57,7 @@ export class ControlledCircuits {
     const path = hops.length > 0 ? { hops } : choose();
     if (typeof path === 'string') throw new ControlRefusal(551, `Couldn't start circuit: ${path}`);
     const { circuit, built } = builder.launch({ purpose, isExit: true }, path);
-    carriers.add(new Carrier([circuit], clock.monotonicMs()));
+    carriers.add(new Carrier(circuit, clock.monotonicMs()));
     built.catch(reportedByEvent);
     return circuit;
   }

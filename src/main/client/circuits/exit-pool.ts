@@ -59,6 +59,7 @@ interface Offer {
 }
 
 interface Build extends Offer {
+  readonly legs: number;
   /** The streams that are counting on it. */
   isolation: string | undefined;
 }
@@ -123,9 +124,13 @@ export class ExitPool {
   }
 
   get #mayBuild(): boolean {
-    const { builder, options } = this.#deps;
-    const hasRoom = this.#builds.size < options.current.MaxClientCircuitsPending;
-    return hasRoom && builder.isReady && !this.#pause && !this.#isClosed;
+    return this.#room > 0 && this.#deps.builder.isReady && !this.#pause && !this.#isClosed;
+  }
+
+  /** How many more circuits may be under way. */
+  get #room(): number {
+    const pending = [...this.#builds].reduce((sum, { legs }) => sum + legs, 0);
+    return this.#deps.options.current.MaxClientCircuitsPending - pending;
   }
 
   #tendSoon(): void {
@@ -154,14 +159,13 @@ export class ExitPool {
 
   #provideFor(demand: ExitDemand, suits: (offer: Offer) => boolean): void {
     const { isolation, route } = demand;
-    // A conflux set takes twice as long, so nobody waits for one.
-    const isFree = (build: Build): boolean => !build.isConflux && (build.isolation ?? isolation) === isolation;
+    const isFree = (build: Build): boolean => (build.isolation ?? isolation) === isolation;
     const underWay = [...this.#builds].find((build) => isFree(build) && suits(build));
     if (underWay) underWay.isolation = isolation;
     if (underWay || !this.#mayBuild) return;
     const exit = this.#chooseExit(demand);
     if (exit) {
-      this.#launch({ exit, isStable: this.#needsStable(route.need), isConflux: false, isolation });
+      this.#launch(exit, route.need, true, isolation);
       return;
     }
     this.#demands.delete(demand);
@@ -200,7 +204,7 @@ export class ExitPool {
   }
 
   #buildAhead(): void {
-    const { carriers, params } = this.#deps;
+    const { carriers, exitBuilder } = this.#deps;
     for (const port of this.#predicted.ports) {
       const need = { port, ipv4: true, ipv6: false };
       while (this.#mayBuild) {
@@ -208,20 +212,14 @@ export class ExitPool {
         const spare = [...carriers.clean.map(offerOf), ...unclaimed];
         if (spare.length >= MAX_CLEAN) return;
         if (spare.filter((offer) => this.#serves(offer, need)).length >= CLEAN_PER_PORT) break;
-        const sets = (offers: readonly Pick<Offer, 'isConflux'>[]) => offers.filter((one) => one.isConflux).length;
-        const mayLink =
-          sets(spare) < params.get('cfx_max_prebuilt_set', 3, 0, 255) &&
-          sets([...carriers.all, ...this.#builds]) < params.get('cfx_max_linked_set', 10, 0, 255);
-        if (!this.#launchAhead(need, mayLink)) break;
+        if (!this.#launchAhead(need, countSets(spare) < exitBuilder.maxPrebuiltSets)) break;
       }
     }
   }
 
   #launchAhead(need: ExitNeed, mayLink: boolean): boolean {
-    const { selector, exitBuilder } = this.#deps;
-    const isStable = this.#needsStable(need);
-    const exit = selector.chooseLastHop({ purpose: 'general', need, isStable });
-    if (exit) this.#launch({ exit, isStable, isConflux: mayLink && exitBuilder.canLink(exit), isolation: undefined });
+    const exit = this.#deps.selector.chooseLastHop({ purpose: 'general', need, isStable: this.#needsStable(need) });
+    if (exit) this.#launch(exit, need, mayLink, undefined);
     else this.#predicted.forget(need.port);
     return exit !== undefined;
   }
@@ -239,14 +237,17 @@ export class ExitPool {
   #proveNetwork(): void {
     const { builder, options } = this.#deps;
     const built = builder.build({ purpose: isRelay(options.current) ? 'testing' : 'general', attempts: 1 });
-    const build = { exit: undefined, isStable: false, isConflux: false, isolation: undefined };
+    const build = { exit: undefined, isStable: false, isConflux: false, legs: 1, isolation: undefined };
     this.#follow(build, built, (circuit) => circuit.close());
   }
 
-  #launch(build: Build & { exit: RelayTarget }): void {
-    const { exitBuilder, carriers, rules } = this.#deps;
+  #launch(exit: KnownRelay, need: ExitNeed, mayLink: boolean, isolation: string | undefined): void {
+    const { exitBuilder, carriers, rules, params } = this.#deps;
     const { edition } = rules;
-    this.#follow(build, exitBuilder.build(build.exit, build.isStable, build.isConflux), (carrier) => {
+    const hasRoomForSet = countSets([...carriers.all, ...this.#builds]) < params.get('cfx_max_linked_set', 10, 0, 255);
+    const legs = mayLink && hasRoomForSet ? Math.min(exitBuilder.legsTo(exit), this.#room) : 1;
+    const build = { exit, isStable: this.#needsStable(need), isConflux: legs > 1, legs, isolation };
+    this.#follow(build, exitBuilder.build(exit, build.isStable, legs), (carrier) => {
       // Its path may break rules that have been set since.
       if (rules.edition === edition) carriers.add(carrier);
       else carrier.close();
@@ -279,6 +280,10 @@ export class ExitPool {
         this.#tendSoon();
       });
   }
+}
+
+function countSets(offers: readonly Pick<Offer, 'isConflux'>[]): number {
+  return offers.filter(({ isConflux }) => isConflux).length;
 }
 
 function offerOf({ circuit, onionAddress, isConflux }: Carrier): Offer {

@@ -98,7 +98,7 @@ export class OnionPool {
     const { key, address, port, isolation, demands, abort } = wanted;
     let outcome: Carrier | StreamFailure;
     try {
-      outcome = new Carrier([await connector.connect(address, port, abort.signal)], clock.monotonicMs());
+      outcome = new Carrier(await connector.connect(address, port, abort.signal), clock.monotonicMs());
       outcome.onionAddress = address;
       carriers.use(outcome, isolation, true);
       carriers.add(outcome);
