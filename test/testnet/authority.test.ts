@@ -2,7 +2,7 @@ import { connect, createServer } from 'node:net';
 import { afterEach, expect, test } from 'vitest';
 import { dirRequest } from '../../src/main/directory/http/client.ts';
 import { Authority } from '../../src/main/testnet/authority.ts';
-import { listenOnFreePort } from '../../src/main/testnet/sockets.ts';
+import { listen } from '../../src/main/testnet/sockets.ts';
 import { inspectDocuments } from '../../src/shared/inspect/inspect.ts';
 import { parsePolicy } from '../../src/shared/policy/rule.ts';
 import { DAY_MS, HOUR_MS } from '../../src/shared/util/time.ts';
@@ -82,7 +82,7 @@ test('refuses an upload with the reason', async () => {
 test('drops a relay that has stopped at the next round, and renews the shared random value every 24', async () => {
   const { authority, clock, consensus, upload } = await start({ intervalSeconds: 10 });
   const orPort = createServer((socket) => socket.destroy());
-  await upload(relay.descriptor({ orPorts: [await listenOnFreePort(orPort, '127.0.0.1')] }).text);
+  await upload(relay.descriptor({ orPorts: [await listen(orPort, '127.0.0.1')] }).text);
   await authority.publish();
   const first = await consensus();
   expect(first.relays).toHaveLength(1);

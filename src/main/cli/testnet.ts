@@ -1,22 +1,21 @@
 import { once } from 'node:events';
-import { join } from 'node:path';
 import { Command, InvalidArgumentError } from 'commander';
-import { loadNative } from '../../shared/native/load.ts';
-import { formatEndpoint } from '../../shared/policy/address.ts';
-import { Policy } from '../../shared/policy/policy.ts';
-import { parsePolicy } from '../../shared/policy/rule.ts';
+import { OperatorError } from '../../shared/errors.ts';
 import type { LogLine, Testnet, TestnetOptions } from '../testnet/api.ts';
-import { DemoSite } from '../testnet/demo-site.ts';
+import { ConnectError } from '../testnet/connect-error.ts';
+import { OptionError } from '../testnet/options.ts';
 import { startTestnet } from '../testnet/testnet.ts';
+import { parseBandwidth, parseLatency } from './line-flags.ts';
+import { type DemoFlags, Demonstration } from './testnet-demo.ts';
 
-const MIB = 1024 * 1024;
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+/** Those that are not the option's name with hyphens. */
+const FLAG_OF: Partial<Record<keyof TestnetOptions, string>> = { intervalSeconds: 'interval', params: 'param' };
 
-interface TestnetFlags extends Pick<TestnetOptions, 'relays' | 'exits' | 'exitPolicy' | 'socksPort' | 'directory'> {
+interface TestnetFlags extends DemoFlags, Omit<TestnetOptions, 'intervalSeconds' | 'params' | 'onLog' | 'signal'> {
   readonly interval?: number;
   readonly param?: Record<string, number>;
-  readonly onion: boolean;
-  readonly once?: boolean;
+  readonly json?: boolean;
   readonly verbose?: boolean;
 }
 
@@ -26,21 +25,23 @@ export async function runTestnet(args: string[]): Promise<number> {
   const { signal } = interrupted;
   const interrupt = (): void => interrupted.abort();
   for (const name of STOP_SIGNALS) process.once(name, interrupt);
-  const site = new DemoSite();
+  const demonstration = new Demonstration(flags, signal);
+  // With --json, standard output is for programs.
+  const tell = flags.json ? console.error : console.log;
   let testnet: Testnet | undefined;
   try {
-    console.log('Starting a private Tor network on this machine. It gives no anonymity.');
+    tell('Starting a private Tor network on this machine. It gives no anonymity.');
     const onLog = (line: LogLine): void => showLog(line, flags.verbose);
     testnet = await startTestnet({ ...flags, intervalSeconds: flags.interval, params: flags.param, onLog, signal });
-    await demonstrate(testnet, site, flags, signal);
+    await (flags.json ? demonstration.printJson(testnet) : demonstration.print(testnet));
     if (flags.once) return 0;
-    console.log('\nRunning. Press Ctrl-C to stop.');
+    tell(`${flags.json ? '' : '\n'}Running. Press Ctrl-C to stop.`);
     if (!signal.aborted) await once(signal, 'abort');
   } catch (error) {
-    if (!signal.aborted) throw error;
+    if (!signal.aborted) throw forOperator(error);
   } finally {
     await testnet?.close();
-    site.close();
+    demonstration.close();
     for (const name of STOP_SIGNALS) process.off(name, interrupt);
   }
   return 0;
@@ -52,15 +53,24 @@ function parseFlags(args: string[]): TestnetFlags {
       'Run a private Tor network on loopback: an authority, relays, a client with a SOCKS5 port and an onion ' +
         'service. It needs neither tor nor the internet, and gives no anonymity.',
     )
-    .option('--relays <N>', 'how many relays, from 4 to 100 (default: 6)', wholeNumber)
+    .option('--relays <N>', 'how many relays, from 4 to 100 (default: 6, or as many as --directory had)', wholeNumber)
     .option('--exits <N>', 'how many of them are exits (default: half)', wholeNumber)
     .option('--exit-policy <RULES>', 'what exits may reach, such as "accept *:*" (default: 127.0.0.0/8 only)')
     .option('--socks-port <PORT>', "the client's port (default: a free one)", wholeNumber)
-    .option('--directory <PATH>', 'keep keys and logs in this new or empty folder (default: a temporary one)')
+    .option('--control-ports', 'give every node a ControlPort, with cookie authentication')
+    .option('--metrics-ports', 'give every node a MetricsPort')
+    .option('--latency <MS>', 'delay each way on every link between nodes', parseLatency)
+    .option(
+      '--bandwidth <RATE>',
+      'what each node can send and receive a second, such as 2MB or 10MBits',
+      parseBandwidth,
+    )
+    .option('--directory <PATH>', 'keep keys and logs here, or start the network that is here (default: temporary)')
     .option('--interval <SECONDS>', 'time between consensuses, a multiple of 5 (default: 20)', wholeNumber)
     .option('--param <NAME=VALUE>', 'a consensus parameter (repeatable)', addParam)
     .option('--no-onion', 'host no onion service')
     .option('--once', 'stop after the demonstration')
+    .option('--json', 'print only one line of JSON, once the network is up')
     .option('--verbose', "show every node's notices and warnings")
     .parse(args, { from: 'user' })
     .opts();
@@ -81,30 +91,9 @@ function showLog({ node, severity, message }: LogLine, isVerbose = false): void 
   if (isVerbose || severity === 'err' || message.startsWith('Bug')) console.error(`${node} [${severity}] ${message}`);
 }
 
-async function demonstrate(testnet: Testnet, site: DemoSite, flags: TestnetFlags, signal: AbortSignal): Promise<void> {
-  const { client, relays, socksUrl, directory } = testnet;
-  const show = (label: string, text: string): void => console.log(`${label.padEnd(15)}${text}`);
-  const exits = flags.exitPolicy ?? 'loopback only';
-  console.log(`Up after ${process.uptime().toFixed(1)} s: an authority, ${relays.length} relays and a client.\n`);
-  const { whyPortable } = loadNative();
-  if (whyPortable) show('Slow path', whyPortable);
-
-  const web = await site.listen();
-  const reachesSite =
-    !flags.exitPolicy || new Policy(parsePolicy(flags.exitPolicy)).decide(web.host, web.port) === 'accept';
-  if (reachesSite) {
-    const { path, bytes, seconds } = await site.visit(client, web, '/data', signal);
-    show('Fetched', `${bytes / MIB} MiB at ${(bytes / MIB / seconds).toFixed(1)} MiB/s`);
-    show('Path', ['client', ...path.map(({ nickname }) => nickname), formatEndpoint(web)].join(' -> '));
-  } else show('Fetched', 'nothing, since the exit policy does not allow the demonstration site');
-  show('Proxy', socksUrl);
-  show('Exits', exits);
-  if (reachesSite) show('Try', `curl -x ${socksUrl} http://${formatEndpoint(web)}/`);
-  show('Join a client', `tor --defaults-torrc /dev/null -f ${join(directory, 'client.torrc')}`);
-  show('Join a relay', `tor --defaults-torrc /dev/null -f ${join(directory, 'relay.torrc')}`);
-  show('Logs', join(directory, '*.log'));
-  if (!flags.onion) return;
-  const { address } = await client.hostOnionService({ ports: { 80: web.port }, signal });
-  await site.visit(client, { host: address, port: 80 }, '/', signal);
-  show('Onion service', `curl -x ${socksUrl} http://${address}/`);
+function forOperator(error: unknown): unknown {
+  if (error instanceof ConnectError) return new OperatorError(`The demonstration could not connect: ${error.message}.`);
+  if (!(error instanceof OptionError)) return error;
+  const flag = FLAG_OF[error.option] ?? error.option.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`);
+  return new OperatorError(`--${flag}: ${error.fault}`);
 }

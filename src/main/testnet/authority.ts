@@ -1,7 +1,7 @@
-import { type KeyObject, randomBytes } from 'node:crypto';
 import { createServer, type Server } from 'node:net';
 import { toHex } from '../../shared/bytes/encoding.ts';
-import { generateRsaKey, rsaFingerprint } from '../../shared/crypto/rsa.ts';
+import { sha256 } from '../../shared/crypto/digests.ts';
+import { rsaFingerprint, signRsa } from '../../shared/crypto/rsa.ts';
 import { buildKeyCertificate } from '../../shared/documents/key-certificate.ts';
 import type { ConsensusEntry } from '../../shared/documents/relay-table.ts';
 import type { ServerDescriptor } from '../../shared/documents/server-descriptor.ts';
@@ -14,14 +14,19 @@ import { SharedDocument } from '../directory/http/shared-document.ts';
 import { atWallTime, type Clock, sleep, type Timer } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
 import { Memory } from '../runtime/memory.ts';
+import { type AuthorityKeys, makeAuthorityKeys } from './authority-keys.ts';
 import { type AuthorityDocuments, addAuthorityRoutes } from './authority-routes.ts';
 import { type Edition, makeEdition, type Publisher } from './edition.ts';
 import { type Registration, Registry } from './registry.ts';
-import { listenOnFreePort, seemsAlive } from './sockets.ts';
+import { listen, seemsAlive } from './sockets.ts';
 
 export interface AuthoritySettings {
   /** A loopback or private IPv4 address; 127.0.0.1 by default. */
   readonly host?: string | undefined;
+  /** The DirPort; a free one by default. */
+  readonly port?: number | undefined;
+  /** New ones by default. */
+  readonly keys?: AuthorityKeys | undefined;
   /** How often a consensus is made: 20 by default, at least 10, and a multiple of 5. */
   readonly intervalSeconds?: number | undefined;
   /** Consensus parameters, on top of `cc_alg=2` and `ExtendByEd25519ID=1`. */
@@ -46,7 +51,6 @@ interface OrPort {
 const NICKNAME = 'authority';
 const DEFAULT_INTERVAL_SECONDS = 20;
 const DEFAULT_PARAMS = { cc_alg: 2, ExtendByEd25519ID: 1 };
-const KEY_BITS = 2048;
 const CERTIFICATE_LIFETIME_MS = 365 * DAY_MS;
 /** A consensus is valid for three intervals, and its descriptors must be there for as long. */
 const EDITIONS_KEPT = 4;
@@ -55,6 +59,8 @@ const EDITIONS_KEPT = 4;
 export class Authority {
   /** A descriptor was accepted. */
   readonly joined = new Signal<ServerDescriptor>();
+  /** The fingerprints of relays that are listed even while they refuse connections. */
+  readonly keptListed = new Set<string>();
   readonly dirPort: Endpoint;
   readonly #settings: AuthoritySettings;
   readonly #deps: AuthorityDeps;
@@ -71,19 +77,19 @@ export class Authority {
   #nextRound: Timer | undefined;
   #isClosed = false;
 
-  /** Makes new keys and opens a DirPort. Nothing is published before the first call of `publish`. */
+  /** Opens a DirPort. Nothing is published before the first call of `publish`. */
   static async start(settings: AuthoritySettings, deps: AuthorityDeps): Promise<Authority> {
     checkSettings(settings);
-    const [identityKey, signingKey] = await Promise.all([generateRsaKey(KEY_BITS), generateRsaKey(KEY_BITS)]);
+    const keys = settings.keys ?? (await makeAuthorityKeys());
     const listener = createServer({ allowHalfOpen: true });
-    const dirPort = await listenOnFreePort(listener, settings.host ?? '127.0.0.1');
-    return new Authority(settings, deps, { identityKey, signingKey, listener, dirPort });
+    const dirPort = await listen(listener, settings.host ?? '127.0.0.1', settings.port);
+    return new Authority(settings, deps, { ...keys, listener, dirPort });
   }
 
   private constructor(
     settings: AuthoritySettings,
     deps: AuthorityDeps,
-    made: { identityKey: KeyObject; signingKey: KeyObject; listener: Server; dirPort: Endpoint },
+    made: AuthorityKeys & { listener: Server; dirPort: Endpoint },
   ) {
     const { clock, log } = deps;
     const { signingKey, dirPort } = made;
@@ -96,7 +102,8 @@ export class Authority {
     this.#publisher = {
       voter: { nickname: NICKNAME, identity, dirPort, orPort: dirPort.port },
       signingKey,
-      seed: randomBytes(32),
+      // The same after a restart, so that nodes which still hold a consensus look for onion services in the right place.
+      seed: sha256(signRsa(made.identityKey, sha256(Buffer.from('shared random seed')))),
       intervalSeconds: settings.intervalSeconds ?? DEFAULT_INTERVAL_SECONDS,
       params: new Map(Object.entries({ ...DEFAULT_PARAMS, ...settings.params })),
       adjustEntry: settings.adjustEntry,
@@ -136,11 +143,12 @@ export class Authority {
     addAuthorityRoutes(server, this.#documents);
   }
 
-  /** Resolves when this many relays have uploaded. The caller decides how long to wait. */
-  whenJoined(count: number): Promise<void> {
+  /** Resolves when this many relays, or those with these fingerprints, have uploaded. The caller decides how long to wait. */
+  whenJoined(wanted: number | readonly string[]): Promise<void> {
     return new Promise((resolve) => {
       const check = (): void => {
-        if (this.relays.length < count) return;
+        const joined = this.relays.map(({ rsaId }) => toHex(rsaId));
+        if (typeof wanted === 'number' ? joined.length < wanted : wanted.some((one) => !joined.includes(one))) return;
         stop();
         resolve();
       };
@@ -190,15 +198,25 @@ export class Authority {
     const awake = this.#registry.current(clock.wallMs()).filter(({ descriptor }) => !descriptor.isHibernating);
     if (this.#settings.assumeReachable) return awake;
     const alive = await Promise.all(
-      awake.map(({ descriptor: { orPorts } }) => orPorts[0] && seemsAlive(orPorts[0], clock)),
+      awake.map(
+        async ({ descriptor: { orPorts, rsaId } }) =>
+          (orPorts[0] && (await seemsAlive(orPorts[0], clock))) || this.keptListed.has(toHex(rsaId)),
+      ),
     );
     return awake.filter((_, index) => alive[index]);
   }
 }
 
-function checkSettings({ intervalSeconds = DEFAULT_INTERVAL_SECONDS, params = {} }: AuthoritySettings): void {
+export function checkSettings({ intervalSeconds = DEFAULT_INTERVAL_SECONDS, params = {} }: AuthoritySettings): void {
   // Onion services count half of 24 intervals in whole minutes.
-  if (!(intervalSeconds >= 10 && intervalSeconds <= 3600 && intervalSeconds % 5 === 0)) {
+  if (
+    !(
+      Number.isInteger(intervalSeconds) &&
+      intervalSeconds >= 10 &&
+      intervalSeconds <= 3600 &&
+      intervalSeconds % 5 === 0
+    )
+  ) {
     throw new OperatorError(`The consensus interval must be a multiple of 5 from 10 to 3600, not ${intervalSeconds}.`);
   }
   for (const [name, value] of Object.entries(params)) {

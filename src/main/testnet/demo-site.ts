@@ -3,10 +3,9 @@ import { createServer, get, type IncomingMessage, type Server } from 'node:http'
 import { buffer } from 'node:stream/consumers';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import type { TorNode, TorStream } from './api.ts';
-import { listenOnFreePort } from './sockets.ts';
+import { listen } from './sockets.ts';
 import { LOOPBACK } from './torrc.ts';
 
-const DATA_BYTES = 8 * 1024 * 1024;
 const GREETING = Buffer.from('Hello from a Ramson test network.\n');
 
 type Page = '/' | '/data';
@@ -20,11 +19,15 @@ export interface Visit {
 
 /** A web server on loopback, so that a new network has something to fetch: a greeting, and random bytes at /data. */
 export class DemoSite {
-  readonly #data = randomBytes(DATA_BYTES);
+  readonly #data: Buffer;
   readonly #server: Server = createServer((request, response) => response.end(this.#page(request.url)));
 
+  constructor(dataBytes: number) {
+    this.#data = randomBytes(dataBytes);
+  }
+
   listen(): Promise<Endpoint> {
-    return listenOnFreePort(this.#server, LOOPBACK);
+    return listen(this.#server, LOOPBACK);
   }
 
   /** Fetches a page through the network, and checks every byte. */

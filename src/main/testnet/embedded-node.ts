@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import type { Duplex } from 'node:stream';
 import { toHex } from '../../shared/bytes/encoding.ts';
 import { OperatorError } from '../../shared/errors.ts';
@@ -6,16 +7,27 @@ import type { Options } from '../../shared/options/options.ts';
 import { type RunningNode, startNode } from '../node/node.ts';
 import { Logging } from '../operator/logging/logging.ts';
 import { Configuration } from '../operator/torrc/configuration.ts';
+import type { Source } from '../operator/torrc/load.ts';
 import { type Clock, SystemClock } from '../runtime/clock.ts';
 import { prepareDataPaths } from '../runtime/data-directory.ts';
 import { Log } from '../runtime/log.ts';
 import type { WorkerPool } from '../runtime/worker-pool.ts';
+import { makeHttpAgent, makeHttpsAgent } from './agents.ts';
 import type { ConnectOptions, NodeOptions, OnionService, OnionServiceOptions, TorNode, TorStream } from './api.ts';
-import { asSocket } from './as-socket.ts';
+import { handOver } from './as-socket.ts';
+import { nodeClosed } from './connect-error.ts';
+import { Connector } from './connector.ts';
+import { operate } from './operated.ts';
 import { unlessAborted } from './waiting.ts';
 
 /** These act on a whole process, which a node inside another program does not own. */
 const PROCESS_OPTIONS = ['User', 'RunAsDaemon', 'PidFile', 'ControlPort', 'ControlSocket', 'MetricsPort'] as const;
+
+interface EmbeddingOptions extends NodeOptions {
+  readonly workers?: WorkerPool;
+  /** The test network wrote the torrc, and its ControlPort and MetricsPort are to be served. */
+  readonly isOperated?: boolean;
+}
 
 /** A node inside this process, as the library and the test network run them. */
 export class EmbeddedNode implements TorNode {
@@ -23,18 +35,18 @@ export class EmbeddedNode implements TorNode {
   readonly #clock: Clock;
   readonly #logging: Logging;
   readonly #closed = new AbortController();
+  readonly #connector: Connector;
+  readonly #parts: { close(): unknown }[] = [];
+  #closing: Promise<void> | undefined;
 
-  static async start(torrc: string, options: NodeOptions & { readonly workers?: WorkerPool }): Promise<EmbeddedNode> {
+  static async start(torrc: Source, options: EmbeddingOptions): Promise<EmbeddedNode> {
     const log = makeLog(options.onLog);
     const clock = new SystemClock((error) => log.bug('running a timer', error));
     const native = loadNative();
     const logging = new Logging({ log, clock, system: native.system, console: { fd: 1, severity: undefined } });
     try {
-      const configured = new Configuration(
-        { torrc: { name: 'torrc', bytes: Buffer.from(torrc) }, commandLine: [] },
-        log,
-      );
-      checkEmbeddable(configured.options.current);
+      const configured = new Configuration({ torrc, commandLine: [] }, log);
+      if (!options.isOperated) checkEmbeddable(configured.options.current);
       if (configured.options.current.Sandbox)
         log.warn('config', 'Sandbox: nothing is confined inside another program.');
       prepareDataPaths(configured.options.current, log);
@@ -45,6 +57,7 @@ export class EmbeddedNode implements TorNode {
         log.err('general', why);
         void node.#stop(why);
       });
+      if (options.isOperated) await node.#operate(configured);
       return node;
     } catch (error) {
       logging.close();
@@ -56,6 +69,12 @@ export class EmbeddedNode implements TorNode {
     this.running = running;
     this.#clock = clock;
     this.#logging = logging;
+    this.#connector = new Connector({ running, stopped: this.stopped, ready: (signal) => this.ready(signal) });
+    setMaxListeners(0, this.stopped);
+  }
+
+  get stopped(): AbortSignal {
+    return this.#closed.signal;
   }
 
   get fingerprint(): string | undefined {
@@ -71,10 +90,22 @@ export class EmbeddedNode implements TorNode {
   }
 
   ready(signal?: AbortSignal): Promise<void> {
-    return this.whenDirectory((directory) => directory.hasEnoughForCircuits, signal);
+    return this.#whenDirectory((directory) => directory.hasEnoughForCircuits, signal);
   }
 
-  async whenDirectory(holds: (directory: RunningNode['directory']) => boolean, signal?: AbortSignal): Promise<void> {
+  /** Resolves once it can build circuits through each of the relays with these fingerprints. */
+  whenKnown(fingerprints: readonly string[], signal?: AbortSignal): Promise<void> {
+    const rsaIds = fingerprints.map((fingerprint) => Buffer.from(fingerprint, 'hex'));
+    return this.#whenDirectory(({ relays }) => rsaIds.every((rsaId) => relays.byRsaId(rsaId)?.hasDescriptor), signal);
+  }
+
+  /** Closes the part when the node stops, for whatever reason. */
+  own(part: { close(): unknown }): void {
+    if (this.stopped.aborted) part.close();
+    else this.#parts.push(part);
+  }
+
+  async #whenDirectory(holds: (directory: RunningNode['directory']) => boolean, signal?: AbortSignal): Promise<void> {
     const { directory, dormancy } = this.running;
     dormancy.noteActivity();
     let stop = (): void => {};
@@ -85,15 +116,16 @@ export class EmbeddedNode implements TorNode {
     await unlessAborted(held, signal, this.#closed.signal).finally(stop);
   }
 
-  async connect(options: ConnectOptions): Promise<TorStream> {
-    this.#closed.signal.throwIfAborted();
-    if (this.running.core.options.current.HiddenServiceNonAnonymousMode) {
-      throw new OperatorError('With HiddenServiceNonAnonymousMode, a node is no anonymous client.');
-    }
-    // Node's HTTP agent hands on a port as it was written in the URL.
-    const { stream, path } = await this.running.client.connect({ ...options, port: Number(options.port) });
-    const relays = path.map(({ nickname, rsaId }) => ({ nickname, fingerprint: toHex(rsaId) }));
-    return Object.assign(asSocket(stream, this.#clock), { path: relays });
+  connect(options: ConnectOptions): Promise<TorStream> {
+    return this.#connector.connect(options);
+  }
+
+  httpAgent(options?: Parameters<TorNode['httpAgent']>[0]) {
+    return makeHttpAgent(this, options);
+  }
+
+  httpsAgent(options?: Parameters<TorNode['httpsAgent']>[0]) {
+    return makeHttpsAgent(this, options);
   }
 
   async hostOnionService({ ports, directory, signal }: OnionServiceOptions): Promise<OnionService> {
@@ -102,7 +134,7 @@ export class EmbeddedNode implements TorNode {
       virtualPort: Number(virtualPort),
       target:
         typeof target === 'function'
-          ? (stream: Duplex) => target(asSocket(stream, this.#clock))
+          ? (stream: Duplex) => target(handOver(stream, this.#clock, this.stopped))
           : { host: '127.0.0.1', port: target },
     }));
     const service = services.add({ ports: routes, directory });
@@ -113,15 +145,36 @@ export class EmbeddedNode implements TorNode {
       close();
       throw error;
     }
-    return { address: `${service.address}.onion`, close };
+    return { address: `${service.address}.onion`, close, [Symbol.dispose]: close };
   }
 
   close(): Promise<void> {
     return this.#stop('The node has been closed.');
   }
 
-  async #stop(why: string): Promise<void> {
-    this.#closed.abort(new OperatorError(why));
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #operate(configuration: Configuration): Promise<void> {
+    try {
+      const operator = await operate({ node: this.running, configuration, logging: this.#logging });
+      this.own(operator);
+      void operator.halted.then(() => this.#stop('A controller has stopped the node.'));
+    } catch (error) {
+      await this.close();
+      throw error;
+    }
+  }
+
+  #stop(why: string): Promise<void> {
+    this.#closed.abort(nodeClosed(why));
+    this.#closing ??= this.#closeParts();
+    return this.#closing;
+  }
+
+  async #closeParts(): Promise<void> {
+    for (const part of this.#parts) await part.close();
     await this.running.close();
     this.#logging.close();
   }

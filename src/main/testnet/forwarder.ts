@@ -20,24 +20,29 @@ const MOST_HELD_BYTES = 4 << 20;
 /** A slow line delivers a long read bit by bit, as packets would arrive. */
 const PIECE_BYTES = 4096;
 
+type DiallerAt = (port: number) => Line | undefined;
+
 /** Passes loopback connections from one port to another, as if over a long or slow line. It needs no privileges. */
 export class Forwarder {
-  /** A new shape applies to the bytes that arrive from then on. */
-  shape: LineShape;
+  readonly #line: Line;
   readonly #server: Server;
   readonly #sockets = new Set<Socket>();
 
-  static async start(port: number, toPort: number, shape: LineShape): Promise<Forwarder> {
-    const forwarder = new Forwarder(toPort, shape);
+  static start(port: number, toPort: number, shape: LineShape): Promise<Forwarder> {
+    return Forwarder.startOn(new Line(shape), port, toPort, () => undefined);
+  }
+
+  /** A connection also crosses the line of whoever dialled, if `diallerAt` knows it by the time of its first bytes. */
+  static async startOn(line: Line, port: number, toPort: number, diallerAt: DiallerAt): Promise<Forwarder> {
+    const forwarder = new Forwarder(line, toPort, diallerAt);
     await once(forwarder.#server.listen(port, LOOPBACK), 'listening');
     // A failed accept shows at the end that dialled.
     forwarder.#server.on('error', () => {});
     return forwarder;
   }
 
-  private constructor(toPort: number, shape: LineShape) {
-    this.shape = shape;
-    const [inward, outward] = [new Line(this), new Line(this)];
+  private constructor(line: Line, toPort: number, diallerAt: DiallerAt) {
+    this.#line = line;
     const options = { allowHalfOpen: true, noDelay: true };
     this.#server = createServer(options, (outer) => {
       // A relay tells its peers apart by their addresses, so each keeps its own.
@@ -46,6 +51,13 @@ export class Forwarder {
       for (const socket of [outer, inner]) {
         this.#sockets.add(socket.on('error', () => {}).on('close', () => this.#sockets.delete(socket)));
       }
+      const [inward, outward] = [[line.inward], [line.outward]];
+      outer.once('data', () => {
+        const dialler = diallerAt(outer.remotePort ?? 0);
+        if (!dialler) return;
+        inward.push(dialler.outward);
+        outward.push(dialler.inward);
+      });
       carry(outer, inner, inward);
       carry(inner, outer, outward);
     });
@@ -54,6 +66,15 @@ export class Forwarder {
   /** For one that was started on port 0. */
   get port(): number {
     return (this.#server.address() as AddressInfo).port;
+  }
+
+  get shape(): LineShape {
+    return this.#line.shape;
+  }
+
+  /** It applies to the bytes that arrive from then on. */
+  set shape(shape: LineShape) {
+    this.#line.shape = shape;
   }
 
   close(): void {
@@ -67,8 +88,18 @@ export function forwardedOrPortLines(port: number, toPort: number): string[] {
   return [`ORPort ${LOOPBACK}:${port} NoListen`, `ORPort ${LOOPBACK}:${toPort} NoAdvertise`];
 }
 
-/** One direction of the line. */
-class Line {
+/** What lies between one node and all the others. */
+export class Line {
+  shape: LineShape;
+  readonly inward: Direction = new Direction(this);
+  readonly outward: Direction = new Direction(this);
+
+  constructor(shape: LineShape) {
+    this.shape = shape;
+  }
+}
+
+class Direction {
   readonly #owner: { readonly shape: LineShape };
   #busyUntilMs = 0;
 
@@ -88,7 +119,8 @@ class Line {
   }
 }
 
-function carry(from: Socket, to: Socket, line: Line): void {
+/** Bytes cross all of `lines` at once, so the slowest decides, and the delay counts once. */
+function carry(from: Socket, to: Socket, lines: readonly Direction[]): void {
   const underWay: { dueMs: number; arrive: () => void }[] = [];
   let heldBytes = 0;
   let timer: NodeJS.Timeout | undefined;
@@ -102,7 +134,8 @@ function carry(from: Socket, to: Socket, line: Line): void {
   };
   const send = (length: number, arrive: () => void): void => {
     if (to.destroyed) return;
-    if (underWay.push({ dueMs: line.send(length), arrive }) === 1) deliver();
+    const dueMs = Math.max(...lines.map((line) => line.send(length)));
+    if (underWay.push({ dueMs, arrive }) === 1) deliver();
   };
   const release = (length: number): void => {
     heldBytes -= length;
@@ -112,8 +145,9 @@ function carry(from: Socket, to: Socket, line: Line): void {
   from.on('data', (bytes: Buffer) => {
     heldBytes += bytes.length;
     if (heldBytes >= MOST_HELD_BYTES) from.pause();
-    for (let at = 0; at < bytes.length; at += line.pieceBytes) {
-      const piece = bytes.subarray(at, at + line.pieceBytes);
+    const pieceBytes = Math.min(...lines.map((line) => line.pieceBytes));
+    for (let at = 0; at < bytes.length; at += pieceBytes) {
+      const piece = bytes.subarray(at, at + pieceBytes);
       send(piece.length, () => to.write(piece, () => release(piece.length)));
     }
   });

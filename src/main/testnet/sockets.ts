@@ -5,9 +5,9 @@ import type { Clock } from '../runtime/clock.ts';
 
 const PROBE_TIMEOUT_MS = 2000;
 
-/** Listens on a port that the system chooses. */
-export async function listenOnFreePort(server: Server, host: string): Promise<Endpoint> {
-  await once(server.listen(0, host), 'listening');
+/** Without `port`, on one that the system chooses. */
+export async function listen(server: Server, host: string, port = 0): Promise<Endpoint> {
+  await once(server.listen(port, host), 'listening');
   const address = server.address();
   if (address === null || typeof address === 'string') throw new Error('a TCP server has no port');
   return { host, port: address.port };

@@ -18,13 +18,24 @@ export function clientLines(socksPort: number | undefined): string[] {
   return [`SocksPort ${LOOPBACK}:${socksPort ?? 'auto'}`, `MapAddress localhost ${LOOPBACK}`];
 }
 
-/** `resolvConf` replaces the host's resolvers. Without `exitPolicy` the relay is no exit. */
+/** Any user of the machine can reach a port, so a controller must be able to read the cookie. */
+export function operatorLines({ control, metrics }: { control?: number; metrics?: number }): string[] {
+  return [
+    ...(control ? [`ControlPort ${LOOPBACK}:${control}`, 'CookieAuthentication 1'] : []),
+    ...(metrics ? [`MetricsPort ${LOOPBACK}:${metrics}`, `MetricsPortPolicy accept ${LOOPBACK}`] : []),
+  ];
+}
+
+export function orPortLine(port: number | 'auto'): string {
+  return `ORPort ${LOOPBACK}:${port}`;
+}
+
+/** All but the ORPort. `resolvConf` replaces the host's resolvers. Without `exitPolicy` the relay is no exit. */
 export function relayLines(nickname: string, resolvConf: string | undefined, exitPolicy?: string): string[] {
   return [
     `Nickname ${nickname}`,
     `ContactInfo ${nickname}@testnet.invalid`,
     `Address ${LOOPBACK}`,
-    `ORPort ${LOOPBACK}:auto`,
     'SocksPort 0',
     'AssumeReachable 1',
     'ShutdownWaitLength 0',
