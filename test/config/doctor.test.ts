@@ -104,7 +104,7 @@ test.each([
   expect(examineResolver(relay(`${torrc}0`), GOOD_HOST.addresses)).toEqual([]);
 });
 
-test('every error is told in one run, and nothing that only follows from one', () => {
+test('every error is told in one run, and nothing that only follows from one', async () => {
   const torrc = `Nicknmae a
     ORPort 90o1
     BridgeRelay 1
@@ -120,7 +120,7 @@ test('every error is told in one run, and nothing that only follows from one', (
     AccountingStart never
     KeepalivePeriod 0
     ControlPort 9050`;
-  const findings = examine({ torrc: textSource(`${torrc}\nDataDirectory ${scratch()()}`) }, GOOD_HOST, false);
+  const findings = await examine({ torrc: textSource(`${torrc}\nDataDirectory ${scratch()()}`) }, GOOD_HOST, false);
   const problems = findings.filter(({ level }) => level === 'problem').map(({ message }) => message);
   const lines = problems.map((message) => Number(/^torrc line (\d+)/.exec(message)?.[1] ?? 0));
   expect(lines.sort((a, b) => a - b)).toEqual([0, 1, 2, 4, 5, 7, 8, 9, 10, 11, 12, 13, 14]);

@@ -176,7 +176,7 @@ describe('messages', () => {
     ['ContactInfo "C:\\Users"', 'line 1: ContactInfo: \\U is not an escape'],
     ['ExitPolicy reject *:1\nExitPolicy accept *:x', 'line 2: ExitPolicy:'],
     ['ORPort 1\nRelayBandwidthRate 100 KBits', 'line 2: RelayBandwidthRate: 12800 bytes a second is too little'],
-    ['ORPort relay.example.org:443', 'host names are not looked up'],
+    ['ORPort 192.168.1:443', '"192.168.1" is not an IP address'],
     ['a\0b', 'a NUL byte'],
     ['Socks5Proxy 127.0.0.1:1080', 'line 1: Socks5Proxy: not supported: Ramson would connect directly'],
     ['HiddenServiceDir /a\nHiddenServicePort 80\nHiddenServicePoWDefensesEnabled 1', 'line 3: HiddenServicePoW'],

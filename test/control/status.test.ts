@@ -147,10 +147,10 @@ describe('the screen', () => {
 describe('finding the port', () => {
   const find = (text) => findControlPorts([{ torrc: textSource(text) }]);
 
-  test('prefers a socket, reaches a wildcard on loopback, and reads what auto became', () => {
+  test('prefers a socket, reaches a wildcard on loopback, and reads what auto became', async () => {
     const path = scratch({ ports: 'PORT=127.0.0.1:4000\n' });
     const lines = ['CookieAuthentication 1', 'ControlPort 0.0.0.0:9051', 'ControlPort auto', 'ControlPort unix:/a/b'];
-    expect(find(`${lines.join('\n')}\nControlPortWriteToFile ${path('ports')}`)).toEqual([
+    expect(await find(`${lines.join('\n')}\nControlPortWriteToFile ${path('ports')}`)).toEqual([
       { path: '/a/b' },
       { host: '127.0.0.1', port: 9051 },
       { host: '127.0.0.1', port: 4000 },
@@ -160,23 +160,23 @@ describe('finding the port', () => {
   test.each([
     ['DataDirectory /a', '/a/control'],
     ['DataDirectory "/a #b"\nControlPort auto', '/a #b/control'],
-  ])('with %j, it gives lines that open one', (text, path) => {
+  ])('with %j, it gives lines that open one', async (text, path) => {
     let advice = '';
     try {
-      find(text);
+      await find(text);
     } catch (error) {
       advice = error.message.split('reload:')[1];
     }
-    expect(find(`${text}${advice}`)).toEqual([{ path }]);
+    expect(await find(`${text}${advice}`)).toEqual([{ path }]);
   });
 
   test.each([
     ['/etc/tor/torrc', '/run/tor/control'],
     ['/etc/tor/instances/oak/torrc', '/run/tor-instances/oak/control'],
     ['/home/torrc', undefined],
-  ])('knows what the service reads before %s', (torrc, path) => {
+  ])('knows what the service reads before %s', async (torrc, path) => {
     const defaults = serviceDefaults(torrc, projectPath('packaging/debian/service-defaults-torrc'));
-    expect(defaults && findControlPorts([{ defaults, torrc: textSource('') }])).toEqual(path && [{ path }]);
+    expect(defaults && (await findControlPorts([{ defaults, torrc: textSource('') }]))).toEqual(path && [{ path }]);
   });
 });
 

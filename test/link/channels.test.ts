@@ -137,6 +137,17 @@ describe('time', () => {
     );
     expect([guardSent, noneSent, reducedSent >= 9 && reducedSent <= 15]).toEqual([0, 0, true]);
   });
+
+  simTest("the consensus can turn off a single onion service's padding", async (world) => {
+    const [exempt, padded] = [0, 1].map((value) => {
+      const service = world.addClient('HiddenServiceSingleHopMode 1');
+      service.params.update(new Map([['nf_pad_single_onion', value]]));
+      return service;
+    });
+    for (const service of [exempt, padded]) await world.build({}, world.relays, service);
+    world.clock.advance(140_000);
+    expect([exempt, padded].map(({ channels }) => channels.upkeep.counts.paddingSent > 0)).toEqual([false, true]);
+  });
 });
 
 describe('an open link', () => {

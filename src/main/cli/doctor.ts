@@ -32,7 +32,7 @@ export async function runDoctor(args: string[]): Promise<number> {
     return 0;
   }
   if (invocation.command) throw new OperatorError(`${invocation.command} cannot be used with doctor.`);
-  const found = examine(sourcesOf(invocation), thisHost(), choosesPublicNetwork(invocation));
+  const found = await examine(sourcesOf(invocation), thisHost(), choosesPublicNetwork(invocation));
   const findings = LEVELS.flatMap((wanted) => found.filter(({ level }) => level === wanted));
   process.stdout.write(args.includes('--json') ? `${JSON.stringify({ findings }, undefined, 2)}\n` : report(findings));
   return findings[0]?.level === 'problem' ? 1 : 0;

@@ -77,7 +77,7 @@ class Monitor {
   async report(): Promise<Report> {
     try {
       if (!this.#port) {
-        this.#port = await openStatusPort(findControlPorts(this.#ways));
+        this.#port = await openStatusPort(await findControlPorts(this.#ways));
         this.#busy = await readBusyTimes(this.#port);
         if (this.#busy.length > 0) await delay(INTERVAL_MS);
       }

@@ -44,7 +44,7 @@ export async function runAsTor(args: readonly string[]): Promise<number> {
     log.notice('general', `${PLATFORM} ${runningOn()}.`);
     const sources = sourcesOf(invocation);
     isReading = true;
-    const configuration = new Configuration(sources, log);
+    const configuration = await Configuration.open(sources, log);
     isReading = false;
     if (command) return await runCommand(invocation, configuration, log, logging);
     const input = sources.torrc.path === undefined ? sources.torrc.bytes : undefined;

@@ -18,7 +18,10 @@ const CLIENT_IDLE_MS = 3 * MINUTE_MS;
 const IDLE_CIRCUIT_MS = MINUTE_MS;
 const STUCK_KEEPALIVES = 10;
 
-export type UpkeepSettings = Pick<Options, 'KeepalivePeriod' | 'ConnectionPadding' | 'ReducedConnectionPadding'>;
+export type UpkeepSettings = Pick<
+  Options,
+  'KeepalivePeriod' | 'ConnectionPadding' | 'ReducedConnectionPadding' | 'HiddenServiceSingleHopMode'
+>;
 
 /** What time does to a channel: time-outs, keep-alives and padding. One pass a second serves all of them. */
 export class Upkeep {
@@ -42,7 +45,9 @@ export class Upkeep {
 
   /** For a channel that has just opened. */
   begin(channel: Channel): void {
-    const { ConnectionPadding, ReducedConnectionPadding } = this.#options.current;
+    const { ReducedConnectionPadding, HiddenServiceSingleHopMode } = this.#options.current;
+    const isExempt = HiddenServiceSingleHopMode && !this.#params.flag('nf_pad_single_onion', true);
+    const ConnectionPadding = !isExempt && this.#options.current.ConnectionPadding;
     const isAnonymous = channel.role.own === undefined;
     channel.idleTimeoutMs =
       this.#idleTimeoutMs(channel.isCanonical && !isAnonymous) / (ReducedConnectionPadding ? 2 : 1);

@@ -86,7 +86,7 @@ export function splitUnixPath(line: string): { path: string; rest: string } | un
 
 export function parseHost(text: string): string {
   if (text.toLowerCase() === 'localhost') return '127.0.0.1';
-  return parseIp(text) ?? badValue(`"${text}" is not an IP address (host names are not looked up here)`);
+  return parseIp(text) ?? badValue(`"${text}" is not an IP address or a known host name`);
 }
 
 function tcpPorts(grammar: Grammar, prune = (specs: TcpPortSpec[]) => specs): Kind<readonly TcpPortSpec[]> {

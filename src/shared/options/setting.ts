@@ -8,6 +8,8 @@ export interface Setting {
   readonly where: string;
   /** `+Name` adds to the list of an earlier layer, and `/Name` empties it. */
   readonly prefix?: '+' | '/';
+  /** The value with an address in place of its host name. It takes effect, while `value` is shown and saved. */
+  readonly resolved?: string;
 }
 
 export type Warn = (message: string) => void;
@@ -24,7 +26,7 @@ export function aboutSetting({ where, name }: Setting, message: string): string 
 /** Runs `parse` on the value, and makes its complaints name the file, line and option. */
 export function parseSetting<T>(setting: Setting, parse: (text: string, warn: Warn) => T, warn: Warn = () => {}): T {
   try {
-    return parse(setting.value, (message) => warn(aboutSetting(setting, message)));
+    return parse(setting.resolved ?? setting.value, (message) => warn(aboutSetting(setting, message)));
   } catch (error) {
     throw error instanceof OperatorError ? new OperatorError(aboutSetting(setting, error.message)) : error;
   }

@@ -11,19 +11,18 @@ import { examineKeys } from './examine-keys.ts';
 import { examineAddress, examineListeners, examineMetrics, examineResolver } from './examine-ports.ts';
 import { examineText } from './examine-text.ts';
 import { examineExit, examineNetwork, examineRates } from './examine-traffic.ts';
-import { type Finding, finding, orProblem } from './finding.ts';
+import { asProblem, type Finding, finding, orProblem } from './finding.ts';
 
 /** Everything that there is to say, each thing once. The process becomes the configuration's User. */
-export function examine(sources: Sources, host: Host, publicNetwork: boolean): Finding[] {
+export async function examine(sources: Sources, host: Host, publicNetwork: boolean): Promise<Finding[]> {
   const remarks: Remark[] = [];
-  const findings = orProblem(() => {
-    const { errors, written, options } = surveySources(sources, remarks);
-    return [
+  const findings = await surveySources(sources, remarks)
+    .then(({ errors, written, options }) => [
       ...errors.map((error) => finding('problem', error)),
       ...examineText(written),
       ...examineOptions(options, host, publicNetwork),
-    ];
-  });
+    ])
+    .catch(asProblem);
   const noted = remarks.map(({ severity, message }) => finding(severity === 'warn' ? 'warning' : 'note', message));
   return [...new Map([...noted, ...findings].map((one) => [one.message, one])).values()];
 }

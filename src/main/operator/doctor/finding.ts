@@ -17,9 +17,13 @@ export function orProblem(examine: () => Finding[]): Finding[] {
   try {
     return examine();
   } catch (error) {
-    if (!(error instanceof OperatorError)) throw error;
-    return [finding('problem', error.message)];
+    return asProblem(error);
   }
+}
+
+export function asProblem(error: unknown): Finding[] {
+  if (!(error instanceof OperatorError)) throw error;
+  return [finding('problem', error.message)];
 }
 
 /** With the units of a torrc, in which a KB is 1024 bytes. */

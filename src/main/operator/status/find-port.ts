@@ -1,18 +1,21 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { OperatorError } from '../../../shared/errors.ts';
+import { settle } from '../../../shared/options/adjust.ts';
 import type { Options } from '../../../shared/options/options.ts';
 import { quoteIfNeeded } from '../../../shared/options/quoting.ts';
 import { parseEndpoint } from '../../../shared/policy/address.ts';
 import { expandHome } from '../../runtime/data-directory.ts';
 import { quote } from '../control/syntax.ts';
-import { loadSources, type Source, type Sources } from '../torrc/load.ts';
+import { withAddresses } from '../torrc/host-names.ts';
+import { readSources, type Source, type Sources } from '../torrc/load.ts';
 import { readTorrcBytes } from '../torrc/read-files.ts';
 import { serviceDefaultsPath } from '../torrc/service-defaults.ts';
 
 export type ControlAddress = { readonly path: string } | { readonly host: string; readonly port: number };
 
 const INSTANCE_TORRC = /^\/etc\/tor\/instances\/([A-Za-z0-9]+)\/torrc$/;
+const CONTROL_OPTION = /Control|^CookieAuthentication$|^DataDirectory$/;
 const LOOPBACK_FOR: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' };
 
 /** What the systemd units read before this torrc, if it is one of theirs. */
@@ -25,8 +28,8 @@ export function serviceDefaults(torrc: string, path = serviceDefaultsPath()): So
 }
 
 /** Where a node that was started in any of these ways would listen, Unix sockets first. Never empty. */
-export function findControlPorts(ways: readonly Sources[]): ControlAddress[] {
-  const configurations = ways.map((sources) => loadSources(sources, []).options);
+export async function findControlPorts(ways: readonly Sources[]): Promise<ControlAddress[]> {
+  const configurations = await Promise.all(ways.map(controlOptionsOf));
   const found = new Map(configurations.flatMap(addressesIn).map((address) => [JSON.stringify(address), address]));
   if (found.size > 0) return [...found.values()].sort((a, b) => Number('path' in b) - Number('path' in a));
   const { ControlPort = [], ControlPortWriteToFile } = configurations[0] ?? {};
@@ -40,6 +43,12 @@ export function findControlPorts(ways: readonly Sources[]): ControlAddress[] {
     `${torrc} ${lack}. Add these lines to it, and reload:\n` +
       `  ControlSocket ${quoteIfNeeded(/\s/.test(socket) ? `unix:${quote(socket)}` : socket)}\n  CookieAuthentication 1`,
   );
+}
+
+/** The other options may name files that only the node's user can read, and hosts that we have no need to look up. */
+async function controlOptionsOf(sources: Sources): Promise<Options> {
+  const lines = [...readSources(sources, []).given].filter(([name]) => CONTROL_OPTION.test(name));
+  return settle(await withAddresses(new Map(lines)), () => {}).options;
 }
 
 function addressesIn({ ControlSocket, ControlPort, ControlPortWriteToFile }: Options): ControlAddress[] {

@@ -3,11 +3,13 @@ import { messageOf, OperatorError } from '../../../shared/errors.ts';
 import { assign } from '../../../shared/options/assign.ts';
 import { findGroup, findKeyword, GROUPS, KEYWORDS } from '../../../shared/options/names.ts';
 import { OPTION_ROWS, type OptionName, type Options, type Settings } from '../../../shared/options/options.ts';
+import { STOP_AT_FIRST } from '../../../shared/options/setting.ts';
 import { type Live, Signal, Variable } from '../../../shared/util/signal.ts';
 import { readIfPresent, replaceFileSync } from '../../runtime/files.ts';
 import type { Log } from '../../runtime/log.ts';
 import { differingOptions, dumpSettings, showOption } from './dump.ts';
-import { evaluate, type Loaded, loadSources, type Sources, warningsInto } from './load.ts';
+import { type LookUp, withAddresses } from './host-names.ts';
+import { evaluate, type Loaded, loadSources, readSources, type Sources, warningsInto } from './load.ts';
 import type { Remark } from './review.ts';
 
 /** No value stands for an option that is not set. */
@@ -37,15 +39,23 @@ export class Configuration {
   readonly #options: Variable<Options>;
   readonly #sources: Sources;
   readonly #log: Log;
+  readonly #lookUp: LookUp | undefined;
   #prepare: Prepare | undefined;
   #loaded: Loaded;
   #queue: Promise<unknown> = Promise.resolve();
 
-  /** Reads and checks the sources, and throws an OperatorError if they are wrong. */
-  constructor(sources: Sources, log: Log) {
+  /** Reads the sources, looks up their host names and checks them. Rejects with an OperatorError if they are wrong. */
+  static async open(sources: Sources, log: Log, lookUp?: LookUp): Promise<Configuration> {
+    const loaded = await withRemarks(log, (remarks) => loadSources(sources, remarks, lookUp));
+    return new Configuration(sources, log, { loaded, lookUp });
+  }
+
+  /** By itself it does the same at once, for sources that have no host name. */
+  constructor(sources: Sources, log: Log, opened?: { loaded: Loaded; lookUp: LookUp | undefined }) {
     this.#sources = sources;
     this.#log = log;
-    this.#loaded = this.#withRemarks((remarks) => loadSources(sources, remarks));
+    this.#lookUp = opened?.lookUp;
+    this.#loaded = opened?.loaded ?? loadAtOnce(sources, log);
     this.#options = new Variable(this.#loaded.options);
   }
 
@@ -98,7 +108,7 @@ export class Configuration {
 
   /** For SETCONF and RESETCONF. A name without a value clears the option, or gives it back its default. */
   set(lines: readonly OptionLine[], whenEmpty: 'clear' | 'default'): Promise<void> {
-    return this.#change((remarks) => {
+    return this.#change(async (remarks) => {
       const layer = lines.map(({ name, value = '' }) => ({
         name: memberOf(name, value),
         value,
@@ -113,24 +123,27 @@ export class Configuration {
         if (settings.length === 0 && whenEmpty === 'default') given.delete(option);
         else given.set(option, settings);
       }
-      return { ...this.#loaded, ...evaluate(given, remarks) };
+      // The other lines keep their addresses, so that a name server's outage does not lock a controller out.
+      const changed = new Map([...given].filter(([option]) => changes.has(option)));
+      const resolved = await withAddresses(changed, STOP_AT_FIRST, this.#lookUp);
+      return evaluate({ ...this.#loaded, given: new Map([...given, ...resolved]) }, remarks);
     });
   }
 
   /** For LOADCONF: this text takes the place of the torrc, until the next reload. */
   load(text: string): Promise<void> {
     const torrc = { name: 'the controller', bytes: Buffer.from(text) };
-    return this.#change((remarks) => loadSources({ ...this.#sources, torrc }, remarks));
+    return this.#change((remarks) => loadSources({ ...this.#sources, torrc }, remarks, this.#lookUp));
   }
 
   /** Reads the files again. */
   reload(): Promise<void> {
-    return this.#change((remarks) => loadSources(this.#sources, remarks));
+    return this.#change((remarks) => loadSources(this.#sources, remarks, this.#lookUp));
   }
 
   /** Gives the parts the same options again, so that they reopen their own files. */
   reapply(): Promise<void> {
-    return this.#change(() => this.#loaded);
+    return this.#change(async () => this.#loaded);
   }
 
   /** For SAVECONF. A torrc that a person wrote is first copied to `.orig.1`, as tor does. */
@@ -151,8 +164,10 @@ export class Configuration {
     }
   }
 
-  #change(make: (remarks: Remark[]) => Loaded): Promise<void> {
-    const done = this.#queue.then(() => this.#adopt(atStage('check', () => this.#withRemarks(make))));
+  #change(make: (remarks: Remark[]) => Promise<Loaded>): Promise<void> {
+    const done = this.#queue
+      .then(() => withRemarks(this.#log, make).catch((error) => rethrowAt('check', error)))
+      .then((next) => this.#adopt(next));
     this.#queue = done.catch(() => {});
     return done;
   }
@@ -169,15 +184,24 @@ export class Configuration {
     this.#options.set(next.options);
     if (differing.length > 0) this.changed.emit(differing.flatMap((name) => linesOf(next.settings, name)));
   }
+}
 
-  #withRemarks(make: (remarks: Remark[]) => Loaded): Loaded {
-    const remarks: Remark[] = [];
-    try {
-      return make(remarks);
-    } finally {
-      for (const { severity, message } of remarks) this.#log.write(severity, 'config', [message]);
-    }
+function withRemarks(log: Log, make: (remarks: Remark[]) => Promise<Loaded>): Promise<Loaded> {
+  const remarks: Remark[] = [];
+  return make(remarks).finally(() => logRemarks(log, remarks));
+}
+
+function loadAtOnce(sources: Sources, log: Log): Loaded {
+  const remarks: Remark[] = [];
+  try {
+    return evaluate(readSources(sources, remarks), remarks);
+  } finally {
+    logRemarks(log, remarks);
   }
+}
+
+function logRemarks(log: Log, remarks: readonly Remark[]): void {
+  for (const { severity, message } of remarks) log.write(severity, 'config', [message]);
 }
 
 /** For `GETINFO config/names`: lines of `Name Type`. */

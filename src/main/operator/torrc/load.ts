@@ -4,6 +4,7 @@ import { assign } from '../../../shared/options/assign.ts';
 import type { Options, Settings } from '../../../shared/options/options.ts';
 import { type Attempt, type Setting, STOP_AT_FIRST, type Warn } from '../../../shared/options/setting.ts';
 import { checkOptions } from './check.ts';
+import { type LookUp, withAddresses } from './host-names.ts';
 import { type Layer, readLayer, readTorrcBytes } from './read-files.ts';
 import { type Remark, Review } from './review.ts';
 
@@ -34,9 +35,9 @@ export interface Loaded {
 }
 
 /** `remarks` is added to as it goes, so that it is of use when this throws. */
-export function loadSources(sources: Sources, remarks: Remark[]): Loaded {
-  const { given, baseline, hasInclude, paths } = readSources(sources, remarks);
-  return { ...evaluate(given, remarks), baseline, hasInclude, paths };
+export async function loadSources(sources: Sources, remarks: Remark[], lookUp?: LookUp): Promise<Loaded> {
+  const read = readSources(sources, remarks);
+  return evaluate({ ...read, given: await withAddresses(read.given, STOP_AT_FIRST, lookUp) }, remarks);
 }
 
 /** Lays the sources over one another. `written` is every line of them all. */
@@ -51,10 +52,11 @@ export function readSources(sources: Sources, remarks: Remark[], attempt = STOP_
   return { given, baseline, hasInclude, written, paths: [...defaults.paths, ...paths] };
 }
 
-export function evaluate(given: Settings, remarks: Remark[]): Pick<Loaded, 'options' | 'given' | 'settings'> {
+export function evaluate(read: Omit<Loaded, 'options' | 'settings'>, remarks: Remark[]): Loaded {
+  const { given, baseline, hasInclude, paths } = read;
   const { options, settings } = settle(given, warningsInto(remarks));
   checkOptions(new Review(options, settings, remarks));
-  return { options, given, settings };
+  return { options, given, settings, baseline, hasInclude, paths };
 }
 
 export function warningsInto(remarks: Remark[]): Warn {

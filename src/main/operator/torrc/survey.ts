@@ -4,6 +4,7 @@ import { findKeyword } from '../../../shared/options/names.ts';
 import { OPTION_ROWS, type Options, type Settings } from '../../../shared/options/options.ts';
 import type { Attempt, Setting } from '../../../shared/options/setting.ts';
 import { checkOptions } from './check.ts';
+import { withAddresses } from './host-names.ts';
 import { readSources, type Sources, warningsInto } from './load.ts';
 import { type Remark, Review } from './review.ts';
 
@@ -18,7 +19,7 @@ interface Survey {
 const ignore = (): void => {};
 
 /** Loads a configuration past its errors. It throws only if a whole file cannot be read. */
-export function surveySources(sources: Sources, remarks: Remark[]): Survey {
+export async function surveySources(sources: Sources, remarks: Remark[]): Promise<Survey> {
   const errors: string[] = [];
   const attempt: Attempt = (step) => {
     try {
@@ -30,7 +31,7 @@ export function surveySources(sources: Sources, remarks: Remark[]): Survey {
     }
   };
   const { given, written } = readSources(sources, remarks, attempt);
-  const readable = withoutUnreadable(given, attempt);
+  const readable = withoutUnreadable(await withAddresses(given, attempt), attempt);
   const dropped = written.filter(({ name, where }) => errors.some((error) => isAbout(error, where, name)));
   const unreadable = errors.splice(0);
   const first = settle(readable, warningsInto(remarks));

@@ -8,6 +8,7 @@ import { parseServicePort } from '../../../../shared/options/table/services.ts';
 import type { OnionService } from '../../../onion/service/service.ts';
 import type { OnionServices, ServiceRequest } from '../../../onion/service/services.ts';
 import type { ServiceRoute } from '../../../onion/service/settings.ts';
+import { withTargetAddress } from '../../torrc/host-names.ts';
 import { OK, type Reply } from '../reply.ts';
 import type { Caller, Commands } from '../session.ts';
 import { Arguments, type Command, parseNumber, quote, refuse } from '../syntax.ts';
@@ -45,11 +46,12 @@ export class EphemeralServices {
     return [...this.#added].filter(([, { owner }]) => owner === caller).map(([address]) => address);
   }
 
-  #add(command: Command, caller: Caller): Reply {
+  async #add(command: Command, caller: Caller): Promise<Reply> {
     const args = new Arguments(command, 1, KEYWORDS);
+    const ports = await parseRoutes(args.all('port'), caller);
     const flags = parseFlags(args);
     const request = {
-      ...parseSettings(args, flags, this.#services.areSingleHop),
+      ...parseSettings(args, ports, flags, this.#services.areSingleHop),
       secretKey: parseKey(args.words[0] ?? ''),
     };
     const service = this.#start(request);
@@ -92,8 +94,12 @@ function parseFlags(args: Arguments): Set<string> {
   return new Set(flags.map((flag) => flag.toLowerCase()));
 }
 
-function parseSettings(args: Arguments, flags: ReadonlySet<string>, isSingleHop: boolean): ServiceRequest {
-  const ports = args.all('port').map(parseRoute);
+function parseSettings(
+  args: Arguments,
+  ports: ServiceRoute[],
+  flags: ReadonlySet<string>,
+  isSingleHop: boolean,
+): ServiceRequest {
   const clients = args
     .all('clientauthv3')
     .map((key) => fromBase32(key, CURVE_KEY_BYTES) ?? refuse(512, 'Cannot decode v3 client auth key'));
@@ -115,13 +121,22 @@ function parseSettings(args: Arguments, flags: ReadonlySet<string>, isSingleHop:
   };
 }
 
-function parseRoute(text: string): ServiceRoute {
+async function parseRoutes(texts: readonly string[], caller: Caller): Promise<ServiceRoute[]> {
+  const routes: ServiceRoute[] = [];
+  let hasLeft = false;
+  const unwatch = caller.closed.on(() => {
+    hasLeft = true;
+  });
   try {
-    return parseServicePort(text.replace(',', ' '));
+    for (const text of texts) routes.push(parseServicePort(await withTargetAddress(text.replace(',', ' '))));
   } catch (error) {
     if (!(error instanceof OperatorError)) throw error;
-    return refuse(512, `Invalid VIRTPORT/TARGET: ${error.message}`);
+    refuse(512, `Invalid VIRTPORT/TARGET: ${error.message}`);
+  } finally {
+    unwatch();
   }
+  // A service whose controller went while a name was looked up would never be removed.
+  return hasLeft ? refuse(551, 'The connection has closed') : routes;
 }
 
 /** Undefined if a new key is wanted. No refusal repeats the text, which may be a secret. */
