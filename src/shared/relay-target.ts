@@ -1,7 +1,7 @@
 import type { Endpoint } from './policy/address.ts';
 
 export interface RelayIdentity {
-  /** SHA-1 of the RSA identity key: the fingerprint. */
+  /** SHA-1 of the RSA identity key: the fingerprint. It is empty only to dial a bridge whose line gives none. */
   readonly rsaId: Buffer;
   readonly ed25519Id?: Buffer | undefined;
 }

@@ -53,7 +53,7 @@ describe('entry guards', () => {
     const { fingerprint } = fakeRelays(5)[4];
     const dates = 'sampled_on=2025-12-20T01:02:03 sampled_idx=0 sampled_by=0.4.9.11 listed=1';
     const used = `in=default rsa_id=${fingerprint} nickname=relay4 ${dates} confirmed_on=2025-12-21T00:00:00 confirmed_idx=0 pb_use_attempts=3.000000`;
-    const bridge = `in=bridges rsa_id=${'A'.repeat(40)} ${dates} bridge_addr=192.0.2.1:443`;
+    const bridge = `in=bridges rsa_id=${'A'.repeat(40)} bridge_addr=192.0.2.1:443 ${dates}`;
     const { guards, state } = pathWorld({ state: fakeState({ Guard: [used, bridge, 'in=default rsa_id=12'] }) });
     expect(guards.pick('traffic').nickname).toBe('relay4');
     expect(state.getAll('Guard')).toEqual(expect.arrayContaining([used, bridge]));

@@ -114,7 +114,7 @@ test('every error is told in one run, and nothing that only follows from one', a
     ExitPolicy allow *:443
     Log loud
     %include /no/such/file
-    UseBridges 1
+    HTTPProxy 127.0.0.1
     HiddenServicePort 80
     Nickname elm\u200b
     AccountingStart never

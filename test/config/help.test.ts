@@ -27,7 +27,7 @@ test.each([
   ['--hash-password doctor', /^16:/],
   ['help -f', /^--torrc-file FILE\n +read this torrc/],
   ['help --bandwidthrate', /^BandwidthRate\n.*Value: size\. .*KBits.*Default: 1 GB\n$/s],
-  ['help DataDirectory UseBridges', /needs a restart.*\n\nUseBridges\n.*Refused: Ramson would/s],
+  ['help DataDirectory HTTPProxy', /needs a restart.*\n\nHTTPProxy\n.*Refused: Ramson would/s],
   ['help MaxConn', /^ConnLimit\n/],
   ['help accounting', /^AccountingMax\n.*^AccountingStart\n/ms],
   ['help hibernate', /^AccountingMax\n/],

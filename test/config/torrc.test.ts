@@ -178,7 +178,7 @@ describe('messages', () => {
     ['ORPort 1\nRelayBandwidthRate 100 KBits', 'line 2: RelayBandwidthRate: 12800 bytes a second is too little'],
     ['ORPort 192.168.1:443', '"192.168.1" is not an IP address'],
     ['a\0b', 'a NUL byte'],
-    ['Socks5Proxy 127.0.0.1:1080', 'line 1: Socks5Proxy: not supported: Ramson would connect directly'],
+    ['HTTPProxy 127.0.0.1:1080', 'line 1: HTTPProxy: not supported: Ramson would connect directly'],
     ['HiddenServiceDir /a\nHiddenServicePort 80\nHiddenServicePoWDefensesEnabled 1', 'line 3: HiddenServicePoW'],
   ])('%j is refused', (text, message) => {
     expect(() => configure(text)).toThrow(message);

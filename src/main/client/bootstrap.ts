@@ -6,6 +6,10 @@ import type { Log } from '../runtime/log.ts';
 /** Controllers and scripts match these, so they are tor's own figures and words. */
 const PHASES = {
   starting: [0, 'Starting'],
+  conn_pt: [1, 'Connecting to pluggable transport'],
+  conn_done_pt: [2, 'Connected to pluggable transport'],
+  conn_proxy: [3, 'Connecting to proxy'],
+  conn_done_proxy: [4, 'Connected to proxy'],
   conn: [5, 'Connecting to a relay'],
   conn_done: [10, 'Connected to a relay'],
   handshake: [14, 'Handshaking with a relay'],
@@ -17,6 +21,10 @@ const PHASES = {
   requesting_descriptors: [45, 'Asking for relay descriptors'],
   loading_descriptors: [50, 'Loading relay descriptors'],
   enough_dirinfo: [75, 'Loaded enough directory info to build circuits'],
+  ap_conn_pt: [76, 'Connecting to pluggable transport to build circuits'],
+  ap_conn_done_pt: [77, 'Connected to pluggable transport to build circuits'],
+  ap_conn_proxy: [78, 'Connecting to proxy to build circuits'],
+  ap_conn_done_proxy: [79, 'Connected to proxy to build circuits'],
   ap_conn: [80, 'Connecting to a relay to build circuits'],
   ap_conn_done: [85, 'Connected to a relay to build circuits'],
   ap_handshake: [89, 'Finishing handshake with a relay to build circuits'],
@@ -80,7 +88,12 @@ export class Bootstrap {
   /** A link that we opened has got this far. */
   noteLink(state: ChannelState): void {
     const phase = LINK_PHASES[state];
-    if (phase) this.#reach(this.#status.percent >= PHASES.enough_dirinfo[0] ? `ap_${phase}` : phase);
+    if (phase) this.#reachWithLink(phase);
+  }
+
+  /** For a link through a transport or a proxy, this takes the place of 'connecting'. */
+  noteDetour(via: 'transport' | 'proxy', isReached: boolean): void {
+    this.#reachWithLink(`${isReached ? 'conn_done' : 'conn'}_${via === 'proxy' ? via : 'pt'}`);
   }
 
   /** A circuit of this many hops has its link. */
@@ -106,6 +119,10 @@ export class Bootstrap {
     if (isSerious) this.#log.limited('bootstrap problem', 60, 'warn', 'control', message);
     else this.#log.info('control', message);
     this.changed.emit({ ...this.#status, problem: { warning, count, isSerious } });
+  }
+
+  #reachWithLink(phase: Extract<Phase, `conn${string}` | `handshake${string}`>): void {
+    this.#reach(this.#status.percent >= PHASES.enough_dirinfo[0] ? `ap_${phase}` : phase);
   }
 
   /** `fraction` is how much of `loading_descriptors` is done. */

@@ -5,13 +5,14 @@ import { type Random, secureRandom } from '../../shared/util/random.ts';
 import { watchForJumps } from '../runtime/clock.ts';
 import type { Memory } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
-import type { Directory, DirectoryTexts, OpenDirStream, UploadResult } from './directory.ts';
+import type { Directory, DirectoryTexts, OpenDirStream, PickGuard, UploadResult } from './directory.ts';
 import { Downloads } from './fetch/downloads.ts';
 import { Sources } from './fetch/sources.ts';
 import { Transport } from './fetch/transport.ts';
 import { uploadDescriptor } from './fetch/upload.ts';
 import { NetworkView } from './network-view.ts';
 import { KIND_LISTED_IN } from './settings.ts';
+import { bridgeDescriptors } from './store/bridge-descriptors.ts';
 import { DocumentCache } from './store/document-cache.ts';
 import type { StoreDeps } from './store/store-deps.ts';
 import { Unparseable } from './store/unparseable.ts';
@@ -23,7 +24,7 @@ interface CachingDirectoryDeps extends StoreDeps {
   readonly params: NetworkParams;
   readonly random?: Random;
   readonly openDirStream: OpenDirStream;
-  openDirPort(endpoint: Endpoint): Duplex;
+  openDirPort(endpoint: Endpoint): Duplex | Promise<Duplex>;
   /** A relay never asks itself for documents. */
   readonly ownRsaId?: () => Buffer | undefined;
 }
@@ -33,6 +34,7 @@ export class CachingDirectory extends NetworkView implements Directory {
   readonly cache: DocumentCache;
   readonly downloads: Downloads;
   readonly texts: DirectoryTexts;
+  readonly bridgeDescriptors: Directory['bridgeDescriptors'];
   readonly #settings: StoreDeps['settings'];
   readonly #log: StoreDeps['log'];
   readonly #sources: Sources;
@@ -47,6 +49,7 @@ export class CachingDirectory extends NetworkView implements Directory {
     super({ cache, clock, log, params, settings });
     this.cache = cache;
     this.texts = directoryTexts(cache, () => this.held);
+    this.bridgeDescriptors = bridgeDescriptors(cache.descriptors.server);
     this.#settings = settings;
     this.#log = log;
     this.#clock = clock;
@@ -83,22 +86,20 @@ export class CachingDirectory extends NetworkView implements Directory {
 
   /** Resolves once the cache on disk has been read. Fetching goes on from then until `close`. */
   async start(): Promise<void> {
-    const planAfresh = (): void => {
-      this.followCache();
-      this.downloads.plan().catch((error: unknown) => this.#log.bug('planning directory downloads', error));
-    };
-    // What failed or was put off on a wrong clock says nothing about now.
-    const jumps = watchForJumps(this.#clock, () => {
-      this.#sources.forgetFailures();
-      this.descriptorsChanged();
-      planAfresh();
-    });
-    this.#stops = [this.#settings.changed.on(planAfresh), jumps.cancel];
+    const jumps = watchForJumps(this.#clock, () => this.tryAgain());
+    this.#stops = [this.#settings.changed.on(() => this.#planAfresh()), jumps.cancel];
     await this.downloads.plan();
     this.noteStarted();
   }
 
-  useGuards(pick: () => RelayTarget | undefined, canReach?: (server: RelayTarget) => boolean): void {
+  tryAgain(): void {
+    if (this.#stops.length === 0) return;
+    this.#sources.forgetFailures();
+    this.descriptorsChanged();
+    this.#planAfresh();
+  }
+
+  useGuards(pick: PickGuard, canReach?: (server: RelayTarget) => boolean): void {
     this.#sources.canReach = canReach;
     this.#sources.pickGuard = pick;
   }
@@ -110,9 +111,14 @@ export class CachingDirectory extends NetworkView implements Directory {
   /** Resolves once what was being written is on disk. */
   override async close(): Promise<void> {
     super.close();
-    for (const stop of this.#stops) stop();
+    for (const stop of this.#stops.splice(0)) stop();
     this.downloads.close();
     this.#transport.close();
     await Promise.all([this.cache.close(), this.#unparseable.close()]);
+  }
+
+  #planAfresh(): void {
+    this.followCache();
+    this.downloads.plan().catch((error: unknown) => this.#log.bug('planning directory downloads', error));
   }
 }

@@ -1,6 +1,7 @@
 import type { Duplex } from 'node:stream';
 import type { ConsensusHeader } from '../../shared/documents/consensus.ts';
 import type { Flavor } from '../../shared/documents/consensus-entries.ts';
+import type { ServerDescriptor } from '../../shared/documents/server-descriptor.ts';
 import type { DescriptorKind } from '../../shared/jobs/directory.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import type { RelayTarget } from '../../shared/relay-target.ts';
@@ -67,6 +68,19 @@ export interface DirectoryTexts {
   serverDigest(rsaId: Uint8Array): string | undefined;
 }
 
+/** The cached descriptors of a client's bridges: the newest of each. They are never served. */
+export interface BridgeDescriptors {
+  /** Await it before the others. */
+  load(): Promise<void>;
+  /** Its signatures have yet to be checked. */
+  get(rsaId: Uint8Array): Buffer | undefined;
+  add(text: Buffer, descriptor: ServerDescriptor, nowMs: number): void;
+  clear(): void;
+}
+
+/** Gives a guard that passes the test, if there is one. */
+export type PickGuard = (isAcceptable?: (server: RelayTarget) => boolean) => RelayTarget | undefined;
+
 /** What this node knows of the network. */
 export interface Directory {
   /** The newest of the flavour that we build circuits from. It may have expired. */
@@ -78,6 +92,7 @@ export interface Directory {
   readonly progress: DirProgress;
   readonly authorities: readonly DirSource[];
   readonly texts: DirectoryTexts;
+  readonly bridgeDescriptors: BridgeDescriptors;
 
   /** A new consensus is in use; the network parameters are already its own. `changed` follows. */
   readonly consensusChanged: Signal;
@@ -92,9 +107,11 @@ export interface Directory {
 
   /**
    * `pick` is asked for each of a client's fetches once there is a consensus. If it gives undefined the directory
-   * chooses, among the servers that have an ORPort which `canReach` allows.
+   * chooses, among the servers that have an ORPort which `canReach` allows. With UseBridges, only `pick` is ever asked.
    */
-  useGuards(pick: () => RelayTarget | undefined, canReach?: (server: RelayTarget) => boolean): void;
+  useGuards(pick: PickGuard, canReach?: (server: RelayTarget) => boolean): void;
+  /** What has failed or been put off says nothing about now. `changed` follows, if there is a consensus. */
+  tryAgain(): void;
   /** Posts a descriptor, with any extra-info after it, to each authority of that kind. Never rejects. */
   uploadDescriptor(text: string | Buffer, to?: 'v3' | 'bridge'): Promise<UploadResult[]>;
 }

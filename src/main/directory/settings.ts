@@ -20,6 +20,8 @@ export interface DirSettings {
   /** A relay that is not a bridge, and so need not behave like a client. */
   readonly isPublicRelay: boolean;
   readonly isCache: boolean;
+  /** Everything is then fetched from them. */
+  readonly usesBridges: boolean;
   readonly isTesting: boolean;
   readonly isOffline: boolean;
   readonly isFetching: boolean;
@@ -67,6 +69,7 @@ export function dirSettings(options: Options, publicNetwork: boolean): DirSettin
     isRelay: relays,
     isPublicRelay,
     isCache,
+    usesBridges: options.UseBridges,
     isTesting: options.TestingTorNetwork,
     isOffline: options.DisableNetwork,
     isFetching: options.FetchServerDescriptors && !options.DisableNetwork,

@@ -33,13 +33,19 @@ export function tlsTransports(
   return {
     linkBytes: NODE_LINK_BYTES,
     close() {},
-    dial: (to) => TlsTransport.dial(connect(to), initiatorContext, inbox).limitRecords(recordBytes),
+    dial: (to) =>
+      new TlsTransport(connect(to), { secureContext: initiatorContext, isResponder: false, inbox, recordBytes }),
     accept(socket, credentials) {
       const context =
         responderContexts.get(credentials) ??
         createLinkContext({ key: credentials.tlsKeyPem, cert: credentials.tlsCertPem });
       responderContexts.set(credentials, context);
-      return TlsTransport.accept(socket, context, inbox).limitRecords(recordBytes);
+      return new TlsTransport(socket.setNoDelay(true), {
+        secureContext: context,
+        isResponder: true,
+        inbox,
+        recordBytes,
+      });
     },
   };
 }
@@ -58,57 +64,46 @@ function createLinkContext(identity?: { key: string; cert: string }): SecureCont
   });
 }
 
+interface TlsSetting extends TlsSettings {
+  readonly secureContext: SecureContext;
+  readonly isResponder: boolean;
+  readonly inbox: Buffer;
+}
+
 class TlsTransport implements Transport {
-  readonly #tls: TLSSocket;
   readonly #tcp: Socket;
-  readonly #inbox: Buffer;
-  readonly #isResponder: boolean;
+  readonly #setting: TlsSetting;
+  /** A socket that we dial gets it only once it is connected, since a proxy's handshake may come first. */
+  #started: TLSSocket | undefined;
   #events: TransportEvents | undefined;
   #tcpBytesRead = 0;
   #largestRead = HANDSHAKE_BUFFER_BYTES;
   #largestWrite = HANDSHAKE_BUFFER_BYTES;
 
-  private constructor(tls: TLSSocket, tcp: Socket, inbox: Buffer, isResponder: boolean) {
-    this.#tls = tls;
+  constructor(tcp: Socket, setting: TlsSetting) {
     this.#tcp = tcp;
-    this.#inbox = inbox;
-    this.#isResponder = isResponder;
-  }
-
-  static accept(socket: Socket, secureContext: SecureContext, inbox: Buffer): TlsTransport {
-    socket.setNoDelay(true);
-    return new TlsTransport(new TLSSocket(socket, { isServer: true, secureContext }), socket, inbox, true);
-  }
-
-  static dial(socket: Socket, secureContext: SecureContext, inbox: Buffer): TlsTransport {
-    // The certificate means nothing to TLS here: CERTS binds it to the relay's identity.
-    const tls = connectTls({ socket, secureContext, servername: randomHostname('com'), rejectUnauthorized: false });
-    return new TlsTransport(tls, socket, inbox, false);
+    this.#setting = setting;
   }
 
   get descriptor(): number {
-    return descriptorOf(this.#tls);
-  }
-
-  limitRecords(bytes: number | undefined): this {
-    if (bytes !== undefined && !this.#tls.setMaxSendFragment(bytes))
-      throw new RangeError(`TLS has no records of ${bytes} bytes`);
-    return this;
+    return descriptorOf(this.#started ?? this.#tcp);
   }
 
   start(events: TransportEvents): void {
     this.#events = events;
-    const tls = this.#tls;
-    const fail = (error: Error): void => this.#events?.failed(error);
-    const hangUp = (): void => fail(new PeerError('the peer closed the connection'));
-    tls.on('error', fail).on('end', hangUp).on('close', hangUp);
-    onTlsError(tls, fail);
-    if (!this.#isResponder) tls.once('connect', () => this.#events?.connected());
-    tls.once(this.#isResponder ? 'secure' : 'secureConnect', () => {
-      // OpenSSL would refuse each request to renegotiate and carry on, at a cost to us and none to the peer.
-      if (tls.getProtocol() === 'TLSv1.2') tls.on('secure', () => fail(new PeerError('the peer asked to renegotiate')));
-      this.#startReading(events);
-      this.#events?.secured();
+    const { secureContext, isResponder } = this.#setting;
+    if (isResponder) {
+      this.#begin(new TLSSocket(this.#tcp, { isServer: true, secureContext }), events);
+      return;
+    }
+    const socket = this.#tcp.on('error', (error) => this.#events?.failed(error));
+    socket.once('connect', () => {
+      // The certificate means nothing to TLS here: CERTS binds it to the relay's identity.
+      this.#begin(
+        connectTls({ socket, secureContext, servername: randomHostname('com'), rejectUnauthorized: false }),
+        events,
+      );
+      this.#events?.connected();
     });
   }
 
@@ -124,21 +119,21 @@ class TlsTransport implements Transport {
   }
 
   pause(): void {
-    this.#tls.pause();
+    this.#started?.pause();
   }
 
   resume(): void {
-    this.#tls.resume();
+    this.#started?.resume();
   }
 
   destroy(): void {
     this.#events = undefined;
-    this.#tls.destroy();
+    (this.#started ?? this.#tcp).destroy();
   }
 
   certificate(): Buffer {
     // Not getPeerX509Certificate, which on Node 20 takes the certificate out of the session.
-    const der = (this.#isResponder ? this.#tls.getX509Certificate() : this.#tls.getPeerCertificate())?.raw;
+    const der = (this.#setting.isResponder ? this.#tls.getX509Certificate() : this.#tls.getPeerCertificate())?.raw;
     if (!der) throw new PeerError('TLS has no certificate');
     return der;
   }
@@ -147,9 +142,31 @@ class TlsTransport implements Transport {
     return this.#tls.exportKeyingMaterial(length, label, context);
   }
 
+  get #tls(): TLSSocket {
+    if (!this.#started) throw new Error('TLS has not begun');
+    return this.#started;
+  }
+
+  #begin(tls: TLSSocket, events: TransportEvents): void {
+    const { isResponder, recordBytes } = this.#setting;
+    this.#started = tls;
+    if (recordBytes !== undefined && !tls.setMaxSendFragment(recordBytes))
+      throw new RangeError(`TLS has no records of ${recordBytes} bytes`);
+    const fail = (error: Error): void => this.#events?.failed(error);
+    const hangUp = (): void => fail(new PeerError('the peer closed the connection'));
+    tls.on('error', fail).on('end', hangUp).on('close', hangUp);
+    onTlsError(tls, fail);
+    tls.once(isResponder ? 'secure' : 'secureConnect', () => {
+      // OpenSSL would refuse each request to renegotiate and carry on, at a cost to us and none to the peer.
+      if (tls.getProtocol() === 'TLSv1.2') tls.on('secure', () => fail(new PeerError('the peer asked to renegotiate')));
+      this.#startReading(events);
+      this.#events?.secured();
+    });
+  }
+
   #startReading(events: TransportEvents): void {
     const counter = readCounterOf(this.#tcp);
-    readInto(this.#tls, this.#inbox, (length, bytes) => {
+    readInto(this.#tls, this.#setting.inbox, (length, bytes) => {
       if (this.#largestRead < MOST_READ_BYTES) this.#measureRead(counter.bytesRead);
       events.received(length, bytes);
     });

@@ -1,4 +1,5 @@
 import { ENTRY_PORTS, type Options } from '../../shared/options/options.ts';
+import { routeTo } from '../../shared/options/routes.ts';
 import { type Live, Variable } from '../../shared/util/signal.ts';
 import { Bootstrap } from '../client/bootstrap.ts';
 import { BuildTimes } from '../client/circuits/build-times.ts';
@@ -18,9 +19,11 @@ import { ClientStreams } from '../client/streams/client-streams.ts';
 import { connect, type Destination, lookUp } from '../client/streams/in-process.ts';
 import { Screening } from '../client/streams/screening.ts';
 import type { Directory, OpenDirStream } from '../directory/directory.ts';
+import type { KnownRelay } from '../directory/known-relay.ts';
 import type { GeoIp } from '../runtime/geoip.ts';
 import type { Listeners } from '../runtime/listeners.ts';
 import type { StateFile } from '../runtime/state-file.ts';
+import { createBridgesPart } from './bridges-part.ts';
 import type { Core } from './core.ts';
 
 const FIRST_PREDICTED_PORT = 443;
@@ -44,7 +47,17 @@ export type ClientPart = ReturnType<typeof createClientPart>;
 export function createClientPart(deps: ClientPartDeps) {
   const { core, state, listeners, directory, geoip, ownRsaId, dormancy } = deps;
   const { options, ready, stops } = followOptions(deps);
-  const basics = { ...core, options, state, dormancy, directory, listeners, account: core.memory.accounts.streams };
+  const bridges = new Variable<readonly KnownRelay[] | undefined>(undefined);
+  const basics = {
+    ...core,
+    options,
+    state,
+    dormancy,
+    bridges,
+    directory,
+    listeners,
+    account: core.memory.accounts.streams,
+  };
   const bootstrap = new Bootstrap(core.log);
   const pathing = createPathing({ ...basics, countryOf: (ip) => geoip.country(ip), ownRsaId });
   const buildTimes = new BuildTimes(basics);
@@ -59,18 +72,24 @@ export function createClientPart(deps: ClientPartDeps) {
   const dirStreams = new DirStreams(pooling);
 
   directory.useGuards(
-    () => (options.current.UseEntryGuards ? pathing.guards.pick('directory') : undefined),
+    (isAcceptable) => (options.current.UseEntryGuards ? pathing.guards.pick('directory', isAcceptable) : undefined),
     (server) => pathing.rules.reachablePorts(server).length > 0,
   );
   if (hasEntryPorts(options.current)) exits.expect(FIRST_PREDICTED_PORT);
   stops.push(
     streams.newIdentity.on(() => pathing.vanguards.drop()),
     directory.progressed.on((progress) => bootstrap.noteDirectory(progress)),
-    core.channels.changed.on((channel) => channel.isInitiator && bootstrap.noteLink(channel.state)),
+    core.channels.changed.on(({ isInitiator, state, remote }) => {
+      const isDetour = state === 'connecting' && routeTo(options.current, remote).is !== 'direct';
+      if (isInitiator && !isDetour) bootstrap.noteLink(state);
+    }),
+    core.outbound.detoured.on(({ via, isReached }) => bootstrap.noteDetour(via, isReached)),
   );
   const openDirStream: OpenDirStream = (target, isAnonymous) => dirStreams.open(target, isAnonymous);
+  const bridgesPart = createBridgesPart({ ...pooling, openDirStream });
   return {
     bootstrap,
+    bridgeDownloads: () => bridgesPart.downloads,
     builder,
     buildTimes,
     guards: pathing.guards,
@@ -86,7 +105,7 @@ export function createClientPart(deps: ClientPartDeps) {
     start: ready,
     close(): void {
       for (const stop of stops) stop?.();
-      for (const part of [exits, streams, ports, builder, buildTimes, addresses]) part.close();
+      for (const part of [bridgesPart, exits, streams, ports, builder, buildTimes, addresses]) part.close();
     },
   };
 }

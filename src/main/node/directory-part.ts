@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import type { Socket } from 'node:net';
 import { OperatorError } from '../../shared/errors.ts';
 import type { Options } from '../../shared/options/options.ts';
@@ -18,6 +19,7 @@ import type { Listeners } from '../runtime/listeners.ts';
 import type { Memory } from '../runtime/memory.ts';
 import type { Outbound } from '../runtime/outbound.ts';
 import type { NetworkParams } from '../runtime/params.ts';
+import { Tunnel } from '../runtime/tunnel.ts';
 
 interface DirectoryPartDeps extends Omit<StoreDeps, 'settings'> {
   readonly bandwidth: Pick<Bandwidth, 'meter'>;
@@ -68,8 +70,12 @@ export function createDirectoryPart(deps: DirectoryPartDeps): DirectoryPart {
     }
   };
 
-  const openDirPort = (endpoint: Endpoint): Socket => {
+  const openDirPort = (endpoint: Endpoint): Socket | Promise<Socket> => {
     const socket = deps.outbound.connect(endpoint, 'dir');
+    if (socket instanceof Tunnel) return once(socket, 'connect').then(() => metered(socket, endpoint));
+    return metered(socket, endpoint);
+  };
+  const metered = (socket: Socket, endpoint: Endpoint): Socket => {
     const meter = bandwidth.meter(endpoint.host, false, socket);
     meterReads(socket, meter, clock);
     return socket.on('close', () => meter.write.spend(clock.monotonicMs(), socket.bytesWritten));

@@ -19,6 +19,7 @@ import { StateFile } from '../runtime/state-file.ts';
 import { WorkerPool } from '../runtime/worker-pool.ts';
 import { createClientPart } from './client-part.ts';
 import { createCore } from './core.ts';
+import { createDetourPart } from './detour-part.ts';
 import { createDirectoryPart } from './directory-part.ts';
 import { Heartbeat } from './heartbeat.ts';
 import { createOnionPart } from './onion-part.ts';
@@ -56,6 +57,7 @@ async function assemble(options: Live<Options>, deps: NodeDeps, own: Own) {
   const workers = deps.workers ?? own(new WorkerPool({ log, numCpus, memoryLimit }));
   const isDormant = new Variable(false);
   const core = own(createCore({ options, clock, log, native, isDormant }));
+  own(createDetourPart(core, paths.data));
   if (deps.heap) own(new Reclaimer({ ...core, heap: deps.heap }));
   own({ close: watchDescriptors(core).cancel });
   listeners.mayKeep = (kind) => core.reserve.mayKeep(kind === 'control' || kind === 'metrics');

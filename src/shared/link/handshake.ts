@@ -149,7 +149,7 @@ export class LinkHandshake {
     const { tls } = this.#setting;
     if (command === CERTS) {
       this.#peer = checkResponderCerts(body, tls.certificate(), wallMs);
-      if (!hasIdentity(this.#peer, expected))
+      if (expected.rsaId.length > 0 && !hasIdentity(this.#peer, expected))
         throw new WrongIdentity(`the relay has another identity, ${toHex(this.#peer.rsaId)}`);
       this.#allowed = [AUTH_CHALLENGE, NETINFO];
     } else if (command === AUTH_CHALLENGE) {

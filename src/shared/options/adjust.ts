@@ -85,6 +85,7 @@ function unsavedChanges(options: Options, warn: Warn): Partial<Options> {
     ...(holdsTooFew && { MaxMemInConnections: LEAST_CONNECTION_MEMORY }),
     ...(options.NoExec && {
       ServerTransportPlugin: options.ServerTransportPlugin.filter((line) => wordsOf(line)[1] !== 'exec'),
+      ClientTransportPlugin: options.ClientTransportPlugin.filter((line) => wordsOf(line)[1] !== 'exec'),
     }),
     ...(options.HiddenServiceSingleHopMode && { UseEntryGuards: false, LearnCircuitBuildTimeout: false }),
     ...(options.ClientOnly && { ORPort: [], DirPort: [], ExtORPort: [] }),

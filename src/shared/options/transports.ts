@@ -1,24 +1,54 @@
 import { type Endpoint, parseEndpoint } from '../policy/address.ts';
+import type { Options } from './options.ts';
+import { parseHostAndPort } from './proxies.ts';
 import { badValue, splitCommas, wordsOf } from './setting.ts';
 
-/** A program that we run, or the address of one that the operator runs. */
-export type TransportPlugin =
-  | { readonly names: readonly string[]; readonly command: string; readonly args: readonly string[] }
-  | { readonly names: readonly string[]; readonly command?: undefined };
+/** A program that we run, or one that the operator runs. */
+type Managed = { readonly names: readonly string[]; readonly command: string; readonly args: readonly string[] };
+type External = { readonly names: readonly string[]; readonly command?: undefined };
+export type TransportPlugin = Managed | External;
+/** The host of an external one may be a name. */
+export type ClientPlugin =
+  Managed | (External & { readonly protocol: 'socks4' | 'socks5'; readonly endpoint: Endpoint });
 
 export function isTransportName(text: string): boolean {
   return /^[A-Za-z_]\w{0,63}$/.test(text);
 }
 
 export function parseTransportPlugin(line: string): TransportPlugin {
-  const [list = '', method = '', command, ...args] = wordsOf(line);
-  const names = splitCommas(list).map(checkedName);
-  if (command === undefined || names.length === 0) badValue('expected NAMES exec PATH [ARGUMENTS]');
+  const { names, method, command, args } = splitPlugin(line, ['proxy']);
   if (method === 'exec') return { names, command, args };
-  if (method !== 'proxy') badValue(`"${method}" is neither exec nor proxy`);
-  if (names.length > 1) badValue('an external proxy can have only one transport');
   checkedEndpoint(command);
   return { names };
+}
+
+export function parseClientPlugin(line: string): ClientPlugin {
+  const { names, method, command, args } = splitPlugin(line, ['socks4', 'socks5']);
+  if (method === 'exec') return { names, command, args };
+  const endpoint = parseHostAndPort(command, 0);
+  return endpoint?.port ? { names, protocol: method, endpoint } : badValue(`"${command}" is not HOST:PORT`);
+}
+
+/** The programs that these options may have us run, with the option that names each. */
+export function transportPrograms(options: Options): { option: string; command: string }[] {
+  const plugins = {
+    ServerTransportPlugin: options.ServerTransportPlugin.map(parseTransportPlugin),
+    ClientTransportPlugin: options.UseBridges ? options.ClientTransportPlugin.map(parseClientPlugin) : [],
+  };
+  return Object.entries(plugins).flatMap(([option, list]) =>
+    list.flatMap(({ command }) => (command === undefined ? [] : { option, command })),
+  );
+}
+
+function splitPlugin<const Method extends string>(line: string, external: readonly Method[]) {
+  const [list = '', word = '', command, ...args] = wordsOf(line);
+  const names = splitCommas(list).map(checkedName);
+  if (command === undefined || names.length === 0) badValue('expected NAMES exec PATH [ARGUMENTS]');
+  const method =
+    ['exec' as const, ...external].find((known) => known === word) ??
+    badValue(`"${word}" is neither exec nor ${external.join(' nor ')}`);
+  if (method !== 'exec' && names.length > 1) badValue('an external proxy can have only one transport');
+  return { names, method, command, args };
 }
 
 export function parseTransportListenAddr(line: string): { name: string; endpoint: Endpoint } {

@@ -74,8 +74,8 @@ export class CircuitBuilder {
   }
 
   get isReady(): boolean {
-    const { directory, options } = this.#deps;
-    return !this.#isClosed && directory.hasEnoughForCircuits && !options.current.DisableNetwork;
+    const { directory, options, guards } = this.#deps;
+    return !this.#isClosed && directory.hasEnoughForCircuits && !options.current.DisableNetwork && !guards.lacksBridge;
   }
 
   /** Waits until we know enough of the network. The caller owns the circuit. Rejects with a CircuitFailure. */

@@ -1,6 +1,9 @@
 import { OperatorError } from '../../../shared/errors.ts';
+import { parseFingerprint } from '../../../shared/policy/router-set.ts';
 import type { RelayTarget } from '../../../shared/relay-target.ts';
+import type { Live } from '../../../shared/util/signal.ts';
 import type { Directory } from '../../directory/directory.ts';
+import type { KnownRelay } from '../../directory/known-relay.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { PathSelector } from '../paths/path-selector.ts';
 import { findRelay } from '../paths/relay-rules.ts';
@@ -30,6 +33,7 @@ export class ControlRefusal extends OperatorError {
 
 interface Deps {
   readonly directory: Pick<Directory, 'relays'>;
+  readonly bridges?: Live<readonly KnownRelay[] | undefined>;
   readonly builder: CircuitBuilder;
   readonly selector: PathSelector;
   readonly carriers: Carriers;
@@ -101,10 +105,18 @@ export class ControlledCircuits {
     return carrier;
   }
 
+  #findBridge(name: string): KnownRelay | undefined {
+    const wanted = parseFingerprint(name) ?? name.toLowerCase();
+    const isNamed = ({ fingerprint, nickname }: KnownRelay) =>
+      wanted === fingerprint || wanted === nickname.toLowerCase();
+    return this.#deps.bridges?.current?.find((bridge) => bridge.hasDescriptor && isNamed(bridge));
+  }
+
   #find(names: readonly string[], existingHops: number, unlisted: Unlisted | undefined): RelayTarget[] {
     if (existingHops + names.length > MAX_HOPS) throw new ControlRefusal(551, `A circuit has at most ${MAX_HOPS} hops`);
-    return names.map((name) => {
-      const relay = findRelay(this.#deps.directory.relays, name);
+    return names.map((name, index) => {
+      const bridge = existingHops + index === 0 ? this.#findBridge(name) : undefined;
+      const relay = bridge ?? findRelay(this.#deps.directory.relays, name);
       const target = relay?.hasDescriptor ? relay : unlisted?.(relay?.fingerprint ?? name);
       if (target) return target;
       throw new ControlRefusal(552, `${relay ? 'No descriptor for' : 'No such router'} ${JSON.stringify(name)}`);

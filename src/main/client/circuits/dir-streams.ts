@@ -1,5 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { toHex } from '../../../shared/bytes/encoding.ts';
+import { formatEndpoint } from '../../../shared/policy/address.ts';
 import type { RelayTarget } from '../../../shared/relay-target.ts';
 import { MINUTE_MS } from '../../../shared/util/time.ts';
 import { toDuplex } from '../../circuit/duplex.ts';
@@ -26,7 +27,8 @@ export class DirStreams {
   }
 
   async open(target: RelayTarget, isAnonymous: boolean): Promise<Duplex> {
-    const key = toHex(target.rsaId);
+    // A bridge can have several addresses, of which one is blocked.
+    const key = [toHex(target.rsaId), ...target.orPorts.map(formatEndpoint)].join(' ');
     const pending = isAnonymous
       ? this.#buildAnonymous(target)
       : (this.#direct.get(key) ?? this.#buildDirect(key, target));

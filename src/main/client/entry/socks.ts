@@ -3,21 +3,24 @@ import { Reader } from '../../../shared/bytes/reader.ts';
 import { Writer } from '../../../shared/bytes/writer.ts';
 import { PeerError } from '../../../shared/errors.ts';
 import { ipFromBytes, ipToBytes, isIpv6 } from '../../../shared/policy/address.ts';
+import {
+  AddressType,
+  Method,
+  PASSWORD_VERSION,
+  SOCKS_CONNECT,
+  Socks4Code,
+  Socks5Code,
+} from '../../../shared/proxy/socks-constants.ts';
 import type { StreamFailure } from '../streams/failure.ts';
 import type { Answer, Request } from '../streams/request.ts';
 import type { Dialect, Step } from './dialect.ts';
 import { httpReply } from './http-connect.ts';
 
 const COMMANDS = new Map<number, Request['command']>([
-  [0x01, 'connect'],
+  [SOCKS_CONNECT, 'connect'],
   [0xf0, 'resolve'],
   [0xf1, 'reverse'],
 ]);
-const Method = { NONE: 0, PASSWORD: 2, UNACCEPTABLE: 0xff } as const;
-const AddressType = { IPV4: 1, NAME: 3, IPV6: 4 } as const;
-const Socks5Code = { SUCCEEDED: 0, GENERAL: 1, BAD_COMMAND: 7, BAD_ADDRESS_TYPE: 8 } as const;
-const Socks4Code = { GRANTED: 0x5a, REJECTED: 0x5b } as const;
-const PASSWORD_VERSION = 1;
 const MAX_NAME_BYTES = 255;
 const NO_ADDRESS: Answer = { type: 'address', value: '0.0.0.0' };
 /** A username that starts so carries parameters. Only format 0, with none, means anything to us. */

@@ -1,5 +1,6 @@
 import { toHex } from '../../../shared/bytes/encoding.ts';
-import type { RelayIdentity } from '../../../shared/relay-target.ts';
+import type { Options } from '../../../shared/options/options.ts';
+import type { RelayIdentity, RelayTarget } from '../../../shared/relay-target.ts';
 import { pick, type Random } from '../../../shared/util/random.ts';
 import { type Live, Signal } from '../../../shared/util/signal.ts';
 import type { Directory } from '../../directory/directory.ts';
@@ -10,6 +11,7 @@ import type { NetworkParams } from '../../runtime/params.ts';
 import type { StateFile } from '../../runtime/state-file.ts';
 import type { RelayRules } from '../paths/relay-rules.ts';
 import type { RelayTest, WeightedRelays } from '../paths/weighted-relays.ts';
+import { BRIDGE_SAMPLE, bridgeWorld, isAtItsAddress } from './bridge-guards.ts';
 import { formatGuardRecords, parseGuardRecords } from './guard-record.ts';
 import { type Guard, GuardSample, type GuardWorld } from './guard-sample.ts';
 import { type GuardOptions, guardSettings, retryDelayMs } from './guard-settings.ts';
@@ -19,7 +21,9 @@ const GUARD_FLAGS = ['Guard', 'Stable', 'Fast', 'V2Dir'];
 const HYSTERESIS = 0.05;
 
 interface Deps {
-  readonly options: Live<GuardOptions>;
+  readonly options: Live<GuardOptions & Pick<Options, 'UseBridges'>>;
+  /** Undefined until the Bridge lines have been taken up. */
+  readonly bridges?: Live<readonly KnownRelay[] | undefined>;
   readonly directory: Pick<Directory, 'consensus' | 'relays'>;
   readonly rules: RelayRules;
   readonly weighted: WeightedRelays;
@@ -31,7 +35,8 @@ interface Deps {
 }
 
 interface View {
-  readonly relays: RelayList;
+  /** What it was made from: the consensus's relays, or our bridges. */
+  readonly relays: RelayList | readonly KnownRelay[];
   readonly options: GuardOptions;
   readonly sampleName: string;
   readonly sample: GuardSample;
@@ -57,8 +62,20 @@ export class EntryGuards {
 
   /** The sample in use, best first, for the control port. */
   get all(): readonly Readonly<Guard>[] {
-    const sample = this.#view?.sample ?? this.#samples.get('default');
+    const sample = this.#samples.get(this.#sampleName);
     return sample ? [...new Set([...sample.preferred, ...sample.all])] : [];
+  }
+
+  /** With UseBridges, no bridge has given us its descriptor yet. */
+  get lacksBridge(): boolean {
+    return this.#deps.options.current.UseBridges && !this.#refresh()?.sample.preferred.length;
+  }
+
+  /** With UseBridges, there is no second bridge that may work. */
+  get hasOneBridge(): boolean {
+    if (!this.#deps.options.current.UseBridges) return false;
+    const working = this.#refresh()?.sample.preferred.filter(({ isReachable }) => isReachable !== false);
+    return new Set(working?.map(({ fingerprint }) => fingerprint)).size < 2;
   }
 
   /**
@@ -145,12 +162,17 @@ export class EntryGuards {
 
   /** A controller's DROPGUARDS. */
   drop(): void {
-    const name = this.#view?.sampleName ?? 'default';
+    const name = this.#sampleName;
     const dropped = this.#samples.get(name)?.all ?? [];
     this.#samples.delete(name);
     this.#view = undefined;
     this.#save();
     for (const guard of dropped) this.changed.emit({ guard, change: 'DROPPED' });
+  }
+
+  get #sampleName(): string {
+    if (this.#deps.options.current.UseBridges) return BRIDGE_SAMPLE;
+    return this.#view && this.#view.sampleName !== BRIDGE_SAMPLE ? this.#view.sampleName : 'default';
   }
 
   #choose(view: View, usage: 'traffic' | 'directory', isAcceptable: RelayTest): Guard | undefined {
@@ -179,19 +201,36 @@ export class EntryGuards {
     return this.#deps.clock.monotonicMs() - triedMs < world.settings.connectTimeoutMs;
   }
 
-  #find({ rsaId }: RelayIdentity): Guard | undefined {
-    const fingerprint = toHex(rsaId);
-    return this.#view?.sample.all.find((guard) => guard.fingerprint === fingerprint);
+  #find(relay: RelayIdentity & Partial<RelayTarget>): Guard | undefined {
+    const fingerprint = toHex(relay.rsaId);
+    const { orPorts } = relay;
+    return this.#view?.sample.all.find(
+      (guard) =>
+        guard.fingerprint === fingerprint && (!orPorts || !guard.bridgeAddress || isAtItsAddress(guard, orPorts)),
+    );
   }
 
   #refresh(): View | undefined {
-    const { directory, params, rules } = this.#deps;
-    const { relays } = directory;
+    const { directory, bridges, params } = this.#deps;
     const options = this.#deps.options.current;
-    if (!directory.consensus) return undefined;
+    const relays = options.UseBridges ? bridges?.current : directory.consensus && directory.relays;
+    if (!relays) return undefined;
     if (this.#view?.relays === relays && this.#view.options === options) return this.#view;
 
     const settings = guardSettings(options, params);
+    const { sampleName, world } =
+      'all' in relays
+        ? this.#survey(relays, settings)
+        : { sampleName: BRIDGE_SAMPLE, world: bridgeWorld(relays, settings, this.#deps) };
+    const sample = this.#samples.get(sampleName) ?? this.#addSample(sampleName, []);
+    this.#view = { relays, options, sampleName, sample, world };
+    sample.update(world);
+    this.#save();
+    return this.#view;
+  }
+
+  #survey(relays: RelayList, settings: GuardWorld['settings']): Pick<View, 'sampleName' | 'world'> {
+    const { rules, weighted } = this.#deps;
     const isListed: RelayTest = (relay) => GUARD_FLAGS.every((flag) => relay.hasFlag(flag)) && !rules.isOurself(relay);
     const passesFilter: RelayTest = (relay) =>
       rules.isAllowedBy('EntryNodes', relay) && !rules.isExcluded(relay) && rules.reachablePorts(relay).length > 0;
@@ -201,12 +240,22 @@ export class EntryGuards {
     // Options that rule out most guards get a sample of their own, drawn from what they leave.
     const isRestricted = sampleName === 'restricted';
     const isCandidate: RelayTest = (relay) => isListed(relay) && (!isRestricted || passesFilter(relay));
-    const world = { settings, isListed, passesFilter, isCandidate, candidates: isRestricted ? passing : listed.length };
-    const sample = this.#samples.get(sampleName) ?? this.#addSample(sampleName, []);
-    this.#view = { relays, options, sampleName, sample, world };
-    sample.update(world);
-    this.#save();
-    return this.#view;
+    const share = Math.floor((isRestricted ? passing : listed.length) * settings.maxSampledShare);
+    const world: GuardWorld = {
+      settings,
+      passesFilter,
+      limit: Math.max(settings.minUsable, Math.min(settings.maxSampled, share)),
+      find({ fingerprint }) {
+        const relay = relays.byRsaId(Buffer.from(fingerprint, 'hex'));
+        return relay && isListed(relay) ? relay : undefined;
+      },
+      draw(sampled) {
+        const taken = new Set(sampled.map(({ fingerprint }) => fingerprint));
+        const relay = weighted.draw('g', (other) => isCandidate(other) && !taken.has(other.fingerprint));
+        return relay && { relay };
+      },
+    };
+    return { sampleName, world };
   }
 
   #chooseSample(passingShare: number, { restrictedShare, extremeShare }: GuardWorld['settings']): string {
@@ -216,7 +265,7 @@ export class EntryGuards {
       this.#deps.log.limited('few guards', 86_400, 'warn', 'guard', message);
     }
     const isNearThreshold = Math.abs(passingShare / restrictedShare - 1) < HYSTERESIS;
-    if (this.#view && isNearThreshold) return this.#view.sampleName;
+    if (this.#view && isNearThreshold) return this.#sampleName;
     return passingShare < restrictedShare ? 'restricted' : 'default';
   }
 

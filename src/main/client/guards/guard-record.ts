@@ -1,3 +1,4 @@
+import { formatEndpoint, parseEndpoint } from '../../../shared/policy/address.ts';
 import { formatTime, parseTime } from '../../../shared/util/time.ts';
 import { formatPathBias, type PathBiasCounts, parsePathBias } from './path-bias-counts.ts';
 
@@ -6,6 +7,8 @@ export interface GuardRecord {
   /** The name of the sample that it belongs to. */
   readonly sample: string;
   readonly fingerprint: string;
+  /** Of a bridge: the address in its line, as `IP:PORT`. One bridge can be a guard at each of several. */
+  readonly bridgeAddress?: string | undefined;
   nickname: string | undefined;
   readonly sampledMs: number;
   readonly sampledBy: string | undefined;
@@ -38,9 +41,11 @@ export function parseGuardRecords(lines: readonly string[], nowMs: number): Guar
     const unlistedSinceMs = takeTime('unlisted_since') ?? nowMs;
     const [confirmedMs, confirmedOrder] = [takeTime('confirmed_on'), takeOrder('confirmed_idx')];
     const order = takeOrder('sampled_idx');
+    const address = parseEndpoint(take('bridge_addr') ?? '');
     const record = {
       sample,
       fingerprint,
+      bridgeAddress: address && formatEndpoint(address),
       nickname: take('nickname'),
       sampledMs: takeTime('sampled_on') ?? nowMs,
       sampledBy: take('sampled_by'),
@@ -49,7 +54,7 @@ export function parseGuardRecords(lines: readonly string[], nowMs: number): Guar
       pathBias: parsePathBias(take),
       otherFields: fields,
     };
-    records.set(`${sample} ${fingerprint}`, { record, order });
+    records.set(`${sample} ${fingerprint} ${record.bridgeAddress}`, { record, order });
   }
   return [...records.values()].sort((a, b) => a.order - b.order).map(({ record }) => record);
 }
@@ -62,6 +67,7 @@ export function formatGuardRecords(records: readonly GuardRecord[]): string[] {
     const fields = {
       in: record.sample,
       rsa_id: record.fingerprint,
+      bridge_addr: record.bridgeAddress,
       nickname: record.nickname,
       sampled_on: time(record.sampledMs),
       sampled_idx: index,

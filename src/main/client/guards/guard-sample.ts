@@ -3,7 +3,7 @@ import { VERSION } from '../../../shared/version.ts';
 import type { Directory } from '../../directory/directory.ts';
 import type { KnownRelay } from '../../directory/known-relay.ts';
 import type { Clock } from '../../runtime/clock.ts';
-import type { RelayTest, WeightedRelays } from '../paths/weighted-relays.ts';
+import type { RelayTest } from '../paths/weighted-relays.ts';
 import type { GuardRecord } from './guard-record.ts';
 import type { GuardSettings } from './guard-settings.ts';
 import { noPathBias } from './path-bias-counts.ts';
@@ -22,16 +22,17 @@ export interface Guard extends GuardRecord {
 /** What the consensus and the options now say. */
 export interface GuardWorld {
   readonly settings: GuardSettings;
-  readonly isListed: RelayTest;
+  /** Undefined if the guard is not listed. */
+  find(guard: GuardRecord): KnownRelay | undefined;
   readonly passesFilter: RelayTest;
-  /** Which relays may be sampled, and how many such there are. */
-  readonly isCandidate: RelayTest;
-  readonly candidates: number;
+  /** A relay that may be sampled and is not among these. */
+  draw(sampled: readonly GuardRecord[]): { relay: KnownRelay; bridgeAddress?: string } | undefined;
+  /** The most that the sample may ever hold. */
+  readonly limit: number;
 }
 
 interface Deps {
-  readonly directory: Pick<Directory, 'consensus' | 'relays'>;
-  readonly weighted: WeightedRelays;
+  readonly directory: Pick<Directory, 'consensus'>;
   readonly clock: Clock;
   readonly random: Random;
   readonly onChange: (guard: Guard, change: 'NEW' | 'DROPPED') => void;
@@ -66,16 +67,15 @@ export class GuardSample {
 
   /** Follows a new consensus or new options. */
   update(world: GuardWorld): void {
-    const { directory, clock, onChange } = this.#deps;
+    const { directory, clock } = this.#deps;
     const { settings } = world;
     const { consensus } = directory;
     const nowMs = clock.wallMs();
     for (const guard of this.#guards) {
-      const relay = directory.relays.byRsaId(Buffer.from(guard.fingerprint, 'hex'));
-      const isListed = relay !== undefined && world.isListed(relay);
-      guard.nickname = relay?.nickname ?? guard.nickname;
-      guard.relay = isListed && !guard.isDisabled && world.passesFilter(relay) ? relay : undefined;
-      if (isListed) guard.unlistedSinceMs = undefined;
+      const relay = world.find(guard);
+      guard.nickname = relay?.nickname || guard.nickname;
+      guard.relay = relay && !guard.isDisabled && world.passesFilter(relay) ? relay : undefined;
+      if (relay) guard.unlistedSinceMs = undefined;
       else guard.unlistedSinceMs ??= this.#blurred(settings.unlistedLifetimeMs / 5);
     }
     // Without a live consensus it may be our clock that is wrong.
@@ -83,28 +83,25 @@ export class GuardSample {
     const hasExpired = ({ unlistedSinceMs = nowMs, sampledMs, confirmed }: Guard): boolean =>
       nowMs - unlistedSinceMs > settings.unlistedLifetimeMs ||
       (nowMs - sampledMs > settings.lifetimeMs && nowMs - (confirmed?.onMs ?? 0) > settings.confirmedLifetimeMs);
-    const expired = isLive ? this.#guards.filter(hasExpired) : [];
-    this.#guards = this.#guards.filter((guard) => !expired.includes(guard));
-    for (const guard of expired) onChange(guard, 'DROPPED');
+    if (isLive) this.#drop(this.#guards.filter(hasExpired));
     this.grow(world);
   }
 
   /** Samples until enough are worth a try, or the sample is as large as it may ever be. */
   grow(world: GuardWorld): void {
-    const { minUsable, maxSampled, maxSampledShare, lifetimeMs } = world.settings;
-    const limit = Math.max(minUsable, Math.min(maxSampled, Math.floor(world.candidates * maxSampledShare)));
+    const { minUsable, lifetimeMs } = world.settings;
     const usable = (): number => this.#guards.filter((guard) => guard.relay && guard.isReachable !== false).length;
-    const sampled = new Set(this.#guards.map((guard) => guard.fingerprint));
-    while (this.#guards.length < limit && usable() < minUsable) {
-      const relay = this.#deps.weighted.draw(
-        'g',
-        (other) => world.isCandidate(other) && !sampled.has(other.fingerprint),
-      );
-      if (!relay) break;
+    while (this.#guards.length < world.limit && usable() < minUsable) {
+      const drawn = world.draw(this.#guards);
+      if (!drawn) break;
+      const { relay, bridgeAddress } = drawn;
+      // tor takes it for a bug if one address has two entries.
+      if (bridgeAddress) this.#drop(this.#guards.filter((other) => other.bridgeAddress === bridgeAddress));
       const guard = {
         sample: this.#name,
         fingerprint: relay.fingerprint,
-        nickname: relay.nickname,
+        bridgeAddress,
+        nickname: relay.nickname || undefined,
         sampledMs: this.#blurred(lifetimeMs / 10),
         sampledBy: `ramson-${VERSION}`,
         unlistedSinceMs: undefined,
@@ -113,7 +110,6 @@ export class GuardSample {
         otherFields: [],
         relay: world.passesFilter(relay) ? relay : undefined,
       };
-      sampled.add(guard.fingerprint);
       this.#guards.push(guard);
       this.#deps.onChange(guard, 'NEW');
     }
@@ -130,6 +126,11 @@ export class GuardSample {
   /** In the order of sampling, as in proposal 310, and not in the order in which they happened to be confirmed. */
   get #confirmed(): Guard[] {
     return this.#guards.filter((guard) => guard.confirmed);
+  }
+
+  #drop(guards: readonly Guard[]): void {
+    this.#guards = this.#guards.filter((guard) => !guards.includes(guard));
+    for (const guard of guards) this.#deps.onChange(guard, 'DROPPED');
   }
 
   /** A primary guard gives way only to a confirmed one. */

@@ -56,7 +56,7 @@ interface Deps {
   readonly directory: Pick<Directory, 'relays'>;
   readonly rules: RelayRules;
   readonly weighted: WeightedRelays;
-  readonly guards: Pick<EntryGuards, 'pick'>;
+  readonly guards: Pick<EntryGuards, 'pick' | 'hasOneBridge'>;
   readonly vanguards: Pick<Vanguards, 'isEnabled' | 'pick'>;
 }
 
@@ -89,7 +89,9 @@ export class PathSelector {
     const taken = [directory.relays.byRsaId(last.rsaId) ?? last];
     const differsAt = (index: number): RelayTest => {
       const others = [...taken];
-      const used = request.siblings?.flatMap((leg) => leg[index] ?? []) ?? [];
+      // As in tor, a lone bridge starts every leg.
+      const legs = index === 0 && this.#deps.guards.hasOneBridge ? [] : (request.siblings ?? []);
+      const used = legs.flatMap((leg) => leg[index] ?? []);
       return (relay) => !isAmong(used, relay) && !others.some((other) => rules.areRelated(relay, other));
     };
     const entry = this.#chooseEntry(request, differsAt(0));

@@ -22,6 +22,8 @@ const RULE_OPTIONS = [
   'ClientPreferIPv6ORPort',
   'ReachableAddresses',
   'ReachableORAddresses',
+  'UseBridges',
+  'Bridge',
 ] as const;
 
 type RelaySetName = (typeof RELAY_SETS)[number];
@@ -97,8 +99,9 @@ export class RelayRules {
     const firewall = this.#firewalls.get(options) ?? firewallOf(options);
     this.#firewalls.set(options, firewall);
     const rank = ({ host }: Endpoint): number => Number(isIpv6(host) !== (options.ClientPreferIPv6ORPort === true));
+    const usesIpv6 = options.ClientUseIPv6 || !options.ClientUseIPv4 || options.UseBridges;
     return relay.orPorts
-      .filter(({ host }) => (isIpv6(host) ? options.ClientUseIPv6 || !options.ClientUseIPv4 : options.ClientUseIPv4))
+      .filter(({ host }) => (isIpv6(host) ? usesIpv6 : options.ClientUseIPv4))
       .filter(({ host, port }) => firewall.rules.length === 0 || firewall.decide(host, port) === 'accept')
       .sort((a, b) => rank(a) - rank(b));
   }

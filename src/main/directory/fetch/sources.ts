@@ -6,6 +6,7 @@ import type { Live } from '../../../shared/util/signal.ts';
 import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
+import type { PickGuard } from '../directory.ts';
 import type { KnownRelay } from '../known-relay.ts';
 import type { DirSettings } from '../settings.ts';
 
@@ -35,7 +36,7 @@ const AVOIDED_WHEN_TESTING_MS = 5 * SECOND_MS;
 
 /** Whom to ask for documents, with a short memory of who has let us down. */
 export class Sources {
-  pickGuard: (() => RelayTarget | undefined) | undefined;
+  pickGuard: PickGuard | undefined;
   canReach: ((server: RelayTarget) => boolean) | undefined;
   /** By fingerprint. */
   readonly #avoidedUntilMs = new Map<string, number>();
@@ -48,6 +49,7 @@ export class Sources {
 
   /** Without a wish, the kind of server that suits our role and what we know of the network. */
   pick(wish?: 'authority' | 'fallback'): Source | undefined {
+    if (this.#deps.settings.current.usesBridges) return this.#chooseBridge();
     const source = this.#choose(wish);
     if (!source) {
       const message = `No directory ${wish ?? 'server'} can be asked: ExcludeNodes or ReachableAddresses rules out each one.`;
@@ -70,6 +72,11 @@ export class Sources {
 
   forgetFailures(): void {
     this.#avoidedUntilMs.clear();
+  }
+
+  #chooseBridge(): Source | undefined {
+    const target = this.pickGuard?.((bridge) => !this.#hasFailed(bridge)) ?? this.pickGuard?.();
+    return target && { target };
   }
 
   #choose(wish: 'authority' | 'fallback' | undefined): Source | undefined {

@@ -16,7 +16,7 @@ interface TransportDeps {
   readonly memory: Memory;
   readonly settings: Live<DirSettings>;
   readonly openDirStream: OpenDirStream;
-  openDirPort(endpoint: Endpoint): Duplex;
+  openDirPort(endpoint: Endpoint): Duplex | Promise<Duplex>;
   onSkew(skew: ClockSkew): void;
 }
 
@@ -43,7 +43,7 @@ export class Transport {
   async open({ target, dirPort }: Source, anonymous = false): Promise<Duplex> {
     try {
       if (this.#isClosed || this.#deps.settings.current.isOffline) throw new Error('the network is disabled');
-      const stream = dirPort ? this.#deps.openDirPort(dirPort) : await this.#deps.openDirStream(target, anonymous);
+      const stream = await (dirPort ? this.#deps.openDirPort(dirPort) : this.#deps.openDirStream(target, anonymous));
       // A request on the stream reports its errors.
       this.#streams.add(stream.on('error', () => {}).on('close', () => this.#streams.delete(stream)));
       if (this.#isClosed) stream.destroy();

@@ -105,6 +105,11 @@ export class DescriptorStore {
     return stored;
   }
 
+  dropAside(rsaId: string): void {
+    this.#droppedBytes += this.#aside.get(rsaId)?.length ?? 0;
+    this.#aside.delete(rsaId);
+  }
+
   /** Notes what a consensus names, forgets what none has named for long, and compacts the files when that pays. */
   keepListed(digests: Iterable<string>, validAfterMs: number): Promise<void> {
     for (const digest of digests) {
@@ -118,7 +123,7 @@ export class DescriptorStore {
       this.#droppedBytes += stored.length;
     }
     for (const stored of this.#aside.values()) {
-      if (stored.listedMs < validAfterMs - ASIDE_LIFETIME_MS) this.#dropAside(stored.rsaId);
+      if (stored.listedMs < validAfterMs - ASIDE_LIFETIME_MS) this.dropAside(stored.rsaId);
     }
     return this.#compactSoon();
   }
@@ -134,15 +139,10 @@ export class DescriptorStore {
   }
 
   #putAside(stored: StoredDescriptor): void {
-    this.#dropAside(stored.rsaId);
+    this.dropAside(stored.rsaId);
     const [oldest = ''] = this.#aside.keys();
-    if (this.#aside.size >= MAX_ASIDE) this.#dropAside(oldest);
+    if (this.#aside.size >= MAX_ASIDE) this.dropAside(oldest);
     this.#aside.set(stored.rsaId, stored);
-  }
-
-  #dropAside(rsaId: string): void {
-    this.#droppedBytes += this.#aside.get(rsaId)?.length ?? 0;
-    this.#aside.delete(rsaId);
   }
 
   #compactSoon(): Promise<void> {

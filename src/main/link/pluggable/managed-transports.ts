@@ -36,16 +36,16 @@ export class ManagedTransports {
   }
 
   /** Starts and stops programs to match what is wanted now. */
-  configure(): void {
+  configure(): Promise<void> {
     this.#work = this.#work
       .then(() => this.#reconcile())
       .catch((error) => this.#deps.log.bug('starting pluggable transports', error));
+    return this.#work;
   }
 
   close(): Promise<void> {
     this.#isClosed = true;
-    this.configure();
-    return this.#work;
+    return this.configure();
   }
 
   async #reconcile(): Promise<void> {

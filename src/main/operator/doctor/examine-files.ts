@@ -2,7 +2,7 @@ import { accessSync, constants, existsSync, readdirSync, statfsSync, statSync } 
 import { dirname, join } from 'node:path';
 import { messageOf } from '../../../shared/errors.ts';
 import { isRelay, type Options } from '../../../shared/options/options.ts';
-import { parseTransportPlugin } from '../../../shared/options/transports.ts';
+import { transportPrograms } from '../../../shared/options/transports.ts';
 import { dataPaths, expandHome, ownedDirectoryMode } from '../../runtime/data-directory.ts';
 import { parseLogLine } from '../logging/log-line.ts';
 import { type Finding, finding, formatBytes } from './finding.ts';
@@ -33,7 +33,7 @@ export function examineFiles(options: Options): Finding[] {
     options.ControlPortWriteToFile,
     ...sockets,
   ].filter((path) => path !== undefined);
-  const programs = options.ServerTransportPlugin.flatMap((line) => parseTransportPlugin(line).command ?? []);
+  const programs = transportPrograms(options).map(({ command }) => command);
   return [
     ...[...privateFolders].flatMap((folder) => examineFolder(folder, privateFolders)),
     ...examineSecrets(keys),

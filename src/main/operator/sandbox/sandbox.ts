@@ -2,7 +2,7 @@ import { homedir, userInfo } from 'node:os';
 import { messageOf, OperatorError } from '../../../shared/errors.ts';
 import type { SandboxCalls } from '../../../shared/native/sandbox.ts';
 import type { Options } from '../../../shared/options/options.ts';
-import { parseTransportPlugin } from '../../../shared/options/transports.ts';
+import { transportPrograms } from '../../../shared/options/transports.ts';
 import { expandHome, makePrivateDirectory } from '../../runtime/data-directory.ts';
 import type { Log } from '../../runtime/log.ts';
 import { type Grant, grantsFor, isCommonFolder, isCovered } from './grants.ts';
@@ -39,7 +39,7 @@ export class Sandbox {
     const isRinged = hasRings(calls);
     if (transport) {
       this.#warn(
-        `files and new programs are not confined, because ${transport} may need any. Run it as a service of its own to have them confined`,
+        `files and new programs are not confined, because ${transport.command} may need any. Run it as a service of its own to have them confined`,
       );
     } else {
       this.#grants = this.#confineFiles(calls);
@@ -63,7 +63,7 @@ export class Sandbox {
   /** Throws an OperatorError if these options call for more than was allowed at the start. */
   admit(next: Options): void {
     const transport = this.#forbidsPrograms && transportOf(next);
-    if (transport) throw new OperatorError(`ServerTransportPlugin: running ${transport} ${NOT_AT_RUN_TIME}`);
+    if (transport) throw new OperatorError(`${transport.option}: running ${transport.command} ${NOT_AT_RUN_TIME}`);
     const grants = this.#grants;
     if (!grants) return;
     const isNew = (path: string, use: string) => !grants.some(({ need }) => need.path === path && need.use === use);
@@ -101,8 +101,8 @@ function gapOf({ path, need }: Grant): string[] {
   return [`${verb} files in ${path} is not confined, because ${need.path} is there. Give it a folder of its own`];
 }
 
-function transportOf({ ServerTransportPlugin, NoExec }: Options): string | undefined {
-  return NoExec ? undefined : ServerTransportPlugin.map((line) => parseTransportPlugin(line).command).find(Boolean);
+function transportOf(options: Options): { option: string; command: string } | undefined {
+  return transportPrograms(options)[0];
 }
 
 /** The list of users is about to be out of reach. */

@@ -57,6 +57,4 @@ function checkPaths(review: Review): void {
   for (const rate of ['Notice', 'Warn', 'Extreme', 'NoticeUse', 'ExtremeUse'] as const) {
     review.rejectIf(options[`PathBias${rate}Rate`] > 1, `PathBias${rate}Rate`, 'it must be from 0 to 1');
   }
-  const isHalfGiven = !options.Socks5ProxyUsername !== !options.Socks5ProxyPassword;
-  review.rejectIf(isHalfGiven, 'Socks5ProxyUsername', 'it and Socks5ProxyPassword go together');
 }

@@ -7,6 +7,7 @@ import { isIpv6, parseIp } from '../../../shared/policy/address.ts';
 import { parseLogLine } from '../logging/log-line.ts';
 import { checkClient } from './check-client.ts';
 import { checkRelay } from './check-relay.ts';
+import { checkRoutes } from './check-routes.ts';
 import { showOption } from './dump.ts';
 import { parseHashedPassword } from './hashed-password.ts';
 import type { Review } from './review.ts';
@@ -23,6 +24,7 @@ export function checkOptions(review: Review): void {
   checkDirectory(review);
   checkRelay(review);
   checkClient(review);
+  checkRoutes(review);
   checkEachLine(review);
 }
 

@@ -67,7 +67,7 @@ export class ServerTransports {
 
   /** Starts and stops programs to match the options and the ports that are open now. */
   configure(): void {
-    this.#managed.configure();
+    void this.#managed.configure();
   }
 
   close(): Promise<void> {

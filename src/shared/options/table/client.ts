@@ -75,15 +75,15 @@ export const PATH_ROWS = {
   ...refused('Ramson would ask its guards for directory documents directly', {
     __AllDirActionsPrivate: row(bool, '0', 'Make every directory request through three hops.'),
   }),
-  ...refused('Ramson would connect to public relays, where it can be seen to use Tor', {
-    UseBridges: row(bool, '0', 'Enter the network through bridges.'),
-  }),
-  ...ignored('the client does not use bridges', {
-    Bridge: row(lines, '', 'A bridge to use.'),
-    ClientTransportPlugin: row(lines, '', 'A pluggable transport for reaching bridges.'),
-    UpdateBridgesFromAuthority: row(bool, '0', 'Fetch the descriptors of bridges from their authority.'),
-    ReconfigDropsBridgeDescs: row(bool, '0', 'Forget the descriptors of bridges on reload.'),
-  }),
+  UseBridges: row(bool, '0', 'Enter the network through bridges, and connect to nothing else.'),
+  Bridge: row(lines, '', 'A bridge to use: `[TRANSPORT] IP[:PORT] [FINGERPRINT] [KEY=VALUE...]`.'),
+  ClientTransportPlugin: row(
+    lines,
+    '',
+    'A transport for reaching bridges: `NAMES exec PATH`, or `NAME socks5 HOST:PORT`.',
+  ),
+  UpdateBridgesFromAuthority: row(bool, '0', 'Ask the bridge authority first for the descriptors of bridges.'),
+  ReconfigDropsBridgeDescs: row(bool, '0', 'Forget the descriptors of bridges when the Bridge lines change.'),
   ...ignored('a client makes directory requests only over ORPorts', {
     ReachableDirAddresses: row(addressList, '', 'The DirPorts that the firewall lets us reach.'),
     ClientPreferIPv6DirPort: row(autobool, 'auto', 'Prefer IPv6 for DirPorts.'),

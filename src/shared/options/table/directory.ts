@@ -57,10 +57,8 @@ export const DIRECTORY_ROWS = {
   TestingClientConsensusDownloadInitialDelay: retryDelay('0', 'a client retries a consensus'),
   TestingClientMaxIntervalWithoutRequest: testTime('10 minutes', '5', 'How long small requests are saved up.'),
   TestingDirConnectionMaxStall: testTime('5 minutes', '30', 'How long a directory transfer may stall.'),
-  ...ignored('the client does not use bridges', {
-    TestingBridgeDownloadInitialDelay: retryDelay('10800', 'a bridge descriptor is fetched again', '10'),
-    TestingBridgeBootstrapDownloadInitialDelay: retryDelay('0', 'a first bridge descriptor is retried'),
-  }),
+  TestingBridgeDownloadInitialDelay: retryDelay('10800', 'a bridge descriptor is fetched again', '10'),
+  TestingBridgeBootstrapDownloadInitialDelay: retryDelay('0', 'a first bridge descriptor is retried'),
 };
 
 export const AUTHORITY_ROWS = {

@@ -21,18 +21,18 @@ export const LINK_ROWS = {
   KISTSockBufSizeFactor: row(real, '1.0', 'How many congestion windows KIST may leave unsent in the kernel.'),
   CircuitPriorityHalflife: row(real, '-1.0', 'Seconds for the traffic of a circuit to count half; -1 is automatic.'),
   ConfluxEnabled: row(autobool, 'auto', 'Split traffic over linked circuits.'),
-  ...refused('Ramson would connect directly, and reveal its address', {
+  HTTPSProxy: row(text, '', 'Reach relays through this HTTP CONNECT proxy: `HOST[:PORT]`.'),
+  HTTPSProxyAuthenticator: row(text, '', 'The credentials for HTTPSProxy: `USER:PASSWORD`.'),
+  Socks4Proxy: row(text, '', 'Reach relays through this SOCKS4 proxy: `HOST[:PORT]`.'),
+  Socks5Proxy: row(text, '', 'Reach relays through this SOCKS5 proxy: `HOST[:PORT]`.'),
+  Socks5ProxyUsername: row(text, '', 'The user name for Socks5Proxy.'),
+  Socks5ProxyPassword: row(text, '', 'The password for Socks5Proxy.'),
+  TCPProxy: row(text, '', 'Reach relays through this HAProxy: `haproxy HOST:PORT`.'),
+  ...refused('Ramson would connect directly; use HTTPSProxy, which covers directory requests too', {
     HTTPProxy: row(text, '', 'Make directory requests through this proxy.'),
-    HTTPSProxy: row(text, '', 'Reach relays through this HTTP CONNECT proxy.'),
-    Socks4Proxy: row(text, '', 'Reach relays through this SOCKS4 proxy.'),
-    Socks5Proxy: row(text, '', 'Reach relays through this SOCKS5 proxy.'),
-    TCPProxy: row(text, '', 'Reach relays through this HAProxy.'),
   }),
-  ...ignored('no outgoing proxy is supported', {
+  ...ignored('HTTPProxy is not supported', {
     HTTPProxyAuthenticator: row(text, '', 'The credentials for HTTPProxy.'),
-    HTTPSProxyAuthenticator: row(text, '', 'The credentials for HTTPSProxy.'),
-    Socks5ProxyUsername: row(text, '', 'The user name for Socks5Proxy.'),
-    Socks5ProxyPassword: row(text, '', 'The password for Socks5Proxy.'),
   }),
 };
 

@@ -1,0 +1,92 @@
+import { beforeAll, expect, test } from 'vitest';
+import { NO_PROXY, PASSWORD, startProxy, traceDials, USER } from '../support/proxies.ts';
+import { describeWithTools } from '../support/tools.ts';
+import { useNetwork } from '../support/tor.ts';
+import { fetchThrough, obfs4Plugin, RELAYS, reload, startBridge } from './bridge-support.ts';
+
+const TOOLS = ['tor', 'obfs4proxy', 'strace', 'setpriv', 'microsocks', 'tinyproxy', 'haproxy'];
+
+// One client goes through all of these in turn. `slow/bridges.test.ts` has the rest.
+describeWithTools(TOOLS, 'a client with bridges or a proxy', () => {
+  const w = useNetwork({ authority: 'ramson', relays: RELAYS });
+  const bridgePorts = () => [w.bridge.obfs4Port, w.deadPort];
+  const strayDials = (allowed, from) => [...dials.ports(from)].filter((port) => !allowed.includes(port));
+  const failedCircuit = async (path) => {
+    const [, id] = (
+      await w.control.command(`EXTENDCIRCUIT 0 ${path.map((name) => w.node(name).fingerprint)}`)
+    )[0].split(' ');
+    return w.control.waitForEvent(new RegExp(`^CIRC ${id} FAILED`));
+  };
+
+  beforeAll(async () => {
+    w.bridge = await startBridge(w, 'bridge');
+    w.deadPort = await w.lab.freePort();
+    w.dials = traceDials(w.lab, 'client');
+    const torrc = ['UseBridges 1', obfs4Plugin(), `Bridge 127.0.0.1:${w.deadPort} ${'A'.repeat(40)}`, w.bridge.obfs4];
+    const spec = {
+      program: 'ramson',
+      isObserved: true,
+      wrapper: w.dials.wrapper,
+      torrc: [...torrc, 'Log info stdout'],
+    };
+    w.client = await w.network.addClient('client', spec);
+    w.control = await w.client.controller();
+    await w.control.subscribe('CIRC');
+  });
+
+  test('it starts through obfs4 although its other bridge is down, and dials nothing but those two', async () => {
+    await fetchThrough(w, w.client);
+    await w.client.daemon.waitForLog(
+      new RegExp(`Could not get a descriptor from the bridge at 127.0.0.1:${w.deadPort}`),
+    );
+    const [, socksPort] = /:(\d+)'$/.exec(await w.client.daemon.waitForLog(/Registered client transport 'obfs4'/));
+    expect(w.dials.ports()).toEqual(new Set([...bridgePorts(), Number(socksPort)]));
+    expect(await w.control.getInfo('entry-guards')).toContain(`$${w.bridge.node.fingerprint}~bridge up`);
+    await w.client.daemon.waitUntil('its cache', () =>
+      /@purpose bridge\nrouter bridge /.test(w.client.readFile('cached-descriptors.new')),
+    );
+  });
+
+  test('a controller cannot make it dial a relay', async () => {
+    const before = w.dials.ports();
+    await failedCircuit(['one', 'two', 'exit']);
+    expect(w.dials.ports()).toEqual(before);
+    const circuit = [w.bridge.node, w.node('one'), w.node('exit')].map(({ fingerprint }) => fingerprint);
+    const [, id] = (await w.control.command(`EXTENDCIRCUIT 0 ${circuit}`))[0].split(' ');
+    await w.control.waitForEvent(new RegExp(`^CIRC ${id} BUILT`));
+  });
+
+  test('a reload that takes the transport away does not make it dial the bridge itself, and a plain line works', async () => {
+    const from = w.dials.mark();
+    await reload(w.client, ['/ClientTransportPlugin']);
+    await w.client.daemon.waitForLog(/Can't use bridge at .*: there is no configured transport called "obfs4"/);
+    await reload(w.client, [`Bridge 127.0.0.1:${w.bridge.node.ports.or}`]);
+    await w.client.daemon.waitForLog(new RegExp(`Learned fingerprint ${w.bridge.node.fingerprint}`));
+    await fetchThrough(w, w.client);
+    expect(strayDials([w.deadPort], from)).toEqual([w.bridge.node.ports.or]);
+  });
+
+  test.each(['Socks5Proxy', 'HTTPSProxy', 'TCPProxy'])(
+    'with %s it dials only that, also once it is down',
+    async (option) => {
+      const proxy = await startProxy(w.lab, option);
+      await reload(w.client, [...NO_PROXY, ...proxy.torrc, 'UseBridges 0', '/Bridge']);
+      const from = w.dials.mark();
+      await fetchThrough(w, w.client);
+      await proxy.close();
+      await w.client.daemon.waitUntil(
+        'its links to close',
+        async () => !/CONNECTED/.test(await w.control.getInfo('orconn-status')),
+      );
+      await failedCircuit(['one', 'two', 'exit']);
+      await w.client.daemon.waitForLog(new RegExp(`The ${option} at \\S+ did not connect us to .*ECONNREFUSED`));
+      expect(strayDials([0], from)).toEqual([proxy.port]);
+    },
+  );
+
+  test('its log holds no credentials, and no other warning', () => {
+    const secrets = [USER, PASSWORD, Buffer.from(`${USER}:${PASSWORD}`).toString('base64'), 'cert='];
+    expect(w.client.daemon.log.filter((line) => secrets.some((secret) => line.includes(secret)))).toEqual([]);
+    w.expectNoWarnings(/did not connect us/, /"obfs4"/, /Problem bootstrapping/);
+  });
+});
