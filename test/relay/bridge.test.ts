@@ -5,6 +5,7 @@ import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { Duplex } from 'node:stream';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { TransportNews } from '../../src/main/link/pluggable/transport-news.ts';
 import { transportEvents } from '../../src/main/operator/control/events/transport-events.ts';
 import { writeBridgeLines } from '../../src/main/relay/bridge/bridge-lines.ts';
 import { ExtOrPort } from '../../src/main/relay/bridge/ext-or-port.ts';
@@ -109,6 +110,7 @@ describe('managed transports', () => {
     const torrc = `ServerTransportPlugin fake exec ${plugin}\nServerTransportOptions fake url=http://a;b`;
     const world = withState(relayWorld(torrc), directory);
     const handover = () => ({ orPort: { host: '127.0.0.1', port: 9001 }, extOrPort: undefined, cookiePath: '' });
+    world.transportNews = new TransportNews();
     const transports = new ServerTransports({ ...world, handover });
     onTestFinished(() => transports.close());
     transports.configure();
@@ -121,9 +123,10 @@ describe('managed transports', () => {
   }
 
   test('what a transport reports reaches extra-info, bridgelines and the log', async () => {
-    const { transports, isUp, starts, log, logged, directory } = running();
+    const { transports, isUp, starts, log, logged, directory, transportNews } = running();
     const events = [];
-    transportEvents(transports).TRANSPORT_LAUNCHED({ on: (signal, tell) => signal.on(() => events.push(...tell())) });
+    const on = (signal, tell) => signal.on((news) => events.push(tell(news)));
+    transportEvents(transportNews).TRANSPORT_LAUNCHED({ on });
     await until(isUp);
     expect(events).toEqual(['server fake 0.0.0.0 5555']);
     expect(starts()[0].slice(1)).toEqual(['fake-0.0.0.0:0', 'fake:url=http\\://a\\;b', '127.0.0.1:9001']);

@@ -24,7 +24,7 @@ export const commandsFor = (torrc) => [
   ...each('USEFEATURE', '| verbose_names | EXTENDED_EVENTS VERBOSE_NAMES | NONSENSE'),
   ...each(
     'SETEVENTS',
-    'circ Stream | EXTENDED BW | CIRC NONSENSE | AUTHDIR_NEWDESCS | NEWDESC CIRC_BW | CONN_BW | CELL_STATS | TRANSPORT_LAUNCHED | PT_LOG | PT_STATUS |',
+    'circ Stream | EXTENDED BW | CIRC NONSENSE | AUTHDIR_NEWDESCS | NEWDESC CIRC_BW | CONN_BW | CELL_STATS | TRANSPORT_LAUNCHED |',
   ),
   ...each('SIGNAL', '| newnym | NEWNYM NEWNYM | CLEARDNSCACHE | DORMANT | ACTIVE | HEARTBEAT | 1 | NONSENSE'),
   ...each('TAKEOWNERSHIP', '| extra'),
@@ -183,6 +183,8 @@ export const commandsFor = (torrc) => [
 
 /** Each with the status that Ramson gives and then tor's. docs/monitoring.md lists them. */
 export const DIFFERENCES = {
+  'SETEVENTS PT_LOG': ['250', '552'],
+  'SETEVENTS PT_STATUS': ['250', '552'],
   'GETINFO status/clients-seen': ['551', '250'],
   'SETCONF ContactInfo="\\q"': ['250', '512'],
   'MAPADDRESS a.example=': ['512', '250'],

@@ -56,7 +56,7 @@ describeWithTor('the replies of the control port, beside those of tor', () => {
       const daemon = world.lab.addDaemon({ name: program, program, torrc });
       daemon.start();
       await daemon.waitForLog(/Bootstrapped 0%/);
-      return { torrc: readFileSync(daemon.torrcPath, 'utf8'), ask: await attach(world.lab, port) };
+      return { daemon, port, torrc: readFileSync(daemon.torrcPath, 'utf8'), ask: await attach(world.lab, port) };
     });
     programs = await Promise.all(starting);
   });
@@ -66,7 +66,8 @@ describeWithTor('the replies of the control port, beside those of tor', () => {
       options: withoutOurOwn((await ask('GETINFO config/names')).sort().join('\n')),
       events: (await ask('GETINFO events/names'))[0].split(/[= ]/).sort(),
     }));
-    expect(ours).toEqual(theirs);
+    // The specification has these two, and tor's list of events leaves them out.
+    expect(ours).toEqual({ ...theirs, events: [...theirs.events, 'PT_LOG', 'PT_STATUS'].sort() });
   });
 
   test('every command, with good and bad arguments, gets the same status and syntax', async () => {
@@ -91,6 +92,27 @@ describeWithTor('the replies of the control port, beside those of tor', () => {
 
   test.each(Object.entries(DIFFERENCES))('%s is known to differ', async (command, statuses) => {
     expect(await onBoth(async ({ ask }) => (await ask(command))[0].slice(0, 3))).toEqual(statuses);
+  });
+
+  test('each goes dormant and wakes at a signal, and starts dormant where the other stopped so', async () => {
+    const [ours, theirs] = programs;
+    await onBoth(async ({ ask }) => {
+      const services = (await ask('GETINFO onions/current')).join().match(/[a-z2-7]{56}/g) ?? [];
+      for (const address of services) await ask(`DEL_ONION ${address}`);
+    });
+    expect(await ours.ask('SIGNAL DORMANT')).toEqual(await theirs.ask('SIGNAL DORMANT'));
+    // tor's answer is about the ports that it predicts, which the signal leaves alone.
+    const answers = await onBoth(async ({ ask }) => (await ask('GETINFO dormant'))[0]);
+    expect(answers).toEqual(['250-dormant=1', '250-dormant=0']);
+    await onBoth(async ({ daemon, port }) => {
+      await daemon.waitForLog(/Going dormant because of controller request/);
+      await daemon.stop();
+      const from = daemon.log.length;
+      daemon.start(daemon.program === 'tor' ? 'ramson' : 'tor');
+      await daemon.waitForLog(/Bootstrapped 0%/, { from });
+      await (await attach(world.lab, port))('SIGNAL ACTIVE');
+      await daemon.waitForLog(/Tor is no longer dormant/, { from });
+    });
   });
 
   test('Ramson has caught no bug', () => {

@@ -9,6 +9,7 @@ import { x25519KeyPair } from '../../src/shared/crypto/x25519.ts';
 import { startDnsServer } from '../support/dns-server.ts';
 import { describeUnlessMissing, describeWithTools } from '../support/tools.ts';
 import { describeWithTor, download, MIB, useNetwork, waitUntil } from '../support/tor.ts';
+import { testDocuments } from './control-documents.ts';
 import { startNyx } from './nyx.ts';
 
 const PYTHON = '/usr/bin/python3';
@@ -323,6 +324,8 @@ describeWithTor('the control port and the MetricsPort, beside those of tor', () 
       await nyx.shows(`250-fingerprint=${fingerprint}`);
     });
   });
+
+  testDocuments(world);
 
   test('Ramson has caught no bug, and holds nothing for controllers', async () => {
     await onBoth(['ours', 'ourclient'], async (one) => {

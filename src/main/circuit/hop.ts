@@ -138,6 +138,11 @@ export class Hop implements Route {
     this.#transmit(command, streamId, body, 0, body.length, this.#context.clock.monotonicMs());
   }
 
+  /** Of the message in a slot that is not sealed. */
+  bodyLength(slot: number): number {
+    return this.format.length(this.#context.pool.bytesOf(slot), offsetOf(slot) + SLOT_BODY_AT);
+  }
+
   /** Takes a cell that this hop's cipher has just recognised. */
   receive(slot: number, nowMs: number): void {
     const { format } = this;

@@ -67,6 +67,10 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder, Claimant {
   /** Relay cells, for the control port. */
   cellsRead = 0;
   cellsWritten = 0;
+  /** Those read that were not a fault of the peer's, and the bytes of the messages. */
+  validCellsRead = 0;
+  bodyBytesRead = 0;
+  bodyBytesWritten = 0;
   /** Given each message from the last hop that the circuit does not handle itself. False, or a throw, closes it. */
   onMessage: ((command: number, body: Buffer) => boolean) | undefined;
   readonly #home: OriginHome;
@@ -162,6 +166,7 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder, Claimant {
     const isEarly = this.#earlyCellsLeft > 0 && (index > 0 || command === RelayCommand.EXTEND2);
     if (isEarly) this.#earlyCellsLeft--;
     const cellCommand = isEarly ? CellCommand.RELAY_EARLY : CellCommand.RELAY;
+    this.bodyBytesWritten += hop.bodyLength(slot);
     hop.cipher.seal(slot, cellCommand);
     for (let nearer = index - 1; nearer >= 0; nearer--) this.hops[nearer]?.cipher.wrap(slot, cellCommand);
     this.#lane?.send(cellCommand, slot, nowMs);
@@ -187,7 +192,7 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder, Claimant {
     this.lastActiveMs = nowMs;
     for (const hop of this.hops) {
       if (!hop.cipher.open(slot, command)) continue;
-      hop.receive(slot, nowMs);
+      this.#receive(hop, slot, nowMs);
       return;
     }
     throw new PeerError('a cell that no hop sent');
@@ -215,6 +220,20 @@ export class OriginCircuit implements LaneOwner, HopWire, Holder, Claimant {
     else log.bug('handling a cell on a circuit of ours', error);
     const reason = error instanceof PeerError ? DestroyReason.TORPROTOCOL : DestroyReason.INTERNAL;
     this.#end(new CircuitClosed(reason, false, error instanceof Error ? error : undefined));
+  }
+
+  /** It counts first, since a valid message may end the circuit, and the counts are then reported. */
+  #receive(hop: Hop, slot: number, nowMs: number): void {
+    const length = hop.bodyLength(slot);
+    this.validCellsRead++;
+    this.bodyBytesRead += length;
+    try {
+      hop.receive(slot, nowMs);
+    } catch (error) {
+      this.validCellsRead--;
+      this.bodyBytesRead -= length;
+      throw error;
+    }
   }
 
   #create(channel: Channel | Error, { type, request }: StartedHandshake): void {

@@ -30,6 +30,14 @@ export class Vegas {
     stats.counts['cc_circuits.circs_created']++;
   }
 
+  get minRttMs(): number {
+    return this.#minRttMs;
+  }
+
+  get isInSlowStart(): boolean {
+    return this.#inSlowStart;
+  }
+
   /** `inFlight` still includes the cells that this SENDME acknowledges. */
   acknowledged(sampleMs: number, inFlight: number, isBlocked: boolean): void {
     const tuning = this.#tuning;

@@ -51,7 +51,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
     ...clientEvents({ ...ofClient, onionEvents: onion.events }),
     ...nodeEvents({ ...core, configuration, directory, posted, signalled, ticker }),
     ...statusEvents({ ...client, directory, ticker, relay: node.relay }),
-    ...transportEvents(node.relay?.bridge.transports),
+    ...transportEvents(core.transportNews),
   });
   const subscriptions = new Subscriptions(eventsNow(), core.log);
   const eventNames = Object.keys(eventsNow());

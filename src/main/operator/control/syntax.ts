@@ -50,6 +50,11 @@ function unquote(text: string, start: number): { value: string; end: number } {
 
 /** `KEY`, `KEY=VALUE` and `KEY="VALUE"`, in order. */
 export function parsePairs(text: string): Pair[] {
+  return parseRawPairs(text).map(({ key, value }) => ({ key: decode(key), value: value && decode(value) }));
+}
+
+/** The same, with one character for each byte. */
+export function parseRawPairs(text: string): Pair[] {
   const pairs: Pair[] = [];
   const start = /[ \t]*([^ \t=]*)(=?)/y;
   const bare = /[^ \t]*/y;
@@ -65,7 +70,7 @@ export function parsePairs(text: string): Pair[] {
       value = bare.exec(text)?.[0] ?? '';
       at += value.length;
     }
-    if (key !== '') pairs.push({ key: decode(key), value: value && decode(value) });
+    if (key !== '') pairs.push({ key, value });
   }
   return pairs;
 }

@@ -26,6 +26,9 @@ import { asWord, fields } from '../syntax.ts';
 import type { TrafficTicker } from '../traffic-ticker.ts';
 import type { EventSources, Watch } from './subscriptions.ts';
 
+/** What CIRC_BW takes a cell to have room for, as tor does in either cell format. */
+const MESSAGE_BYTES = 498;
+
 /** The outcome of a RESOLVE command. */
 export interface Resolution {
   readonly from: string;
@@ -100,19 +103,33 @@ function watchPurposes({ builder, ticker }: Deps, { on }: Watch): void {
   on(ticker.ticked, reviewAll);
 }
 
+function trafficOf({ origin }: ClientCircuit) {
+  return {
+    READ: origin.cellsRead * CELL_BODY_BYTES,
+    WRITTEN: origin.cellsWritten * CELL_BODY_BYTES,
+    DELIVERED_READ: origin.bodyBytesRead,
+    OVERHEAD_READ: origin.validCellsRead * MESSAGE_BYTES - origin.bodyBytesRead,
+    DELIVERED_WRITTEN: origin.bodyBytesWritten,
+    OVERHEAD_WRITTEN: origin.cellsWritten * MESSAGE_BYTES - origin.bodyBytesWritten,
+  };
+}
+
 function watchCircuitTraffic({ builder, ticker, clock }: Deps, { on }: Watch): void {
-  const reported = new WeakMap<ClientCircuit, readonly [number, number]>();
+  const reported = new WeakMap<ClientCircuit, Readonly<Record<string, number>>>();
   const review = (circuit: ClientCircuit): string | undefined => {
-    const { cellsRead, cellsWritten } = circuit.origin;
-    const [read, written] = reported.get(circuit) ?? [0, 0];
-    reported.set(circuit, [cellsRead, cellsWritten]);
-    if (cellsRead === read && cellsWritten === written) return undefined;
-    return fields([], {
-      ID: circuit.id,
-      READ: (cellsRead - read) * CELL_BODY_BYTES,
-      WRITTEN: (cellsWritten - written) * CELL_BODY_BYTES,
-      TIME: preciseTime(clock.wallMs()),
-    });
+    const [before, now] = [reported.get(circuit), trafficOf(circuit)];
+    const news = Object.entries(now).map(([name, total]) => [name, total - (before?.[name] ?? 0)] as const);
+    const { READ, WRITTEN, ...parts } = Object.fromEntries(news);
+    reported.set(circuit, now);
+    if (!READ && !WRITTEN) return undefined;
+    const vegas = circuit.origin.hops.at(-1)?.window.vegas;
+    const congestion = vegas && {
+      SS: Number(vegas.isInSlowStart),
+      CWND: vegas.window,
+      RTT: Math.floor(vegas.rttMs),
+      MIN_RTT: Math.floor(vegas.minRttMs),
+    };
+    return fields([], { ID: circuit.id, READ, WRITTEN, TIME: preciseTime(clock.wallMs()), ...parts, ...congestion });
   };
   const reviewAll = () => Array.from(builder.circuits.values(), review);
   reviewAll();

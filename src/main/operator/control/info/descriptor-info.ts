@@ -118,7 +118,8 @@ async function entriesFor({ directory, posted, clock }: Deps, purpose: string): 
     const listed = directory.relays.byRsaId(claims.rsaId);
     if (!annotations.includes(`@purpose ${purpose}\n`) || (listed && isGeneral)) return [];
     const flags = listed?.flags ?? (claims.isTunnelledDirServer || claims.dirPort ? ['V2Dir'] : []);
-    const rest = { version: '', protocols: '', bandwidth: listed?.weight ?? 0, isUnmeasured: false };
+    const bandwidth = Math.floor(Math.min(claims.bandwidth.rate, claims.bandwidth.observed) / 1000);
+    const rest = { version: '', protocols: '', bandwidth, isUnmeasured: false };
     return formatEntry({ ...claims, ...rest, flags, exitPorts: formatSummary(summarize(claims.exitPolicy, 4)) }, 'ns');
   });
   return [...(isGeneral ? await statusEntries(directory, clock) : []), ...entries].join('');
