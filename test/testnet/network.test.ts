@@ -1,20 +1,21 @@
-import { execFile, spawn, spawnSync } from 'node:child_process';
+import { execFile, spawnSync } from 'node:child_process';
 import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
 import https from 'node:https';
-import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
-import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { ConnectError, startTestnet } from '../../src/index.ts';
 import { runTestnet } from '../../src/main/cli/testnet.ts';
 import { Demonstration } from '../../src/main/cli/testnet-demo.ts';
 import { Controller } from '../../src/main/lab/controller.ts';
-import { connectLocally, dialSocks } from '../../src/main/lab/sockets.ts';
+import { connectLocally } from '../../src/main/lab/sockets.ts';
+import { openServiceDirectory } from '../../src/main/onion/service/service-directory.ts';
+import { Log } from '../../src/main/runtime/log.ts';
+import { openAuthorityKeys } from '../../src/main/testnet/authority-keys.ts';
 import { listen } from '../../src/main/testnet/sockets.ts';
 import { toHex } from '../../src/shared/bytes/encoding.ts';
 import { generateRsaKey, rsaFingerprint } from '../../src/shared/crypto/rsa.ts';
@@ -23,116 +24,18 @@ import { DAY_MS } from '../../src/shared/util/time.ts';
 import { describeUnlessMissing } from '../support/tools.ts';
 import { download, MIB, startEcho, useLab, waitUntil } from '../support/tor.ts';
 
-// One folder goes through three lives: as the first release left it, under the command, and under the library.
+// One network serves them all. test/tor/slow/testnet-again.test.ts kills the command and starts it again.
 
-const BIN = fileURLToPath(new URL('../../bin/ramson.js', import.meta.url));
 const PYTHON = '/usr/bin/python3';
 const HOST = '127.0.0.1';
 const LATENCY_MS = 3;
 
-const world = useLab();
-const directory = () => join(world.lab.folder, 'a net #1');
-const pem = (key) => key.export({ format: 'pem', type: 'pkcs1' });
-/** What the command printed. */
-let first: object;
-
-describe('ramson testnet --json', () => {
-  const output = { stdout: '', stderr: '' };
-  let command: ReturnType<typeof spawn>;
-  let oldFingerprint: string;
-
-  beforeAll(async () => {
-    for (const name of ['authority', 'relay1', 'relay2', 'relay3', 'exit1', 'exit1/keys']) {
-      mkdirSync(join(directory(), name), { recursive: true, mode: 0o700 });
-    }
-    const key = await generateRsaKey();
-    oldFingerprint = toHex(rsaFingerprint(key));
-    writeFileSync(join(directory(), 'exit1/keys/secret_id_key'), pem(key), { mode: 0o600 });
-    writeFileSync(join(directory(), 'resolv.conf'), 'nameserver 127.0.0.1:9\n');
-    const flags = ['--json', '--directory', directory(), '--control-ports', '--metrics-ports'];
-    command = spawn(process.execPath, [BIN, 'testnet', ...flags]);
-    for (const name of ['stdout', 'stderr']) command[name].on('data', (more) => (output[name] += more));
-    await waitUntil('the line', () => output.stdout.includes('\n') || command.exitCode !== null);
-    expect(output.stdout, output.stderr).toContain('\n');
-    first = JSON.parse(output.stdout);
-  });
-  afterAll(() => void command.kill('SIGKILL'));
-
-  test("goes on with the first release's folder, and describes each node", () => {
-    expect(first.nodes.map(({ name, role }) => `${name} ${role}`)).toEqual([
-      'authority authority',
-      'relay1 relay',
-      'relay2 relay',
-      'relay3 relay',
-      'exit1 exit',
-      'client client',
-    ]);
-    const [port, own] = [expect.any(Number), join(directory(), 'exit1')];
-    expect(first.nodes[4]).toMatchObject({
-      fingerprint: oldFingerprint,
-      ports: { or: port, dir: null, socks: null, control: port, metrics: port },
-      files: { dataDirectory: own, torrc: `${own}/torrc`, log: `${own}.log`, cookie: `${own}/control_auth_cookie` },
-    });
-    expect(first.socksUrl).toBe(`socks5h://${HOST}:${first.nodes[5].ports.socks}`);
-  });
-
-  test('the onion service answers at once', async () => {
-    const stream = await dialSocks(first.nodes[5].ports.socks, { host: first.onionAddress, port: 80 });
-    stream.write('GET / HTTP/1.0\r\n\r\n');
-    expect(await text(stream)).toContain('Hello from a Ramson test network.');
-  });
-
-  test('every node serves metrics, and no controller without the cookie', async () => {
-    for (const { ports, role } of first.nodes) {
-      const [response] = await once(http.get(`http://${HOST}:${ports.metrics}/metrics`), 'response');
-      expect(await text(response)).toMatch(role === 'client' ? /^ramson_/m : /^tor_relay_/m);
-      const stranger = new Controller(await connectLocally(ports.control));
-      await expect(stranger.command('AUTHENTICATE')).rejects.toThrow('515');
-    }
-  });
-
-  describeUnlessMissing(spawnSync(PYTHON, ['-c', 'import stem']).status !== 0 && 'python3-stem', 'stem', () => {
-    test('attaches to every node, and changes one alone', async () => {
-      const script = `
-import json, sys, stem.control
-for node in json.loads(sys.argv[1]):
-    with stem.control.Controller.from_port(port=node['ports']['control']) as controller:
-        controller.authenticate()
-        if node['name'] == 'relay1': controller.set_conf('ContactInfo', 'changed')
-        print(controller.get_info('fingerprint', None), controller.get_conf('ContactInfo', None))`;
-      const { stdout } = await promisify(execFile)(PYTHON, ['-c', script, JSON.stringify(first.nodes)]);
-      const expected = ({ name, fingerprint }) =>
-        fingerprint ? `${fingerprint} ${name === 'relay1' ? 'changed' : `${name}@testnet.invalid`}\n` : 'None None\n';
-      expect(stdout).toBe(first.nodes.map(expected).join(''));
-    });
-  });
-
-  test('no other network can use the folder', async () => {
-    const layout = () => readFileSync(join(directory(), 'ramson-testnet.json'), 'utf8');
-    const before = layout();
-    await expect(startTestnet({ directory: directory() })).rejects.toThrow('another test network is running in');
-    expect(layout()).toBe(before);
-  });
-
-  test.each([
-    [['--relays', '3'], '--relays: The number of relays'],
-    [['--interval', '7'], '--interval: '],
-    [['--exit-policy', 'reject *:*'], '--exit-policy: '],
-  ])('the message for %j names the flag', async (args, message) => {
-    const quiet = vi.spyOn(console, 'error').mockImplementation(() => {});
-    onTestFinished(() => quiet.mockRestore());
-    await expect(runTestnet(['--json', ...args])).rejects.toThrow(message);
-  });
-
-  test('standard output holds that line and nothing else', async () => {
-    command.kill('SIGKILL');
-    await once(command, 'close');
-    expect(output.stdout).toBe(`${JSON.stringify(first)}\n`);
-  });
-});
-
-describe('the same folder after kill -9, with more relays, a slow line and a port taken', () => {
+describe('a network with a slow line, in a folder that has been used', () => {
+  const world = useLab();
+  const directory = () => join(world.lab.folder, 'a net #1');
+  const pem = (key) => key.export({ format: 'pem', type: 'pkcs1' });
   const complaints = [];
+  const stored = {};
   let network: Awaited<ReturnType<typeof startTestnet>>;
   const node = (name) => network.nodes.find((one) => one.name === name);
   const connect = (options) => network.client.connect({ host: HOST, port: world.server.port, ...options });
@@ -143,54 +46,113 @@ describe('the same folder after kill -9, with more relays, a slow line and a por
     return (await listen(server, HOST)).port;
   }
 
+  /** What the demonstration prints with these flags. */
+  async function printed(method, flags) {
+    const lines = [];
+    const log = vi.spyOn(console, 'log').mockImplementation((line) => lines.push(line));
+    const demonstration = new Demonstration({ bandwidth: MIB / 64, ...flags }, new AbortController().signal);
+    await demonstration[method](network).finally(() => [demonstration.close(), log.mockRestore()]);
+    return lines.join('\n');
+  }
+
   beforeAll(async () => {
-    // If something else has taken it meanwhile, that serves as well.
-    world.lab.own(
-      createServer()
-        .on('error', () => {})
-        .listen(first.nodes[0].ports.dir, HOST),
-    );
+    // As the first release left it, which wrote no layout, and with the keys that later ones add.
+    for (const name of ['authority', 'relay1', 'relay2', 'relay3', 'exit1', 'exit1/keys', 'exit2']) {
+      mkdirSync(join(directory(), name), { recursive: true, mode: 0o700 });
+    }
+    writeFileSync(join(directory(), 'resolv.conf'), 'nameserver 127.0.0.1:9\n');
+    stored.exitKey = await generateRsaKey();
+    writeFileSync(join(directory(), 'exit1/keys/secret_id_key'), pem(stored.exitKey), { mode: 0o600 });
+    stored.authority = await openAuthorityKeys(join(directory(), 'authority/keys'));
+    openServiceDirectory(join(directory(), 'onion'), false, new Log());
+    stored.onionAddress = readFileSync(join(directory(), 'onion/hostname'), 'utf8').trim();
+
     const onLog = ({ severity, message }) =>
       (severity === 'err' || message.startsWith('Bug')) && complaints.push(message);
     const line = { latency: LATENCY_MS, bandwidth: MIB };
-    network = await startTestnet({ directory: directory(), relays: 6, exits: 2, ...line, controlPorts: true, onLog });
+    network = await startTestnet({ directory: directory(), ...line, controlPorts: true, metricsPorts: true, onLog });
   });
   afterAll(async () => {
     await network?.close();
     expect(complaints).toEqual([]);
   });
 
-  test('has the same identities', () => {
-    for (const { name, fingerprint } of first.nodes) expect(node(name).fingerprint ?? null).toBe(fingerprint);
-    expect(network.relays.map(({ name }) => name)).toEqual(['relay1', 'relay2', 'relay3', 'relay4', 'exit1', 'exit2']);
-    expect(network.torrc).toContain(/v3ident=\w{40}/.exec(first.torrc)[0]);
+  test('--json describes the nodes that the folder had, with their identities and the onion address', async () => {
+    const line = await printed('printJson', { onion: true });
+    expect(line).not.toContain('\n');
+    const { nodes, socksUrl, onionAddress, torrc } = JSON.parse(line);
+    expect(nodes.map(({ name }) => name).join(' ')).toBe('authority relay1 relay2 relay3 exit1 exit2 client');
+    const [port, own] = [expect.any(Number), join(directory(), 'exit1')];
+    expect(nodes[4]).toEqual({
+      name: 'exit1',
+      role: 'exit',
+      fingerprint: toHex(rsaFingerprint(stored.exitKey)),
+      ports: { or: port, dir: null, socks: null, control: port, metrics: port },
+      files: { dataDirectory: own, torrc: `${own}/torrc`, log: `${own}.log`, cookie: `${own}/control_auth_cookie` },
+    });
+    expect(socksUrl).toBe(`socks5h://${HOST}:${nodes[6].ports.socks}`);
+    expect(onionAddress).toBe(stored.onionAddress);
+    expect(torrc).toContain(`v3ident=${toHex(rsaFingerprint(stored.authority.identityKey))}`);
   });
 
-  test('has the same onion address; and with --once, nothing that ends with the command is printed', async () => {
-    const lines = [];
-    const log = vi.spyOn(console, 'log').mockImplementation((line) => lines.push(line));
-    const flags = { once: true, onion: true, directory: directory(), bandwidth: MIB / 64 };
-    const kept = new Demonstration(flags, new AbortController().signal);
-    const temporary = new Demonstration({ ...flags, onion: false, directory: undefined }, new AbortController().signal);
-    onTestFinished(() => [kept.close(), temporary.close(), log.mockRestore()]);
-    await kept.printJson(network);
-    const line = lines.pop();
-    expect(JSON.parse(line)).toMatchObject({
-      onionAddress: first.onionAddress,
-      directory: directory(),
-      socksUrl: null,
+  test('with --once, nothing is printed that ends with the command', async () => {
+    const plain = await printed('print', { once: true });
+    expect(plain).toMatch(/^Fetched +32 KiB .*\nPath +client( -> \w+){3} -> a local site$/m);
+    expect(plain).not.toMatch(/127\.0\.0\.1|curl|torrc|\.log|nyx/);
+    const json = await printed('printJson', { once: true, directory: directory() });
+    expect(JSON.parse(json)).toMatchObject({ directory: directory(), socksUrl: null });
+    expect(json).not.toMatch(/127\.0\.0\.1|":\d|control_auth_cookie/);
+  });
+
+  test.each([
+    [['--relays', '3'], '--relays: The number of relays'],
+    [['--interval', '7'], '--interval: '],
+    [['--exit-policy', 'reject *:*'], '--exit-policy: '],
+    [['--latency', '501'], 'Add --no-onion'],
+  ])('the message for %j names the flag', async (args, message) => {
+    const quiet = vi.spyOn(console, 'error').mockImplementation(() => {});
+    onTestFinished(() => quiet.mockRestore());
+    await expect(runTestnet(['--json', ...args])).rejects.toThrow(message);
+  });
+
+  test('no other network can use the folder', async () => {
+    const layout = () => readFileSync(join(directory(), 'ramson-testnet.json'), 'utf8');
+    const before = layout();
+    await expect(startTestnet({ directory: directory() })).rejects.toThrow('another test network is running in');
+    expect(layout()).toBe(before);
+  });
+
+  test('every node serves metrics, and no controller without the cookie', async () => {
+    for (const { ports, role } of network.nodes) {
+      const [response] = await once(http.get(`http://${HOST}:${ports.metrics}/metrics`), 'response');
+      expect(await text(response)).toMatch(role === 'client' ? /^ramson_/m : /^tor_relay_/m);
+      const stranger = new Controller(await connectLocally(ports.control));
+      await expect(stranger.command('AUTHENTICATE')).rejects.toThrow('515');
+    }
+  });
+
+  describeUnlessMissing(spawnSync(PYTHON, ['-c', 'import stem']).status !== 0 && 'python3-stem', 'stem', () => {
+    test('attaches to every node, and changes one alone', async () => {
+      const script = `
+import sys, stem.control
+for index, port in enumerate(sys.argv[1:]):
+    with stem.control.Controller.from_port(port=int(port)) as controller:
+        controller.authenticate()
+        if index == 1: controller.set_conf('ContactInfo', 'changed')
+        print(controller.get_info('fingerprint', None), controller.get_conf('ContactInfo', None))`;
+      const ports = network.nodes.map((one) => String(one.ports.control));
+      const { stdout } = await promisify(execFile)(PYTHON, ['-c', script, ...ports]);
+      const expected = ({ name, fingerprint }) =>
+        fingerprint ? `${fingerprint} ${name === 'relay1' ? 'changed' : `${name}@testnet.invalid`}\n` : 'None None\n';
+      expect(stdout).toBe(network.nodes.map(expected).join(''));
     });
-    expect(line).not.toMatch(/127\.0\.0\.1|":\d|control_auth_cookie/);
-    await temporary.print(network);
-    expect(lines.join('\n')).toMatch(/^Fetched +32 KiB .*\nPath +client( -> \w+){3} -> a local site$/m);
-    expect(lines.join('\n')).not.toMatch(/127\.0\.0\.1|curl|torrc|\.log|nyx/);
   });
 
   // Only lower bounds on time: a busy host can make anything slower.
   test('every link of a chosen path delays both ways', async () => {
-    const via = [node('relay3'), 'relay1', node('relay4').fingerprint, 'relay2', 'exit2'];
+    const via = [node('relay3'), 'relay1', node('exit1').fingerprint, 'relay2', 'exit2'];
     const stream = await connect({ via });
-    expect(namesOf(stream)).toEqual(['relay3', 'relay1', 'relay4', 'relay2', 'exit2']);
+    expect(namesOf(stream)).toEqual(['relay3', 'relay1', 'exit1', 'relay2', 'exit2']);
     const startMs = performance.now();
     await startEcho(stream)(1);
     expect(performance.now() - startMs).toBeGreaterThanOrEqual(2 * via.length * LATENCY_MS);
@@ -247,7 +209,7 @@ describe('the same folder after kill -9, with more relays, a slow line and a por
   });
 
   test('the HTTPS agent checks certificates, keeps its connection, and reaches an onion service', async () => {
-    const key = await generateRsaKey(2048);
+    const key = stored.authority.signingKey;
     const party = { key, name: 'localhost' };
     const cert = new X509Certificate(buildX509(party, party, Date.now(), 30 * DAY_MS)).toString();
     const sockets = [];
@@ -299,7 +261,7 @@ describe('the same folder after kill -9, with more relays, a slow line and a por
   });
 
   test('SIGNAL HALT stops one node and not the process; a closed one stays closed', async () => {
-    const relay = node('relay4');
+    const relay = node('relay3');
     const controller = await Controller.connect(relay.ports.control, relay.files.cookie);
     await controller.command('SIGNAL RELOAD');
     await controller.command('SIGNAL HALT');

@@ -3,14 +3,17 @@ import { loadNative } from '../../shared/native/load.ts';
 import { type Endpoint, formatEndpoint } from '../../shared/policy/address.ts';
 import { Policy } from '../../shared/policy/policy.ts';
 import { parsePolicy } from '../../shared/policy/rule.ts';
+import { SystemClock } from '../runtime/clock.ts';
 import type { Testnet, TestnetNode, TestnetOptions } from '../testnet/api.ts';
 import { DemoSite, type Visit } from '../testnet/demo-site.ts';
+import { timeLimit } from '../testnet/waiting.ts';
 
 const KIB = 1024;
 const MIB = 1024 * KIB;
 const MOST_DATA_BYTES = 8 * MIB;
 /** Beyond these the page shrinks, so that the demonstration stays short. */
 const FULL_PAGE = { seconds: 2, latencyMs: 10 };
+const ONION_LIMIT_SECONDS = 300;
 
 export interface DemoFlags extends Pick<TestnetOptions, 'exitPolicy' | 'directory' | 'latency' | 'bandwidth'> {
   readonly onion: boolean;
@@ -121,8 +124,10 @@ export class Demonstration {
 
   async #host({ client, directory }: Testnet, web: Endpoint, visits: boolean): Promise<string | undefined> {
     if (!this.#flags.onion) return undefined;
-    const service = { ports: { 80: web.port }, directory: join(directory, 'onion'), signal: this.#signal };
-    const { address } = await client.hostOnionService(service);
+    const lateness = `The onion service was not published within ${ONION_LIMIT_SECONDS} s. Try a faster network, or --no-onion.`;
+    const { signal, close } = timeLimit(new SystemClock(console.error), ONION_LIMIT_SECONDS, lateness, this.#signal);
+    const service = { ports: { 80: web.port }, directory: join(directory, 'onion'), signal };
+    const { address } = await client.hostOnionService(service).finally(close);
     if (visits) await this.#site.visit(client, { host: address, port: 80 }, '/', this.#signal);
     return address;
   }

@@ -9,6 +9,8 @@ import { parseBandwidth, parseLatency } from './line-flags.ts';
 import { type DemoFlags, Demonstration } from './testnet-demo.ts';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+/** An exchange with an onion directory takes 16 delays, and is given 15 s; a rendezvous takes more, and is given 30. */
+const MOST_ONION_LATENCY_MS = 500;
 /** Those that are not the option's name with hyphens. */
 const FLAG_OF: Partial<Record<keyof TestnetOptions, string>> = { intervalSeconds: 'interval', params: 'param' };
 
@@ -21,6 +23,11 @@ interface TestnetFlags extends DemoFlags, Omit<TestnetOptions, 'intervalSeconds'
 
 export async function runTestnet(args: string[]): Promise<number> {
   const flags = parseFlags(args);
+  if (flags.onion && (flags.latency ?? 0) > MOST_ONION_LATENCY_MS) {
+    throw new OperatorError(
+      `--latency: Above ${MOST_ONION_LATENCY_MS} ms an onion service would time out. Add --no-onion.`,
+    );
+  }
   const interrupted = new AbortController();
   const { signal } = interrupted;
   const interrupt = (): void => interrupted.abort();

@@ -115,7 +115,7 @@ export interface TestnetOptions {
   readonly intervalSeconds?: number | undefined;
   /** Consensus parameters, on top of `cc_alg=2` and `ExtendByEd25519ID=1`. */
   readonly params?: Readonly<Record<string, number>> | undefined;
-  /** Milliseconds each way on every link, up to 1000. */
+  /** Milliseconds each way on every link, up to 1000. Onion services need 500 or less. */
   readonly latency?: number | undefined;
   /** Bytes a second that each node can send, and receive, on all its links together. At least 16384. */
   readonly bandwidth?: number | undefined;

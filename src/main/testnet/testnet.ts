@@ -1,10 +1,7 @@
-import { setMaxListeners } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { OperatorError } from '../../shared/errors.ts';
 import { quoteIfNeeded } from '../../shared/options/quoting.ts';
-import { SECOND_MS } from '../../shared/util/time.ts';
-import { type Clock, SystemClock } from '../runtime/clock.ts';
+import { SystemClock } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
 import { type Own, startParts } from '../runtime/parts.ts';
 import { WorkerPool } from '../runtime/worker-pool.ts';
@@ -30,9 +27,9 @@ import {
   relayLines,
   toText,
 } from './torrc.ts';
-import { unlessAborted } from './waiting.ts';
+import { timeLimit, unlessAborted } from './waiting.ts';
 
-/** Far more than it takes, even on a loaded machine. It only turns a hang into an error. */
+/** Far more than it takes, even on a loaded machine. */
 const START_LIMIT_SECONDS = 180;
 
 /** Starts an authority, relays and a client on loopback, in this process. If it throws, nothing is left running. */
@@ -85,7 +82,8 @@ async function assemble(options: TestnetOptions, log: Log, own: Own) {
   const running = await Promise.all(relays.map((relay) => relay.launch()));
   const fingerprints = relays.map(({ fingerprint = '' }) => fingerprint);
 
-  const limit = own(limitStart(clock, options.signal));
+  const lateness = `The test network did not come up within ${START_LIMIT_SECONDS} s.`;
+  const limit = own(timeLimit(clock, START_LIMIT_SECONDS, lateness, options.signal));
   await unlessAborted(authority.whenJoined(fingerprints), limit.signal);
   await authority.publish();
   // An exit refuses streams from relays that it has not heard of, so the client comes last.
@@ -98,15 +96,6 @@ async function assemble(options: TestnetOptions, log: Log, own: Own) {
   writeJoiningFiles(folder, torrc);
   const socksUrl = `socks5h://${LOOPBACK}:${client.socksPort}`;
   return { client, relays, nodes: [...members], socksUrl, torrc: toText(torrc), directory: folder.path };
-}
-
-function limitStart(clock: Clock, given: AbortSignal | undefined): { signal: AbortSignal; close(): void } {
-  const tooLate = new AbortController();
-  const lateness = new OperatorError(`The test network did not come up within ${START_LIMIT_SECONDS} s.`);
-  const timer = clock.after(START_LIMIT_SECONDS * SECOND_MS, () => tooLate.abort(lateness));
-  const signal = AbortSignal.any([tooLate.signal, given ?? tooLate.signal]);
-  setMaxListeners(0, signal);
-  return { signal, close: timer.cancel };
 }
 
 function ownLines({ name, role, ports }: NodePlan, folder: Folder, exitPolicy: string | undefined): string[] {
