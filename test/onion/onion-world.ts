@@ -63,7 +63,7 @@ export function onionWorld(torrc = '') {
       { purpose, isStable, isDirect },
       0,
     );
-    circuits.push(circuit);
+    circuits.push(Object.assign(circuit, { target }));
     const fault = faults.build(purpose, isDirect);
     if (!fault) return circuit;
     if (fault === 'silence') await new Promise((resolve) => signal.addEventListener('abort', resolve));
@@ -114,6 +114,7 @@ export function onionWorld(torrc = '') {
     ...core,
     ...part,
     relays,
+    directory,
     faults,
     requests,
     streams,

@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { openServiceDirectory } from '../../src/main/onion/service/service-directory.ts';
 import { configure, scratch } from '../config/helpers.ts';
 import { recordingLog } from '../support/recording-log.ts';
-import { onionWorld } from './onion-world.ts';
+import { introducer, onionWorld } from './onion-world.ts';
 
 const SINGLE = 'SocksPort 0\nHiddenServiceSingleHopMode 1\nHiddenServiceNonAnonymousMode 1\n';
 const MARK = 'onion_service_non_anonymous';
@@ -31,6 +31,21 @@ describe('circuits', () => {
     expect(directness(w.open('service-intro'))).toEqual(Array(6).fill(false));
     expect(directness(w.circuits('service-rend'))).toEqual([true, false]);
     expect([counts.rendezvousLaunched, counts.rendezvousFailures.rp_conn_failure]).toEqual([1, 1]);
+  });
+
+  test('a client cannot make it dial an address that the consensus does not give', async () => {
+    const w = onionWorld(SINGLE);
+    const { make, send } = await introducer(w, await w.host());
+    const [listed, unlisted] = w.relays;
+    const { byRsaId } = w.directory.relays;
+    w.directory.relays.byRsaId = (rsaId) => (rsaId.equals(unlisted.rsaId) ? undefined : byRsaId(rsaId));
+    const orPorts = [{ host: '198.51.100.9', port: 25 }];
+    for (const relay of [listed, unlisted]) send(make({ rendezvousPoint: { ...relay, orPorts } }));
+    await w.clock.advanceAsync(100);
+    expect(w.circuits('service-rend').map(({ isDirect, target }) => [isDirect, target.orPorts])).toEqual([
+      [true, listed.orPorts],
+      [false, orPorts],
+    ]);
   });
 
   test('behind a firewall it takes the introduction points that it can reach, and full paths to the rest', async () => {

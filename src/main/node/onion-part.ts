@@ -25,7 +25,7 @@ export function createOnionPart({ core, workers, directory, client }: OnionPartD
   const { options, clock, log, memory, params, random, context } = core;
   const events = new Signal<DescriptorEvent>();
   const rings = new HashRings({ options, directory, params, workers });
-  const circuits = new OnionCircuits({ clock, log, options, builder: client.builder });
+  const circuits = new OnionCircuits({ clock, log, options, directory, builder: client.builder });
   const sendmeIncrement = () => context.tuning.sendmeIncrement;
   const shared = { clock, log, random, params, workers, rings, circuits, events, sendmeIncrement };
 

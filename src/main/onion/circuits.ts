@@ -9,6 +9,7 @@ import { SECOND_MS } from '../../shared/util/time.ts';
 import { toDuplex } from '../circuit/duplex.ts';
 import type { BuildRequest, CircuitBuilder } from '../client/circuits/builder.ts';
 import type { ClientCircuit } from '../client/circuits/client-circuit.ts';
+import type { Directory } from '../directory/directory.ts';
 import { type DirRequest, type DirResponse, dirRequest } from '../directory/http/client.ts';
 import type { Clock } from '../runtime/clock.ts';
 import type { Log } from '../runtime/log.ts';
@@ -25,6 +26,7 @@ interface Deps {
   readonly options: Live<
     Pick<Options, 'ExtendAllowPrivateAddresses' | 'LongLivedPorts' | 'HiddenServiceSingleHopMode'>
   >;
+  readonly directory: Pick<Directory, 'relays'>;
   readonly builder: Pick<CircuitBuilder, 'build' | 'chooseIntroPoint' | 'canReachDirectly'>;
 }
 
@@ -62,16 +64,16 @@ export class OnionCircuits {
    * Later ones have a full path, which gets round a firewall or a relay that turns us away.
    */
   async reachPoint(request: PointRequest, onFailure?: (error: PeerError) => void): Promise<ClientCircuit | undefined> {
-    const { builder, clock } = this.#deps;
+    const { clock } = this.#deps;
     const { isFirstTry, signal, ...once } = { ...request, attempts: 1 };
     if (signal.aborted) return undefined;
-    const isDirect = this.isSingleHop && isFirstTry && builder.canReachDirectly(once.target);
-    if (!isDirect) return this.build({ ...once, signal }, onFailure);
+    const target = this.isSingleHop && isFirstTry ? this.#toDial(once.target) : undefined;
+    if (!target) return this.build({ ...once, signal }, onFailure);
     const direct = new AbortController();
     const giveUp = (): void => direct.abort();
     const timer = clock.after(DIRECT_MS, giveUp);
     signal.addEventListener('abort', giveUp);
-    return this.build({ ...once, isDirect, signal: direct.signal }, onFailure).finally(() => {
+    return this.build({ ...once, target, isDirect: true, signal: direct.signal }, onFailure).finally(() => {
       timer.cancel();
       signal.removeEventListener('abort', giveUp);
     });
@@ -103,7 +105,8 @@ export class OnionCircuits {
     request: Pick<DirRequest, 'path' | 'body' | 'maxBodyBytes'>,
   ): Promise<DirResponse | undefined> {
     const { clock } = this.#deps;
-    const circuit = await this.build({ purpose, target: hsDir, attempts: 2 });
+    // A controller can name a relay whose descriptor we lack.
+    const circuit = hsDir.ntorKey && (await this.build({ purpose, target: hsDir, attempts: 2 }));
     if (!circuit || circuit.origin.ending) return undefined;
     circuit.setOnionState(purpose === 'client-hsdir' ? 'HSCI_CONNECTING' : 'HSSI_CONNECTING', address);
     const deadline = clock.after(HSDIR_EXCHANGE_MS, () => circuit.origin.close(DestroyReason.TIMEOUT));
@@ -140,6 +143,16 @@ export class OnionCircuits {
   async within<T>(limitMs: number, circuit: ClientCircuit, expected: Promise<T>): Promise<T> {
     const timer = this.#deps.clock.after(limitMs, () => circuit.origin.close(DestroyReason.TIMEOUT));
     return expected.finally(() => timer.cancel());
+  }
+
+  /**
+   * A client names the rendezvous point. We dial only listed relays, at their listed addresses, or it could have us
+   * knock at any host, and hold a link to each of as many as it cares to make up.
+   */
+  #toDial({ rsaId }: RelayIdentity): RelayTarget | undefined {
+    const { directory, builder } = this.#deps;
+    const listed = directory.relays.byRsaId(rsaId);
+    return listed?.hasDescriptor && builder.canReachDirectly(listed) ? listed : undefined;
   }
 
   #failed(purpose: string, error: unknown): undefined {
