@@ -3,7 +3,7 @@ import type { Duplex } from 'node:stream';
 import { toHex } from '../../shared/bytes/encoding.ts';
 import { OperatorError } from '../../shared/errors.ts';
 import { loadNative } from '../../shared/native/load.ts';
-import type { Options } from '../../shared/options/options.ts';
+import { hasOwningController, type Options } from '../../shared/options/options.ts';
 import { type RunningNode, startNode } from '../node/node.ts';
 import { Logging } from '../operator/logging/logging.ts';
 import { Configuration } from '../operator/torrc/configuration.ts';
@@ -45,8 +45,10 @@ export class EmbeddedNode implements TorNode {
     const native = loadNative();
     const logging = new Logging({ log, clock, system: native.system, console: { fd: 1, severity: undefined } });
     try {
-      const configured = new Configuration({ torrc, commandLine: [] }, log);
+      const configured = await Configuration.open({ torrc, commandLine: [] }, log);
       if (!options.isOperated) checkEmbeddable(configured.options.current);
+      if (hasOwningController(configured.options.current))
+        throw new OperatorError('__OwningControllerFD works only with the ramson command, not inside another program.');
       if (configured.options.current.Sandbox)
         log.warn('config', 'Sandbox: nothing is confined inside another program.');
       prepareDataPaths(configured.options.current, log);

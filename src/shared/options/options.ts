@@ -64,6 +64,11 @@ export function isRelay({ ORPort, ClientOnly }: Pick<Options, 'ORPort' | 'Client
   return ORPort.length > 0 && !ClientOnly;
 }
 
+/** The option's default, 2^64 - 1, means that there is none. */
+export function hasOwningController({ __OwningControllerFD }: Pick<Options, '__OwningControllerFD'>): boolean {
+  return __OwningControllerFD < 2 ** 64;
+}
+
 /** The ports on which applications reach the client. */
 export const ENTRY_PORTS = ['SocksPort', 'HTTPTunnelPort', 'DNSPort', 'TransPort', 'NATDPort'] as const;
 
