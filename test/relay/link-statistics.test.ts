@@ -1,4 +1,7 @@
+import { spawnSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { findProgram } from '../../src/main/lab/programs.ts';
 import { Lane } from '../../src/main/link/lane.ts';
 import { CellStats } from '../../src/main/relay/stats/cell-stats.ts';
 import { DirectionStats } from '../../src/main/relay/stats/direction-stats.ts';
@@ -8,6 +11,7 @@ import { NO_BYTES } from '../../src/shared/bytes/encoding.ts';
 import { RelayCommand } from '../../src/shared/cells/constants.ts';
 import { DAY_MS, SECOND_MS } from '../../src/shared/util/time.ts';
 import { simTest } from '../support/sim-world.ts';
+import { describeUnlessMissing } from '../support/tools.ts';
 import { VirtualClock } from '../support/virtual-clock.ts';
 import { relayWorld, withState } from './relay-world.ts';
 
@@ -199,4 +203,74 @@ describe('padding counts', () => {
         'max-chanpad-timers=7',
     ]);
   });
+});
+
+const PYTHON = '/usr/bin/python3';
+const lacking = [!findProgram('tor') && 'tor', spawnSync(PYTHON, ['-c', 'import stem']).status !== 0 && 'python3-stem'];
+
+describeUnlessMissing(lacking.filter(Boolean).join(', '), 'the published lines', () => {
+  const STEM = `
+import json, sys
+from stem.descriptor.extrainfo_descriptor import RelayExtraInfoDescriptor
+info = RelayExtraInfoDescriptor.create(dict(line.split(' ', 1) for line in sys.argv[1:]), validate=True)
+names = [name for name in info.ATTRIBUTES if name.startswith(('cell_', 'conn_bi', 'padding_'))]
+print(json.dumps({name: getattr(info, name) for name in names}, default=str))`;
+
+  /** tor writes these only after a day, so its printf formats are read from the program itself. */
+  function formatsOfTor() {
+    const program = readFileSync(findProgram('tor'));
+    const formatOf = (keyword) => {
+      const start = program.indexOf(`${keyword} %s (%d s)`);
+      return program.toString('latin1', start, program.indexOf(0, start));
+    };
+    const text = ['cell-stats-end', 'conn-bi-direct', 'padding-counts'].map(formatOf).join('');
+    const pattern = (format) =>
+      format
+        .replace('%s (%d s)', '\\d{4}-\\d\\d-\\d\\d \\d\\d:\\d\\d:\\d\\d \\(86400 s\\)')
+        .replace(/(?<=queued-cells )%s/, '\\d+\\.\\d\\d(,\\d+\\.\\d\\d){9}')
+        .replace('%s', '\\d+(,\\d+){9}')
+        .replace(/%l*[du]/g, '\\d+');
+    return text
+      .trim()
+      .split('\n')
+      .map((format) => expect.stringMatching(new RegExp(`^${pattern(format)}$`)));
+  }
+
+  simTest(
+    "have tor's formats, and stem reads the same figures from them",
+    async (world) => {
+      const { endDay, close } = watch(world, world.relays[0]);
+      sendDrops(await world.build({}, world.relays.slice(0, 2)), 50);
+      await world.run(10 * SECOND_MS);
+      const lines = endDay(/^(cell-|padding-|(ipv6-)?conn-bi)/);
+      await close();
+      expect(lines).toEqual(formatsOfTor());
+
+      const { stdout, stderr } = spawnSync(PYTHON, ['-c', STEM, ...lines], { encoding: 'utf8' });
+      expect(stdout, stderr).not.toBe('');
+      const figures = (index) => lines[index].split(' ').at(-1).split(',').map(Number);
+      const [below, read, write, both] = figures(5);
+      const counts = Array.from(lines[7].matchAll(/([\w-]+)=(\d+)/g), ([, name, count]) => [name, Number(count)]);
+      const end = expect.stringMatching(/^2026-01-02 00:00:00/);
+      expect([figures(1)[0], read, write].every((figure) => figure > 0)).toBe(true);
+      expect(JSON.parse(stdout)).toEqual({
+        cell_stats_end: end,
+        cell_stats_interval: 86_400,
+        cell_processed_cells: figures(1),
+        cell_queued_cells: figures(2),
+        cell_time_in_queue: figures(3),
+        cell_circuits_per_decile: 1,
+        conn_bi_direct_end: end,
+        conn_bi_direct_interval: 86_400,
+        conn_bi_direct_below: below,
+        conn_bi_direct_read: read,
+        conn_bi_direct_write: write,
+        conn_bi_direct_both: both,
+        padding_counts_end: end,
+        padding_counts_interval: 86_400,
+        padding_counts: Object.fromEntries(counts),
+      });
+    },
+    { torrc: 'CellStatistics 1\nConnDirectionStatistics 1' },
+  );
 });
