@@ -78,6 +78,28 @@ describe('finding our address', () => {
     hijacking.set({ useless: true });
     expect(allowed()).toEqual([]);
   });
+
+  test.each([
+    ['192.0.2.5', '192.0.2.6'],
+    ['2001:db8::5', '2001:db8::6'],
+  ])('ExitPolicyRejectLocalInterfaces follows a second address from %s to %s within a minute', (before, after) => {
+    const interfaces = ['192.0.2.1', '2001:db8::1', before];
+    const world = located('ORPort 9001\nExitRelay 1\nIPv6Exit 1\nExitPolicyRejectLocalInterfaces 1', { interfaces });
+    const policy = new OwnExitPolicy({ ...world, hijacking: new Variable({ useless: false }) });
+    const allowed = () => [before, after].filter((ip) => policy.current.allows(ip, 80));
+    let changes = 0;
+    policy.changed.on(() => changes++);
+    expect(allowed()).toEqual([after]);
+    interfaces[2] = after;
+    world.clock.advance(MINUTE_MS);
+    expect(allowed()).toEqual([before]);
+    world.clock.advance(10 * MINUTE_MS);
+    expect(changes).toBe(1);
+    // A look that fails must not open the host to the exit's users.
+    interfaces.length = 0;
+    world.clock.advance(MINUTE_MS);
+    expect(allowed()).toEqual([before]);
+  });
 });
 
 describe('reachability', () => {

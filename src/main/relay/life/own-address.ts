@@ -31,6 +31,8 @@ interface OwnAddressDeps {
 /** Finds the relay's addresses: from `Address`, the ORPort line, an interface, or what an authority sees. */
 export class OwnAddress {
   readonly changed = new Signal();
+  /** After each look, whatever it found: an interface whose address is not published may have changed. */
+  readonly rechecked = new Signal();
   readonly #deps: OwnAddressDeps;
   readonly #ports = new Map<Family, PublicPort>();
   readonly #resolved = new Map<Family, string>();
@@ -106,6 +108,7 @@ export class OwnAddress {
       this.#deps.log.notice('config', `${news} ${port.host} (METHOD=${port.method}).`);
     }
     if (JSON.stringify([...this.#ports]) !== before) this.changed.emit();
+    this.rechecked.emit();
   }
 
   /** The ORPort line that others are to use, whether or not its address is known. */

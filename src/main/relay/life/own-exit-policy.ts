@@ -10,7 +10,7 @@ type LocalOption = 'ORPort' | 'DirPort' | 'OutboundBindAddress' | 'OutboundBindA
 
 interface OwnExitPolicyDeps {
   readonly options: Live<ExitOptions & Pick<Options, LocalOption>>;
-  readonly address: Pick<OwnAddress, 'addresses' | 'changed'>;
+  readonly address: Pick<OwnAddress, 'addresses' | 'rechecked'>;
   readonly hijacking: Live<HijackVerdict>;
   readonly interfaceAddresses: () => readonly string[];
 }
@@ -21,11 +21,13 @@ export class OwnExitPolicy implements Live<Policy> {
   readonly #deps: OwnExitPolicyDeps;
   readonly #stops: (() => void)[];
   #current: Policy;
+  #interfaces: readonly string[] = [];
 
   constructor(deps: OwnExitPolicyDeps) {
     this.#deps = deps;
     this.#current = this.#build();
-    this.#stops = [deps.options, deps.address, deps.hijacking].map(({ changed }) => changed.on(() => this.#update()));
+    const causes = [deps.options.changed, deps.address.rechecked, deps.hijacking.changed];
+    this.#stops = causes.map((cause) => cause.on(() => this.#update()));
   }
 
   get current(): Policy {
@@ -52,10 +54,13 @@ export class OwnExitPolicy implements Live<Policy> {
       ...options.OutboundBindAddressOR,
       ...options.OutboundBindAddressExit,
     ];
+    const found = interfaceAddresses();
+    // Every host has one, so none means that the look failed, as it does when descriptors run out.
+    if (found.length > 0) this.#interfaces = found;
     const local = [
       ...[...options.ORPort, ...options.DirPort].map(({ host }) => host),
       ...sources.flatMap((text) => parseIp(text) ?? []),
-      ...interfaceAddresses(),
+      ...this.#interfaces,
     ];
     return buildExitPolicy(options, { published: address.addresses, local });
   }
