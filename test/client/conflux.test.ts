@@ -6,7 +6,7 @@ import { clientTest, SITE } from './client-world.ts';
 
 const AHEAD = 'LearnCircuitBuildTimeout 0\n';
 const ON_DEMAND = `${AHEAD}SocksPort 0\n__DisablePredictedCircuits 1\n`;
-const linked = (world) => world.circuits.filter(({ confluxId }) => confluxId);
+const linked = (world) => world.circuits.filter(({ isLinked }) => isLinked);
 const setCount = (world) => new Set(linked(world).map(({ confluxId }) => confluxId)).size;
 const relayOf = (world, hop) => world.relays.find(({ target }) => target.rsaId.equals(hop.rsaId));
 

@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { Resolver } from 'node:dns/promises';
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
@@ -26,6 +26,8 @@ describeWithTools(['tor', 'tor-gencert', 'curl'], 'our client on a network of C 
   const world = useNetwork(async (lab) => {
     world.dns = lab.own(await startDnsServer(ZONE));
     const torrc = [`ServerDNSResolvConfFile ${world.dns.resolvConf}`, 'Log notice stdout', 'Log [circ]info stdout'];
+    // As every public exit does, which is what a path-bias probe relies on.
+    torrc.push('ExitPolicy reject 0.0.0.0/8:*,accept *:*');
     const relays = { a: tor, b: tor, c: tor, exit: { ...tor, isExit: true, torrc } };
     return { relays, votingIntervalSeconds: 300 };
   });
@@ -48,7 +50,7 @@ describeWithTools(['tor', 'tor-gencert', 'curl'], 'our client on a network of C 
   /** Of a client that has one conflux set. */
   function bothLegs({ builder }) {
     return waitUntil('two linked legs', () => {
-      const legs = [...builder.circuits.values()].filter(({ confluxId }) => confluxId);
+      const legs = [...builder.circuits.values()].filter(({ isLinked }) => isLinked);
       return legs.length === 2 && legs;
     });
   }
@@ -216,7 +218,7 @@ describeWithTools(['tor', 'tor-gencert', 'curl'], 'our client on a network of C 
     const lines = ['SocksPort auto', 'ConfluxEnabled 0', 'EntryNodes a,b,c'];
     const guard = await guardOf(await startClient('kept', ...lines));
     const state = readFileSync(join(world.lab.folder, 'kept', 'state'), 'utf8');
-    expect(state).toMatch(new RegExp(`^Guard in=default rsa_id=${guard} .* confirmed_idx=0$`, 'm'));
+    expect(state).toMatch(new RegExp(`^Guard in=default rsa_id=${guard} .* confirmed_idx=0 pb_`, 'm'));
     for (let restarts = 0; restarts < 3; restarts++) {
       const restarted = await startClient('kept', ...lines);
       expect(restarted.percents().filter((percent) => percent > 20 && percent < 75)).toEqual([]);
@@ -226,6 +228,53 @@ describeWithTools(['tor', 'tor-gencert', 'curl'], 'our client on a network of C 
     const heir = await world.network.launchClient('heir', { ...tor, torrc: [...torrc, 'Log [guard]info stdout'] });
     expect(await heir.daemon.waitForLog(/ 1\/\d+: \w+ \(\$/)).toMatch(new RegExp(`${guard}.* \\(confirmed\\)`));
     await heir.daemon.stop();
+  });
+
+  test("tor's exit answers a path-bias probe, and each program carries on from the other's counts", async () => {
+    const judging = ['PathBiasUseThreshold 3', 'PathBiasExtremeUseRate 0', 'LearnCircuitBuildTimeout 0'];
+    const lines = ['SocksPort auto', 'ConfluxEnabled 0', 'EntryNodes a,b,c', ON_DEMAND, ...judging];
+    const folder = join(world.lab.folder, 'bias');
+    const stored = () => {
+      const line = /^Guard .* pb_use_attempts=.*$/m.exec(readFileSync(join(folder, 'state'), 'utf8'))[0];
+      return Object.fromEntries(
+        Array.from(line.matchAll(/ pb_(\w+)=(\S+)/g), ([, key, count]) => [key, Number(count)]),
+      );
+    };
+    const first = await startClient('bias', ...lines);
+    await download((await first.connect(world.server)).stream, 1000);
+    const abort = new AbortController();
+    const unanswered = new Promise((resolve) =>
+      first.streams.changed.on(({ status, circuit }) => status === 'SENTCONNECT' && resolve(circuit)),
+    );
+    first.connect({ ...world.server, isolation: 'given up', signal: abort.signal }).catch(() => {});
+    const circuit = await unanswered;
+    abort.abort();
+    circuit.finish();
+    await waitUntil('the probe to end', () => circuit.status === 'CLOSED');
+    expect(first.log.lines).toContainEqual(expect.stringContaining(`probe of circuit ${circuit.id} has passed`));
+    await first.close();
+    const ours = stored();
+    const built = { circ_successes: ours.circ_attempts, successful_circuits_closed: ours.circ_attempts };
+    expect(ours).toEqual({ use_attempts: 2, use_successes: 2, circ_attempts: ours.circ_attempts, ...built });
+
+    const state = readFileSync(join(folder, 'state'), 'utf8');
+    writeFileSync(join(folder, 'state'), state.replace('pb_use_attempts=2.', 'pb_use_attempts=10.'));
+    const finding = (counts) =>
+      new RegExp(`to carry more streams on its circuits than usual.* Use counts are ${counts}\\.`);
+    const torrc = [`DataDirectory ${folder}`, ...lines.slice(1)];
+    const heir = await world.network.launchClient('biasHeir', { ...tor, isObserved: false, torrc });
+    await heir.daemon.waitForLog(/Starting with guard context/);
+    await download(await heir.dial(world.server), 1000);
+    await heir.daemon.waitForLog(finding('2/10'));
+    await heir.daemon.stop();
+    expect(stored()).toMatchObject({ use_attempts: 11, use_successes: 3 });
+    expect(stored().circ_attempts).toBeGreaterThan(ours.circ_attempts);
+
+    const again = await startClient('bias', ...lines);
+    await download((await again.connect(world.server)).stream, 1000);
+    await again.close();
+    expect(again.log.lines).toContainEqual(expect.stringMatching(finding('3/11')));
+    expect(stored()).toMatchObject({ use_attempts: 12, use_successes: 4 });
   });
 
   test('nobody has complained so far', () => {

@@ -111,13 +111,16 @@ export class OnionCircuits {
     circuit.setOnionState(purpose === 'client-hsdir' ? 'HSCI_CONNECTING' : 'HSSI_CONNECTING', address);
     const deadline = clock.after(HSDIR_EXCHANGE_MS, () => circuit.origin.close(DestroyReason.TIMEOUT));
     try {
-      const stream = toDuplex(circuit.origin.streams.beginDir());
-      return await dirRequest(stream, { ...request, anonymous: true, stallMs: ANSWER_MS }, clock);
+      const stream = circuit.origin.streams.beginDir();
+      circuit.bias?.noteUse();
+      stream.onConnected = () => circuit.bias?.noteAnswer();
+      stream.onEnded = ({ by, reason }) => by === 'peer' && !stream.isConnected && circuit.bias?.noteAnswer(reason);
+      return await dirRequest(toDuplex(stream), { ...request, anonymous: true, stallMs: ANSWER_MS }, clock);
     } catch (error) {
       return this.#failed(purpose, error);
     } finally {
       deadline.cancel();
-      circuit.close();
+      circuit.finish();
     }
   }
 
@@ -125,13 +128,15 @@ export class OnionCircuits {
    * Takes one message with this command from the last hop; any other closes the circuit. `take` runs at once, before
    * the next cell is read. The result is undefined if the circuit closes first, as it does when `take` throws.
    */
-  expect<T>({ origin }: ClientCircuit, command: number, take: (body: Buffer) => T): Promise<T | undefined> {
+  expect<T>({ origin, bias }: ClientCircuit, command: number, take: (body: Buffer) => T): Promise<T | undefined> {
     return new Promise((resolve) => {
       if (origin.ending) return resolve(undefined);
       const stopWatching = origin.closed.on(() => resolve(undefined));
+      bias?.noteUse();
       origin.onMessage = (received, body) => {
         if (received !== command) return false;
         origin.onMessage = undefined;
+        bias?.noteAnswer();
         resolve(take(body));
         stopWatching();
         return true;
@@ -139,10 +144,15 @@ export class OnionCircuits {
     });
   }
 
-  /** Closes the circuit, which settles `expected`, if that takes too long. */
-  async within<T>(limitMs: number, circuit: ClientCircuit, expected: Promise<T>): Promise<T> {
-    const timer = this.#deps.clock.after(limitMs, () => circuit.origin.close(DestroyReason.TIMEOUT));
-    return expected.finally(() => timer.cancel());
+  /** Gives up the circuit if `expected` takes too long. */
+  within<T>(limitMs: number, circuit: ClientCircuit, expected: Promise<T | undefined>): Promise<T | undefined> {
+    return new Promise((resolve, reject) => {
+      const timer = this.#deps.clock.after(limitMs, () => {
+        circuit.finish(DestroyReason.TIMEOUT);
+        resolve(undefined);
+      });
+      expected.finally(() => timer.cancel()).then(resolve, reject);
+    });
   }
 
   /**

@@ -15,6 +15,7 @@ import type { Path, PathRequest, PathSelector } from '../paths/path-selector.ts'
 import { longName, type RelayRules } from '../paths/relay-rules.ts';
 import type { RelayTest } from '../paths/weighted-relays.ts';
 import { type BuildTimes, TIMED_HOPS } from './build-times.ts';
+import { CircuitBias, type CircuitBiasDeps } from './circuit-bias.ts';
 import { type CircuitStatus, type CircuitTraits, ClientCircuit, standalone } from './client-circuit.ts';
 import { OnionStems } from './onion-stems.ts';
 
@@ -40,7 +41,7 @@ export interface BuildRequest extends PathRequest {
   readonly signal?: AbortSignal | undefined;
 }
 
-interface Deps {
+interface Deps extends CircuitBiasDeps {
   readonly options: Live<Pick<Options, 'DisableNetwork' | '__DisablePredictedCircuits'>>;
   readonly origins: Pick<OriginCircuits, 'create'>;
   readonly directory: Pick<Directory, 'hasEnoughForCircuits' | 'changed'>;
@@ -113,6 +114,7 @@ export class CircuitBuilder {
     const { origins, clock } = this.#deps;
     const circuit = new ClientCircuit(origins.create(), traits, clock.wallMs());
     this.#circuits.set(circuit.id, circuit);
+    if (path.guardTest) circuit.bias = new CircuitBias(this.#deps, circuit, path.hops.length);
     circuit.closed.on(() => {
       this.#circuits.delete(circuit.id);
       this.#enter(circuit, circuit.status === 'BUILT' ? 'CLOSED' : 'FAILED');
@@ -127,6 +129,7 @@ export class CircuitBuilder {
     const { buildTimes, clock, log } = this.#deps;
     const length = circuit.path.length + path.hops.length;
     if (circuit.status === 'BUILT') circuit.status = 'EXTENDED';
+    if (!path.isChosen) circuit.bias?.settle();
     return new Promise((resolve, reject) => {
       const timers = [clock.after(buildTimes.closeMs(length), () => circuit.close(DestroyReason.TIMEOUT))];
       const giveUp = (): void => {
@@ -153,6 +156,7 @@ export class CircuitBuilder {
 
   close(): void {
     this.#isClosed = true;
+    this.#deps.pathBias.close();
     this.#closing.emit();
     for (const circuit of this.#circuits.values()) circuit.close();
   }
@@ -200,6 +204,7 @@ export class CircuitBuilder {
         if (!isTimed) startClock?.();
       }
       if (isTimed && circuit.path.length === TIMED_HOPS) buildTimes.addSample(clock.monotonicMs() - startMs);
+      circuit.bias?.extended();
       if (circuit.purpose === 'measuring' && circuit.path.length >= TIMED_HOPS) circuit.close(DestroyReason.TIMEOUT);
       this.#enter(circuit, 'EXTENDED');
     }

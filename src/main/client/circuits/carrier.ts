@@ -54,8 +54,8 @@ export class Carrier {
 
   /** Whether we may give it a stream unasked. A controller may have claimed it, or be extending it. */
   get isAvailable(): boolean {
-    const { purpose, status } = this.circuit;
-    return !this.isRetired && purpose !== 'controller' && status === 'BUILT' && this.streams.canOpen;
+    const { purpose, status, isFinished } = this.circuit;
+    return !this.isRetired && !isFinished && purpose !== 'controller' && status === 'BUILT' && this.streams.canOpen;
   }
 
   get streams(): StreamGroup {
@@ -64,6 +64,6 @@ export class Carrier {
 
   close(): void {
     if (this.#set) this.#set.conflux.set.close(DestroyReason.FINISHED);
-    else this.#first.close();
+    else this.#first.finish();
   }
 }

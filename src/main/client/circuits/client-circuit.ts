@@ -6,18 +6,29 @@ import type { PathPurpose } from '../paths/path-selector.ts';
 
 /**
  * A `stem` is the start of an onion circuit, built ahead. A `measuring` circuit has timed out, and goes on only to be
- * timed. Only a controller attaches streams to a `controller` one.
+ * timed. Only a controller attaches streams to a `controller` one. A `path-bias-testing` one is being probed before it closes.
  */
-export type CircuitPurpose = PathPurpose | 'one-hop' | 'controller' | 'measuring';
+export type CircuitPurpose = PathPurpose | 'one-hop' | 'controller' | 'measuring' | 'path-bias-testing';
 
 /** As in CIRC events. */
 export type CircuitStatus = 'LAUNCHED' | 'EXTENDED' | 'GUARD_WAIT' | 'BUILT' | 'FAILED' | 'CLOSED';
+
+/** What a circuit's users tell path-bias accounting. CircuitBias describes each. */
+export interface BiasNotes {
+  extended(): void;
+  noteUse(): void;
+  noteAnswer(endReason?: number): void;
+  noteRetry(): void;
+  settle(): void;
+  probe(): boolean;
+}
 
 export interface CircuitTraits {
   readonly purpose: CircuitPurpose;
   /** Whether its last hop is meant to carry streams out of the network. */
   readonly isExit?: boolean | undefined;
   readonly isStable?: boolean | undefined;
+  readonly confluxId?: Buffer | undefined;
   /** A single onion service's, whose only hop is its introduction or rendezvous point. */
   readonly isDirect?: boolean | undefined;
 }
@@ -33,8 +44,11 @@ export class ClientCircuit {
   status: CircuitStatus = 'LAUNCHED';
   /** HS_STATE and REND_QUERY on the control port. */
   onion: { readonly state: string; readonly address: string | undefined } | undefined;
-  /** The nonce of the conflux set that it is a leg of. */
+  /** The nonce of the conflux set that it is, or is to be, a leg of. */
   confluxId: Buffer | undefined;
+  isLinked = false;
+  /** Only if its first hop was chosen as a guard. */
+  bias: BiasNotes | undefined;
   /** The SOCKS credentials by which it is isolated. */
   credentials: { readonly username: string; readonly password: string } | undefined;
 
@@ -44,6 +58,7 @@ export class ClientCircuit {
     this.isExit = traits.isExit ?? false;
     this.isStable = traits.isStable ?? false;
     this.isDirect = traits.isDirect ?? false;
+    this.confluxId = traits.confluxId;
     this.createdWallMs = createdWallMs;
   }
 
@@ -62,12 +77,22 @@ export class ClientCircuit {
     return last;
   }
 
+  /** It is closed, or stays open only to be probed. */
+  get isFinished(): boolean {
+    return this.origin.ending !== undefined || this.purpose === 'path-bias-testing';
+  }
+
   get closed(): Signal<CircuitClosed> {
     return this.origin.closed;
   }
 
   setOnionState(state: string, address = this.onion?.address): void {
     this.onion = { state, address };
+  }
+
+  /** Closes it, though not yet if path-bias accounting wants to probe it. */
+  finish(reason?: number): void {
+    if (!this.bias?.probe()) this.close(reason);
   }
 
   close(reason?: number): void {

@@ -72,12 +72,14 @@ export class ConfluxLegs {
         reject(this.#failure);
       });
     });
-    for (const path of paths) this.#launch(path);
+    for (const [index, path] of paths.entries()) this.#launch(path, index === 0);
   }
 
-  #launch(path: Path): void {
+  /** Only the building of a set's first leg counts for path bias. The exit has a say in all the rest. */
+  #launch(path: Path, isFirst = false): void {
     const { builder, context } = this.#deps;
-    const { circuit, built } = builder.launch(this.#request, path);
+    const { circuit, built } = builder.launch({ ...this.#request, confluxId: this.conflux.nonce }, path);
+    if (!isFirst) circuit.bias?.settle();
     this.#unlinked.set(circuit, path);
     built
       .then(() => this.#link(circuit))
@@ -94,6 +96,7 @@ export class ConfluxLegs {
   async #link(leg: ClientCircuit): Promise<void> {
     const { context, buildTimes } = this.#deps;
     const timer = context.clock.after(buildTimes.closeMs(TIMED_HOPS), () => leg.close(DestroyReason.TIMEOUT));
+    leg.bias?.settle();
     try {
       if (this.conflux.set.isClosed || !leg.origin.lastHop.hasCongestionControl) leg.close();
       await this.conflux.link(leg.origin);
@@ -107,7 +110,7 @@ export class ConfluxLegs {
     }
     this.#unlinked.delete(leg);
     this.linked.push(leg);
-    leg.confluxId = this.conflux.nonce;
+    leg.isLinked = true;
     leg.closed.on(() => {
       this.linked.splice(this.linked.indexOf(leg), 1);
       // Not at once: a link that has failed is still closing its other circuits.

@@ -83,8 +83,11 @@ export class ControlledCircuits {
 
   /** CLOSECIRCUIT. */
   close(circuit: ClientCircuit, onlyIfUnused: boolean, reason: number): void {
-    const inUse = circuit.status === 'BUILT' && (this.#deps.carriers.of(circuit) ?? circuit.origin).streams.size > 0;
-    if (!onlyIfUnused || !inUse) circuit.close(reason);
+    const carrier = this.#deps.carriers.of(circuit);
+    const inUse = circuit.status === 'BUILT' && (carrier ?? circuit.origin).streams.size > 0;
+    if (onlyIfUnused && inUse) return;
+    if (inUse) circuit.close(reason);
+    else circuit.finish(reason);
   }
 
   /** ATTACHSTREAM. With no circuit the choice is ours again. `hop` counts from 1. */

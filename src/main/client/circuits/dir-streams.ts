@@ -32,9 +32,12 @@ export class DirStreams {
     const pending = isAnonymous
       ? this.#buildAnonymous(target)
       : (this.#direct.get(key) ?? this.#buildDirect(key, target));
-    const { streams } = (await pending).origin;
+    const { origin, bias } = await pending;
+    const { streams } = origin;
     if (!streams.canOpen) throw new CircuitFailure('the circuit closed');
     const stream = streams.beginDir();
+    bias?.noteUse();
+    stream.onConnected = () => bias?.noteAnswer();
     // A circuit that gave no answer must not be given the next request too.
     stream.onEnded = () => stream.isConnected || this.#forget(key, pending);
     return toDuplex(stream);
@@ -66,7 +69,7 @@ export class DirStreams {
     circuit.closed.on(() => timer?.cancel());
     streams.emptied.on(() => {
       timer?.cancel();
-      timer = this.#deps.clock.after(IDLE_MS, () => streams.size === 0 && circuit.close());
+      timer = this.#deps.clock.after(IDLE_MS, () => streams.size === 0 && circuit.finish());
     });
   }
 

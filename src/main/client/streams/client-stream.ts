@@ -11,7 +11,7 @@ import type { Clock, Timer } from '../../runtime/clock.ts';
 import type { Account } from '../../runtime/memory.ts';
 import type { Carrier } from '../circuits/carrier.ts';
 import type { Carriers } from '../circuits/carriers.ts';
-import type { ClientCircuit } from '../circuits/client-circuit.ts';
+import type { BiasNotes, ClientCircuit } from '../circuits/client-circuit.ts';
 import type { ExitPool } from '../circuits/exit-pool.ts';
 import type { OnionPool } from '../circuits/onion-pool.ts';
 import type { AddressMap } from './address-map.ts';
@@ -201,6 +201,7 @@ export class ClientStream {
     const { host, beginFlags } = route.is === 'exit' ? route : { host: '', beginFlags: 0 };
     const stream =
       command === 'connect' ? group.begin({ host, port: route.port, flags: beginFlags }) : group.resolve(host);
+    biasOf(carrier)?.noteUse();
     stream.onConnected = (answer) => this.#connected(carrier, stream, answer);
     stream.onEnded = (end) => this.#ended(route, carrier, end);
     const usual = ++this.#attempts <= 2 ? PATIENCE_SECONDS.early : PATIENCE_SECONDS.later;
@@ -215,6 +216,7 @@ export class ClientStream {
 
   #connected(carrier: Carrier, stream: Stream, answer: AddressAnswer | undefined): void {
     const { screening, addresses } = this.#deps;
+    biasOf(carrier)?.noteAnswer();
     const address = carrier.onionAddress === undefined ? answer?.address : undefined;
     if (address && address !== this.host && !screening.isBelievable({ type: 'address', value: address })) {
       this.close('protocol');
@@ -235,6 +237,7 @@ export class ClientStream {
 
   #ended(route: Route, carrier: Carrier, { by, reason, resolved }: StreamEnd): void {
     const failure = StreamFailure.fromEndReason(reason, by === 'peer');
+    if (by === 'peer' && this.#waiting) biasOf(carrier)?.noteAnswer(reason);
     // Not after a closed circuit: the destination may have had the early bytes, and any hop could make us repeat them.
     const mayRetry = by === 'peer' && route.is === 'exit' && REMEDIES[failure.kind];
     if (!this.#waiting) {
@@ -277,6 +280,7 @@ export class ClientStream {
   }
 
   #detach(failure: StreamFailure): void {
+    if (this.#attempt) biasOf(this.#attempt.carrier)?.noteRetry();
     this.failure = failure;
     this.#dropAttempt();
     this.#enter('DETACHED');
@@ -333,4 +337,9 @@ export class ClientStream {
     this.status = status;
     this.#ticket.onChange(this);
   }
+}
+
+/** How an onion service treats our streams must not count against our guard. */
+function biasOf({ circuit, onionAddress }: Carrier): BiasNotes | undefined {
+  return onionAddress === undefined ? circuit.bias : undefined;
 }

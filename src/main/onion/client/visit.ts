@@ -64,7 +64,7 @@ export class Visit {
 
   end(): void {
     this.#ended.abort();
-    for (const circuit of this.#owned) circuit.close();
+    for (const circuit of this.#owned) circuit.finish();
   }
 
   async #introduce(

@@ -67,7 +67,7 @@ export class ServiceIntroPoint {
   }
 
   get lacksCircuit(): boolean {
-    return !this.#isLaunching && (!this.#circuit || this.#circuit.origin.ending !== undefined);
+    return !this.#isLaunching && (this.#circuit?.isFinished ?? true);
   }
 
   get isWorn(): boolean {

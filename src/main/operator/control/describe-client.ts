@@ -20,6 +20,7 @@ const PURPOSES: Readonly<Record<CircuitPurpose, string>> = {
   testing: 'TESTING',
   controller: 'CONTROLLER',
   measuring: 'MEASURE_TIMEOUT',
+  'path-bias-testing': 'PATH_BIAS_TESTING',
   stem: 'HS_VANGUARDS',
   'client-hsdir': 'HS_CLIENT_HSDIR',
   'client-intro': 'HS_CLIENT_INTRO',
@@ -42,9 +43,9 @@ const PROTOCOLS: Readonly<Record<Request['protocol'], string>> = {
 /** A conflux set's identifier is the first half of its nonce. */
 const CONFLUX_ID_BYTES = 16;
 
-export function purposeOf({ purpose, confluxId, status }: ClientCircuit): string {
+export function purposeOf({ purpose, confluxId, isLinked }: ClientCircuit): string {
   if (!confluxId || purpose !== 'general') return PURPOSES[purpose];
-  return status === 'BUILT' || status === 'CLOSED' ? 'CONFLUX_LINKED' : 'CONFLUX_UNLINKED';
+  return isLinked ? 'CONFLUX_LINKED' : 'CONFLUX_UNLINKED';
 }
 
 /** `status` is the circuit's own, unless this is for a CIRC_MINOR event. */

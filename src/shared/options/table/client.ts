@@ -103,18 +103,32 @@ export const PATH_ROWS = {
   DormantTimeoutDisabledByIdleStreams: row(bool, '1', 'Count an open stream as use, even if it carries nothing.'),
   DormantOnFirstStartup: row(bool, '0', 'Start dormant if the state file says nothing else.'),
   DormantCanceledByStartup: row(bool, '0', 'Count each start as use.'),
-  ...ignored('Ramson does not measure path bias', {
-    PathBiasCircThreshold: row(integer, '-1', 'Circuits before the success rate of a guard is judged.'),
-    PathBiasNoticeRate: row(real, '-1', 'The success rate that earns a notice.'),
-    PathBiasWarnRate: row(real, '-1', 'The success rate that earns a warning.'),
-    PathBiasExtremeRate: row(real, '-1', 'The success rate that is extreme.'),
-    PathBiasScaleThreshold: row(integer, '-1', 'Circuits after which the counts are scaled down.'),
-    PathBiasDropGuards: row(autobool, '0', 'Drop a guard with an extreme rate.'),
-    PathBiasUseThreshold: row(integer, '-1', 'Uses before the rate of working circuits is judged.'),
-    PathBiasNoticeUseRate: row(real, '-1', 'The rate of working circuits that earns a notice.'),
-    PathBiasExtremeUseRate: row(real, '-1', 'The rate of working circuits that is extreme.'),
-    PathBiasScaleUseThreshold: row(integer, '-1', 'Uses after which the counts are scaled down.'),
-  }),
+  PathBiasCircThreshold: row(
+    integer,
+    '-1',
+    "Circuits before a guard's rate of finished ones is judged. Under 5: the consensus, or 150.",
+  ),
+  PathBiasNoticeRate: row(real, '-1', 'The rate under which a notice is logged. Negative: the consensus, or 0.7.'),
+  PathBiasWarnRate: row(real, '-1', 'The rate under which a warning is logged. Negative: the consensus, or 0.5.'),
+  PathBiasExtremeRate: row(real, '-1', 'The rate under which it is extreme. Negative: the consensus, or 0.3.'),
+  PathBiasScaleThreshold: row(
+    integer,
+    '-1',
+    'Circuits at which the counts are halved. Under 10: the consensus, or 300.',
+  ),
+  PathBiasDropGuards: row(autobool, '0', 'Stop using a guard with an extreme rate.'),
+  PathBiasUseThreshold: row(
+    integer,
+    '-1',
+    "Used circuits before a guard's rate of working ones is judged. Under 3: the consensus, or 20.",
+  ),
+  PathBiasNoticeUseRate: row(real, '-1', 'The rate under which a notice is logged. Negative: the consensus, or 0.8.'),
+  PathBiasExtremeUseRate: row(real, '-1', 'The rate under which it is extreme. Negative: the consensus, or 0.6.'),
+  PathBiasScaleUseThreshold: row(
+    integer,
+    '-1',
+    'Uses at which their counts are halved. Under 10: the consensus, or 100.',
+  ),
 };
 
 export const ONION_ROWS = {
