@@ -297,7 +297,7 @@ test('a control port that a reload adds is served', async () => {
   expect(endings(await say('AUTHENTICATE\nGETINFO version\nQUIT\n'))).toBe('250 250 250');
 });
 
-test('a node without these ports loads none of their code', () => {
+test('a node without these ports, a proxy or bridges loads none of their code', () => {
   const loaded = new Set([projectPath('src/main/cli/run-node.ts')]);
   for (const path of loaded) {
     const imports = readFileSync(path, 'utf8').matchAll(/^import (?!type )[^;]*? from '(\.[^']+)';/gm);
@@ -305,4 +305,6 @@ test('a node without these ports loads none of their code', () => {
   }
   expect(loaded).toContain(projectPath('src/main/node/operator-part.ts'));
   expect([...loaded].filter((path) => /operator\/(control|metrics)\//.test(path))).toEqual([]);
+  const onRequest = /client\/bridges\/|link\/detours|client-transports|shared\/proxy\/(handshake|protocols)/;
+  expect([...loaded].filter((path) => onRequest.test(path))).toEqual([]);
 });

@@ -38,6 +38,8 @@ import { acceptIntroduction, parseIntroduceHeader, startIntroduction } from '../
 import { Policy } from '../../src/shared/policy/policy.ts';
 import { parseSummary } from '../../src/shared/policy/port-summary.ts';
 import { parsePolicy } from '../../src/shared/policy/rule.ts';
+import { ProxyHandshake } from '../../src/shared/proxy/handshake.ts';
+import { httpConnect, socks5 } from '../../src/shared/proxy/protocols.ts';
 import { directoryHandlers } from '../../src/workers/directory.ts';
 import * as onion from '../onion/samples.ts';
 import { answerNtor, answerNtorV3 } from '../support/handshakes.ts';
@@ -234,6 +236,8 @@ function documentParsers() {
   };
 }
 
+const proxyAnswers = (steps) => (bytes) => new ProxyHandshake(steps({ host: '192.0.2.1', port: 443 })).receive(bytes);
+
 function socketParsers() {
   const http = async (bytes) => {
     const source = Object.assign(new EventEmitter(), { resume() {} });
@@ -304,6 +308,8 @@ function socketParsers() {
       proxy(() => NATD),
       '[DEST 192.0.2.1 80]\n',
     ),
+    "a SOCKS5 proxy's answers": parser(8192, proxyAnswers(socks5), '\x05\0\x05\0\0\x03\x03a.b\0\x50'),
+    "an HTTP proxy's answer": parser(65_536, proxyAnswers(httpConnect), 'HTTP/1.0 200 OK\r\nVia: a\r\n\r\n'),
     'control commands': parser(65_536, commands, 'SETCONF a=1 b="x\\ty"\r\n+LOADCONF\r\na 1\r\n.\r\n'),
   };
 }

@@ -1,9 +1,8 @@
-import { lookup } from 'node:dns/promises';
 import { NO_BYTES } from '../../shared/bytes/encoding.ts';
 import { codeOf, messageOf, PeerError } from '../../shared/errors.ts';
 import type { OutgoingProxy, ProxyOptions } from '../../shared/options/proxies.ts';
 import type { Detour } from '../../shared/options/routes.ts';
-import { type Endpoint, formatEndpoint, parseIp } from '../../shared/policy/address.ts';
+import { type Endpoint, formatEndpoint } from '../../shared/policy/address.ts';
 import { ProxyHandshake, type ProxySteps } from '../../shared/proxy/handshake.ts';
 import { haproxy, httpConnect, socks4, socks5, transportSocks } from '../../shared/proxy/protocols.ts';
 import { MINUTE_MS } from '../../shared/util/time.ts';
@@ -19,17 +18,12 @@ const WARNING_INTERVAL_SECONDS = 60;
 export class Detours {
   readonly #deps: ClientTransportsDeps;
   readonly #transports: ClientTransports;
-  /** The names in the options are looked up once, and again after a reload. */
-  readonly #addresses = new Map<string, Promise<string>>();
   readonly #unsubscribe: () => void;
 
   constructor(deps: ClientTransportsDeps) {
     this.#deps = deps;
-    this.#transports = new ClientTransports(deps, (host) => this.#lookUp(host));
-    this.#unsubscribe = deps.options.changed.on(() => {
-      this.#addresses.clear();
-      this.#transports.configure();
-    });
+    this.#transports = new ClientTransports(deps);
+    this.#unsubscribe = deps.options.changed.on(() => this.#transports.configure());
   }
 
   open({ tunnel, to, route, dial }: DetourRequest): void {
@@ -58,13 +52,13 @@ export class Detours {
 
   async #plan(route: Detour, to: Endpoint, signal: AbortSignal): Promise<{ first: Endpoint; steps: ProxySteps }> {
     if (route.is === 'proxy') {
-      const steps = stepsFor(route.proxy, this.#deps.options.current, to);
-      return { first: await this.#locate(route.proxy.address), steps };
+      if (route.proxy.address.port === 0) throw new PeerError('its line gives no port');
+      return { first: route.proxy.address, steps: stepsFor(route.proxy, this.#deps.options.current, to) };
     }
     const { name, plugin, args } = route;
     const { endpoint, protocol = 'socks5' } =
       plugin.command === undefined ? plugin : await this.#transports.find(name, signal);
-    return { first: await this.#locate(endpoint), steps: transportSocks(protocol, to, args) };
+    return { first: endpoint, steps: transportSocks(protocol, to, args) };
   }
 
   #shakeHands(tunnel: Tunnel, handshake: ProxyHandshake): void {
@@ -92,24 +86,6 @@ export class Detours {
     receive(NO_BYTES);
   }
 
-  async #locate({ host, port }: Endpoint): Promise<Endpoint> {
-    if (port === 0) throw new PeerError('its line gives no port');
-    return { host: await this.#lookUp(host), port };
-  }
-
-  async #lookUp(host: string): Promise<string> {
-    if (parseIp(host)) return host;
-    // tor prefers IPv4 too.
-    const found =
-      this.#addresses.get(host) ??
-      lookup(host, { all: true }).then((all) => (all.find(({ family }) => family === 4) ?? all[0])?.address ?? '');
-    this.#addresses.set(host, found);
-    const ip = parseIp(await found.catch(() => ''));
-    if (ip) return ip;
-    this.#addresses.delete(host);
-    throw new PeerError(`the name ${host} could not be looked up`);
-  }
-
   #fail(tunnel: Tunnel, error: unknown): void {
     if (!(error instanceof PeerError)) this.#deps.log.bug('connecting through a proxy', error);
     tunnel.destroy(error instanceof Error ? error : new Error(messageOf(error)));
@@ -118,7 +94,7 @@ export class Detours {
   #warn(route: Detour, to: Endpoint, error: Error): void {
     const who =
       route.is === 'proxy'
-        ? `The ${route.proxy.option} at ${nameOf(route.proxy.address)}`
+        ? `The ${route.proxy.option} at ${formatEndpoint(route.proxy.address)}`
         : `The transport "${route.name}"`;
     const code = codeOf(error);
     const why = code ? `our connection to it failed (${code})` : error.message;
@@ -126,10 +102,6 @@ export class Detours {
     // The causes are a bounded set of our own phrases.
     this.#deps.log.limited(`${who} ${why}`, WARNING_INTERVAL_SECONDS, 'warn', 'net', ...parts);
   }
-}
-
-function nameOf(address: Endpoint): string {
-  return address.port === 0 ? address.host : formatEndpoint(address);
 }
 
 function stepsFor({ option }: OutgoingProxy, options: ProxyOptions, to: Endpoint): ProxySteps {

@@ -83,6 +83,10 @@ export function createClientPart(deps: ClientPartDeps) {
       const isDetour = state === 'connecting' && routeTo(options.current, remote).is !== 'direct';
       if (isInitiator && !isDetour) bootstrap.noteLink(state);
     }),
+    core.outbound.rerouted.on(() => {
+      pathing.guards.forgetFailures();
+      directory.tryAgain();
+    }),
     core.outbound.detoured.on(({ via, isReached }) => bootstrap.noteDetour(via, isReached)),
   );
   const openDirStream: OpenDirStream = (target, isAnonymous) => dirStreams.open(target, isAnonymous);

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { routeTo } from '../../shared/options/routes.ts';
+import { ROUTE_OPTIONS, routeTo } from '../../shared/options/routes.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import type { Detours } from '../link/detours.ts';
 import type { Core } from './core.ts';
@@ -9,7 +9,7 @@ import type { Core } from './core.ts';
  * any that opens circuits, so that after a reload the connections which are no longer allowed have gone first.
  */
 export function createDetourPart(core: Core, dataDirectory: string): { close(): Promise<void> } {
-  const { channels, options, outbound } = core;
+  const { channels, clock, options, outbound, transportNews } = core;
   let detours: Promise<Detours> | undefined;
   outbound.openDetour = async (request) => {
     detours ??= import('../link/detours.ts').then(({ Detours }) => new Detours({ ...core, dataDirectory }));
@@ -20,11 +20,17 @@ export function createDetourPart(core: Core, dataDirectory: string): { close(): 
   const follow = (): void => {
     const before = inForce;
     inForce = options.current;
+    if (ROUTE_OPTIONS.every((name) => isDeepStrictEqual(before[name], inForce[name]))) return;
     const isRerouted = (to: Endpoint): boolean => !isDeepStrictEqual(routeTo(before, to), routeTo(inForce, to));
     outbound.abandon(isRerouted);
     for (const channel of channels.all) if (channel.isInitiator && isRerouted(channel.remote)) channel.close();
+    // Once the circuits on those links have been counted as failures.
+    clock.soon(() => outbound.rerouted.emit());
   };
-  const stops = [options.changed.on(follow)];
+  const stops = [
+    options.changed.on(follow),
+    transportNews.launched.on(({ side }) => side === 'client' && outbound.rerouted.emit()),
+  ];
   return {
     async close() {
       for (const stop of stops) stop();

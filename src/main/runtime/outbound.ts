@@ -49,6 +49,8 @@ export class Outbound {
   readonly linkDialled = new Signal<Socket>();
   /** A connection has begun to dial its proxy or transport, or has reached it. */
   readonly detoured = new Signal<{ via: Detour['is']; isReached: boolean }>();
+  /** A route has changed or a transport has come up, so what has failed may now work. */
+  readonly rerouted = new Signal();
   /** Until it is set, whatever needs a proxy or a transport fails. */
   openDetour: ((request: DetourRequest) => Promise<void>) | undefined;
   readonly #deps: OutboundDeps;
@@ -64,11 +66,9 @@ export class Outbound {
     const route = this.#routeTo(to, purpose);
     const socket = route.is === 'direct' ? this.#open(to, purpose) : this.#tunnel(to, purpose, route);
     if (purpose === 'or') this.linkDialled.emit(socket);
-    if (purpose === 'dir')
-      this.#toDirPorts.set(
-        socket.once('close', () => this.#toDirPorts.delete(socket)),
-        to,
-      );
+    if (purpose !== 'dir') return socket;
+    this.#toDirPorts.set(socket, to);
+    socket.once('close', () => this.#toDirPorts.delete(socket));
     return socket;
   }
 

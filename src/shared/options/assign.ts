@@ -35,7 +35,11 @@ export function assign(below: Settings, layer: readonly Setting[], warn: Warn, a
 function keywordOf(setting: Setting, warn: Warn): Keyword | undefined {
   const keyword = findKeyword(setting.name);
   if (keyword === undefined) {
-    badValue(`${setting.where}: Unknown option '${setting.name.slice(0, LONGEST_NAME_SHOWN)}'.${hintFor(setting)}`);
+    // A secret must not reach the log for want of a space before it.
+    const shown = setting.name
+      .replace(/((?:password|username|authenticator)[=:]).+/is, '$1...')
+      .slice(0, LONGEST_NAME_SHOWN);
+    badValue(`${setting.where}: Unknown option '${shown}'.${hintFor(setting)}`);
   }
   if (keyword === 'obsolete') {
     warn(aboutSetting(setting, 'skipping this obsolete option'));

@@ -1,4 +1,4 @@
-import { type Endpoint, formatEndpoint, parseIp } from '../policy/address.ts';
+import { type Endpoint, formatEndpoint } from '../policy/address.ts';
 import { parseHostAndPort } from './proxies.ts';
 import { badValue, wordsOf } from './setting.ts';
 import { isTransportName } from './transports.ts';
@@ -21,8 +21,9 @@ const FORM = '[TRANSPORT] IP[:PORT] [FINGERPRINT] [KEY=VALUE...]';
 export function parseBridgeLine(line: string): BridgeLine {
   const words = wordsOf(line);
   const transport = isTransportName(words[0] ?? '') ? words.shift() : undefined;
-  const address = parseHostAndPort(words.shift() ?? '', DEFAULT_PORT);
-  if (!address || !parseIp(address.host)) badValue(`expected ${FORM}; the address is missing or is no IP address`);
+  const place = words.shift() ?? '';
+  const address = parseHostAndPort(place, DEFAULT_PORT);
+  if (!address || /^localhost/i.test(place)) badValue(`expected ${FORM}; the address is missing or is no IP address`);
   const isPair = (word: string): boolean => word.indexOf('=') > 0;
   // Without a transport, the fingerprint may be written in groups.
   const digits = words.splice(0, transport ? Number(!isPair(words[0] ?? '')) : words.length).join('');

@@ -4,26 +4,25 @@ import { badValue } from './setting.ts';
 
 export const PROXY_OPTIONS = ['HTTPSProxy', 'Socks4Proxy', 'Socks5Proxy', 'TCPProxy'] as const;
 type ProxyOption = (typeof PROXY_OPTIONS)[number];
-export type ProxyOptions = Pick<
-  Options,
-  ProxyOption | 'HTTPSProxyAuthenticator' | 'Socks5ProxyUsername' | 'Socks5ProxyPassword'
->;
+export const PROXY_CREDENTIALS = ['HTTPSProxyAuthenticator', 'Socks5ProxyUsername', 'Socks5ProxyPassword'] as const;
+export type ProxyOptions = Pick<Options, ProxyOption | (typeof PROXY_CREDENTIALS)[number]>;
 
 export interface OutgoingProxy {
   readonly option: ProxyOption;
-  /** Its host may be a name. */
   readonly address: Endpoint;
 }
 
 const DEFAULT_PORTS = { HTTPSProxy: 443, Socks4Proxy: 1080, Socks5Proxy: 1080, TCPProxy: 0 };
-const HOST_NAME = /^(?=.{1,255}$)(?:[\w-]+\.)*[\w-]*[A-Za-z][\w-]*\.?$/;
 
-/** `HOST[:PORT]`, where an IPv6 address needs brackets only if a port follows. Undefined if it is not that. */
+/**
+ * `HOST[:PORT]`, where an IPv6 address needs brackets only if a port follows. Undefined if it is not that.
+ * Names other than localhost have been looked up by now.
+ */
 export function parseHostAndPort(text: string, defaultPort: number): Endpoint | undefined {
   const ip = parseIp(text);
   if (ip) return { host: ip, port: defaultPort };
   const [, name = '', portText] = /^(\[.*\]|[^:]*)(?::(.*))?$/.exec(text) ?? [];
-  const host = parseIp(name) ?? HOST_NAME.exec(name)?.[0];
+  const host = parseIp(name.toLowerCase() === 'localhost' ? '127.0.0.1' : name);
   const port = portText === undefined ? defaultPort : parsePort(portText) || undefined;
   return host === undefined || port === undefined ? undefined : { host, port };
 }

@@ -1,10 +1,17 @@
 import { type Endpoint, formatEndpoint } from '../policy/address.ts';
 import { type BridgeLine, bridgesByAddress } from './bridges.ts';
 import type { Options } from './options.ts';
-import { type OutgoingProxy, type ProxyOptions, proxyOf } from './proxies.ts';
+import { type OutgoingProxy, PROXY_CREDENTIALS, PROXY_OPTIONS, proxyOf } from './proxies.ts';
 import { type ClientPlugin, parseClientPlugin } from './transports.ts';
 
-export type RouteOptions = ProxyOptions & Pick<Options, 'UseBridges' | 'Bridge' | 'ClientTransportPlugin'>;
+export const ROUTE_OPTIONS = [
+  ...PROXY_OPTIONS,
+  ...PROXY_CREDENTIALS,
+  'UseBridges',
+  'Bridge',
+  'ClientTransportPlugin',
+] as const;
+export type RouteOptions = Pick<Options, (typeof ROUTE_OPTIONS)[number]>;
 
 /** The one way in which the options let us reach an address in the Tor network. */
 export type Route = { readonly is: 'direct' } | { readonly is: 'forbidden'; readonly why: string } | Detour;

@@ -29,7 +29,7 @@ export function toSetting(name: string, value: string, where: string): Setting {
 function quotedValue(text: string, start: number): { value: string; end: number } {
   const { value, end } = readQuoted(text, start);
   const rest = trimSpace(text.slice(end, endOfLine(text, end)));
-  if (rest !== '' && !rest.startsWith('#')) badValue(`"${rest}" follows the closing quotation mark`);
+  if (rest !== '' && !rest.startsWith('#')) badValue('text follows the closing quotation mark');
   return { value, end };
 }
 

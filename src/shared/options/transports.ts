@@ -7,7 +7,6 @@ import { badValue, splitCommas, wordsOf } from './setting.ts';
 type Managed = { readonly names: readonly string[]; readonly command: string; readonly args: readonly string[] };
 type External = { readonly names: readonly string[]; readonly command?: undefined };
 export type TransportPlugin = Managed | External;
-/** The host of an external one may be a name. */
 export type ClientPlugin =
   Managed | (External & { readonly protocol: 'socks4' | 'socks5'; readonly endpoint: Endpoint });
 

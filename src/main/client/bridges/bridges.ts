@@ -14,8 +14,8 @@ import type { Directory } from '../../directory/directory.ts';
 import { Alarm } from '../../directory/fetch/alarm.ts';
 import { type Attempts, Backoff } from '../../directory/fetch/backoff.ts';
 import type { KnownRelay } from '../../directory/known-relay.ts';
-import type { TransportNews } from '../../link/pluggable/transport-news.ts';
 import { Sensitive } from '../../runtime/log.ts';
+import type { Outbound } from '../../runtime/outbound.ts';
 import type { RelayRules } from '../paths/relay-rules.ts';
 import { type FetcherDeps, fetchBridgeDescriptor, learnIdentity, readBridgeDescriptor } from './bridge-fetcher.ts';
 import { bridgeRelay } from './bridge-relay.ts';
@@ -29,7 +29,7 @@ export interface BridgesDeps extends FetcherDeps {
   readonly options: Live<Options>;
   readonly directory: Pick<Directory, 'authorities' | 'bridgeDescriptors' | 'tryAgain'>;
   readonly rules: Pick<RelayRules, 'isExcluded' | 'reachablePorts'>;
-  readonly transportNews: TransportNews;
+  readonly outbound: Pick<Outbound, 'rerouted'>;
   readonly random: Random;
   /** While it is true, nothing is fetched. */
   readonly dormancy?: Live<boolean> | undefined;
@@ -64,7 +64,7 @@ export class Bridges {
     this.#stops = [
       deps.options.changed.on(() => this.#follow()),
       deps.dormancy?.changed.on(() => this.#alarm.wake()),
-      deps.transportNews.launched.on(({ name }) => this.#retry(({ line }) => line.transport === name)),
+      deps.outbound.rerouted.on(() => this.#retry()),
     ];
     this.#follow();
   }
@@ -93,7 +93,7 @@ export class Bridges {
       (line) => this.#bridges.find((old) => isDeepStrictEqual(old.line, line)) ?? this.#add(line),
     );
     // What was wrong may just have been put right.
-    this.#retry(() => true);
+    this.#retry();
     this.#publish(true);
   }
 
@@ -131,8 +131,8 @@ export class Bridges {
     if (isNew) this.#deps.log.notice('dir', heading, secret(`$${toHex(descriptor.rsaId)}`), ' at ', addressOf(bridge));
   }
 
-  #retry(isConcerned: (bridge: Bridge) => boolean): void {
-    for (const bridge of this.#bridges.filter(isConcerned)) {
+  #retry(): void {
+    for (const bridge of this.#bridges) {
       if (bridge.failedMs !== undefined) bridge.backoff = this.#after(0);
     }
     this.#alarm.wake();
@@ -141,9 +141,10 @@ export class Bridges {
   /** `isNews` if something may now work that did not. */
   #publish(isNews: boolean): void {
     const { bridges, directory, options } = this.#deps;
-    const known = this.#bridges.flatMap(({ line, rsaId, descriptor }) =>
-      rsaId ? bridgeRelay(line.address, rsaId, descriptor) : [],
-    );
+    const known = this.#bridges.flatMap(({ line: { address }, rsaId, descriptor }) => {
+      const isCutOff = routeTo(options.current, address).is === 'forbidden';
+      return rsaId ? bridgeRelay(address, rsaId, isCutOff ? undefined : descriptor) : [];
+    });
     bridges.set(options.current.UseBridges ? known : undefined);
     if (isNews) directory.tryAgain();
   }

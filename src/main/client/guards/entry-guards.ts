@@ -71,11 +71,12 @@ export class EntryGuards {
     return this.#deps.options.current.UseBridges && !this.#refresh()?.sample.preferred.length;
   }
 
-  /** With UseBridges, there is no second bridge that may work. */
-  get hasOneBridge(): boolean {
-    if (!this.#deps.options.current.UseBridges) return false;
-    const working = this.#refresh()?.sample.preferred.filter(({ isReachable }) => isReachable !== false);
-    return new Set(working?.map(({ fingerprint }) => fingerprint)).size < 2;
+  /** With UseBridges, the bridge that every circuit must start with, if no other may work. */
+  get loneBridge(): KnownRelay | undefined {
+    const usable = (this.#deps.options.current.UseBridges && this.#refresh()?.sample.preferred) || [];
+    const working = usable.filter(({ isReachable }) => isReachable !== false);
+    const [first, ...others] = working.length > 0 ? working : usable;
+    return others.every(({ fingerprint }) => fingerprint === first?.fingerprint) ? first?.relay : undefined;
   }
 
   /**
@@ -158,6 +159,11 @@ export class EntryGuards {
     guard.isDisabled = true;
     guard.relay = undefined;
     this.#view?.sample.update(this.#view.world);
+  }
+
+  /** Our own way out has changed, so failures say nothing about the guards. */
+  forgetFailures(): void {
+    for (const guard of this.sampled) guard.isReachable ||= undefined;
   }
 
   /** A controller's DROPGUARDS. */

@@ -56,7 +56,7 @@ interface Deps {
   readonly directory: Pick<Directory, 'relays'>;
   readonly rules: RelayRules;
   readonly weighted: WeightedRelays;
-  readonly guards: Pick<EntryGuards, 'pick' | 'hasOneBridge'>;
+  readonly guards: Pick<EntryGuards, 'pick' | 'loneBridge'>;
   readonly vanguards: Pick<Vanguards, 'isEnabled' | 'pick'>;
 }
 
@@ -90,7 +90,7 @@ export class PathSelector {
     const differsAt = (index: number): RelayTest => {
       const others = [...taken];
       // As in tor, a lone bridge starts every leg.
-      const legs = index === 0 && this.#deps.guards.hasOneBridge ? [] : (request.siblings ?? []);
+      const legs = index === 0 && this.#deps.guards.loneBridge ? [] : (request.siblings ?? []);
       const used = legs.flatMap((leg) => leg[index] ?? []);
       return (relay) => !isAmong(used, relay) && !others.some((other) => rules.areRelated(relay, other));
     };
@@ -113,7 +113,12 @@ export class PathSelector {
   chooseLastHop(request: PathRequest, isAcceptable: RelayTest = () => true): KnownRelay | undefined {
     const { purpose, need, avoid = [] } = request;
     const isFree: RelayTest = (relay) => !isAmong(avoid, relay) && isAcceptable(relay);
-    if (need) return this.#draw('e', request, (relay) => this.isGoodExit(relay, need) && isFree(relay));
+    if (need) {
+      const { guards, rules } = this.#deps;
+      const bridge = guards.loneBridge;
+      const leavesEntry: RelayTest = (relay) => !bridge || !rules.areRelated(relay, bridge);
+      return this.#draw('e', request, (relay) => this.isGoodExit(relay, need) && isFree(relay) && leavesEntry(relay));
+    }
     const hasRole: RelayTest = (relay) =>
       !relay.hasFlag('MiddleOnly') && relay.protocols.supports(...(ROLES[purpose] ?? ['Relay', 2]));
     return this.#draw('m', request, (relay) => hasRole(relay) && isFree(relay));

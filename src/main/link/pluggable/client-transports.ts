@@ -27,21 +27,15 @@ const SCHEMES = { HTTPSProxy: 'http', Socks4Proxy: 'socks4a', Socks5Proxy: 'sock
 /** Runs those programs of the ClientTransportPlugin lines that some bridge needs. */
 export class ClientTransports {
   readonly #deps: ClientTransportsDeps;
-  readonly #lookUp: (host: string) => Promise<string>;
   readonly #managed: ManagedTransports;
-  /** A transport must be given the proxy's address, and not its name. */
-  #proxyHost: { readonly name: string; readonly ip: string } | undefined;
 
-  constructor(deps: ClientTransportsDeps, lookUp: (host: string) => Promise<string>) {
+  constructor(deps: ClientTransportsDeps) {
     this.#deps = deps;
-    this.#lookUp = lookUp;
     this.#managed = new ManagedTransports(deps, () => this.#launches());
   }
 
   /** Where the transport listens. It waits for one that is starting. Rejects with a PeerError if there is none. */
   async find(name: string, signal: AbortSignal): Promise<TransportMethod> {
-    const host = proxyOf(this.#deps.options.current)?.address.host;
-    if (host) this.#proxyHost = { name: host, ip: await this.#lookUp(host) };
     await this.#managed.configure();
     for (;;) {
       // By its key, so that a program which was started under earlier options is never taken.
@@ -78,13 +72,12 @@ export class ClientTransports {
   #launches(): Launches {
     const options = this.#deps.options.current;
     const proxy = proxyOf(options);
-    const host = this.#proxyHost;
-    if (options.DisableNetwork || (proxy && proxy.address.host !== host?.name)) return [];
+    if (options.DisableNetwork) return [];
     const needed = [...bridgesByAddress(options.Bridge).values()].flatMap(({ address }) => {
       const route = routeTo(options, address);
       return route.is === 'transport' && route.plugin.command !== undefined ? route.name : [];
     });
-    const { uri, secrets } = (proxy && host && proxyUri(options, proxy, host.ip)) ?? {};
+    const { uri, secrets } = (proxy && proxyUri(options, proxy)) ?? {};
     return programsOf(options.ClientTransportPlugin.map(parseClientPlugin))
       .filter(({ names }) => names.some((name) => needed.includes(name)))
       .map((program) => {
@@ -103,7 +96,7 @@ export class ClientTransports {
 }
 
 /** With the forms in which a program might repeat the credentials. */
-function proxyUri(options: ProxyOptions, { option, address }: OutgoingProxy, ip: string) {
+function proxyUri(options: ProxyOptions, { option, address }: OutgoingProxy) {
   if (option === 'TCPProxy') return undefined;
   const given: readonly (string | undefined)[] = {
     HTTPSProxy: /^([^:]*)(?::(.*))?$/s.exec(options.HTTPSProxyAuthenticator ?? '')?.slice(1) ?? [],
@@ -114,5 +107,5 @@ function proxyUri(options: ProxyOptions, { option, address }: OutgoingProxy, ip:
   const escaped = parts.map(encodeURIComponent);
   const user = parts.length > 0 ? `${escaped.join(':')}@` : '';
   const secrets = [...escaped, ...parts].filter(Boolean).sort((a, b) => b.length - a.length);
-  return { uri: `${SCHEMES[option]}://${user}${formatEndpoint({ host: ip, port: address.port })}`, secrets };
+  return { uri: `${SCHEMES[option]}://${user}${formatEndpoint(address)}`, secrets };
 }

@@ -52,6 +52,7 @@ export class TransportProcess {
   #reported = new Map<string, TransportMethod>();
   #obeysProxy = false;
   #restart: Timer | undefined;
+  #closing: Promise<void> | undefined;
   #restartMs = FIRST_RESTART_MS;
 
   constructor({ clock, log, transportNews }: ProcessDeps, launch: TransportLaunch, onChange: () => void) {
@@ -64,7 +65,12 @@ export class TransportProcess {
   }
 
   /** Resolves once the program has gone, and its ports are free. */
-  async close(): Promise<void> {
+  close(): Promise<void> {
+    this.#closing ??= this.#stop();
+    return this.#closing;
+  }
+
+  async #stop(): Promise<void> {
     const child = this.#child;
     this.#child = undefined;
     this.#restart?.cancel();
@@ -170,7 +176,10 @@ export class TransportProcess {
   #finish(): void {
     const { side, isProxied } = this.#launch;
     const wouldBypass = isProxied && !this.#obeysProxy;
-    if (wouldBypass) this.#warn('did not configure the outgoing proxy, and will not be used.');
+    if (wouldBypass) {
+      this.#warn('did not configure the outgoing proxy, and will be terminated.');
+      void this.close();
+    }
     const before = this.transports;
     this.#settle(wouldBypass ? [] : [...this.#reported.values()]);
     for (const method of this.transports) {

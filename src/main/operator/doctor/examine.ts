@@ -9,6 +9,7 @@ import { examineHost, type Host } from './examine-host.ts';
 import { examineUnusedIdentities, isClosedToUs } from './examine-identities.ts';
 import { examineKeys } from './examine-keys.ts';
 import { examineAddress, examineListeners, examineMetrics, examineResolver } from './examine-ports.ts';
+import { examineRoutes } from './examine-routes.ts';
 import { examineText } from './examine-text.ts';
 import { examineExit, examineNetwork, examineRates } from './examine-traffic.ts';
 import { asProblem, type Finding, finding, orProblem } from './finding.ts';
@@ -31,6 +32,7 @@ function examineOptions(options: Options, host: Host, publicNetwork: boolean): F
   const examinations: ((options: Options) => Finding[])[] = [
     examineUnusedIdentities,
     () => examineNetwork(options, publicNetwork),
+    examineRoutes,
     examineListeners,
     examineAddress,
     examineMetrics,

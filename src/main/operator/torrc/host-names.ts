@@ -1,7 +1,8 @@
-// As in tor, a host name in a port line stands for one address, which is found each time that the options are read.
+// As in tor, a host name in a port or proxy line stands for one address, which is found each time that the options are read.
 import { lookup } from 'node:dns/promises';
 import { codeOf, messageOf } from '../../../shared/errors.ts';
-import type { Settings } from '../../../shared/options/options.ts';
+import type { OptionName, Settings } from '../../../shared/options/options.ts';
+import { PROXY_OPTIONS } from '../../../shared/options/proxies.ts';
 import { aboutSetting, badValue, type Setting, STOP_AT_FIRST } from '../../../shared/options/setting.ts';
 import { isIpv6, parseIp } from '../../../shared/policy/address.ts';
 import { LISTENER_OPTIONS } from '../../runtime/listeners.ts';
@@ -9,6 +10,8 @@ import { LISTENER_OPTIONS } from '../../runtime/listeners.ts';
 /** Each gives what comes before the host, the host, and the rest. A target that is one word is a port, not a name. */
 const LISTENER = /^(\s*)([\w.-]{1,254})(:(?:\d+|auto)(?:\s.*)?)$/is;
 const SERVICE_TARGET = /^(\s*\d+\s+)(?=\S*[.:])([\w.-]{1,254})((?::\d+)?\s*)$/;
+const PROXY = /^(haproxy +|)([\w.-]{1,254})((?::\d+)?)$/i;
+const EXTERNAL_TRANSPORT = /^(\s*\S+\s+socks[45]\s+)([\w.-]{1,254})(:\d+(?:\s.*)?)$/s;
 
 /** Gives a name's addresses, in the system's order. */
 export type LookUp = (name: string) => Promise<readonly { readonly address: string }[]>;
@@ -26,11 +29,10 @@ export async function withAddresses(given: Settings, attempt = STOP_AT_FIRST, lo
   };
   const settings = new Map(given);
   for (const [option, lines] of given) {
-    const isListener = option !== 'ControlSocket' && LISTENER_OPTIONS.some((name) => name === option);
-    if (!isListener && option !== 'HiddenServiceOptions') continue;
+    if (!lines.some((line) => patternFor(option, line))) continue;
     const kept: Setting[] = [];
     for (const line of lines) {
-      const pattern = isListener ? LISTENER : line.name === 'HiddenServicePort' ? SERVICE_TARGET : undefined;
+      const pattern = patternFor(option, line);
       try {
         const resolved = pattern && (await resolve(line.value, pattern, once));
         kept.push(resolved ? { ...line, resolved } : line);
@@ -41,6 +43,14 @@ export async function withAddresses(given: Settings, attempt = STOP_AT_FIRST, lo
     settings.set(option, kept);
   }
   return settings;
+}
+
+function patternFor(option: OptionName, { name, value }: Setting): RegExp | undefined {
+  if (option !== 'ControlSocket' && LISTENER_OPTIONS.some((listener) => listener === option)) return LISTENER;
+  if (name === 'HiddenServicePort') return SERVICE_TARGET;
+  if (option === 'ClientTransportPlugin') return EXTERNAL_TRANSPORT;
+  const lacksProtocol = option === 'TCPProxy' && !/^haproxy /i.test(value);
+  return PROXY_OPTIONS.some((proxy) => proxy === option) && !lacksProtocol ? PROXY : undefined;
 }
 
 /** For the text of a HiddenServicePort. Rejects with an OperatorError. */
