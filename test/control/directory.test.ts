@@ -1,7 +1,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { PostedDescriptors } from '../../src/main/directory/posted-descriptors.ts';
+import { UnlistedDescriptors } from '../../src/main/directory/unlisted-descriptors.ts';
 import { descriptorCommands } from '../../src/main/operator/control/commands/descriptors.ts';
 import { descriptorInfo } from '../../src/main/operator/control/info/descriptor-info.ts';
 import { downloadInfo } from '../../src/main/operator/control/info/download-info.ts';
@@ -18,10 +18,16 @@ const STRANGER = toHex(stranger.rsaId);
 
 /** The directory's part of a control port. `post` gives a status, and `get` an answer or a status. */
 function control({ clock }, { directory }) {
-  const posted = new PostedDescriptors({ directory, clock, workers: inlineWorkers, ownRsaId: () => undefined });
-  const deps = { directory, posted, clock, options: new Variable({}) };
+  const unlisted = new UnlistedDescriptors({
+    directory,
+    clock,
+    workers: inlineWorkers,
+    ownRsaId: () => undefined,
+    isOurBridge: () => false,
+  });
+  const deps = { directory, unlisted, clock, options: new Variable({}) };
   const commands = {
-    ...descriptorCommands(posted),
+    ...descriptorCommands(unlisted),
     ...getInfoCommand({ ...descriptorInfo(deps), ...downloadInfo(deps) }),
   };
   const run = async (name, rest, body) => {

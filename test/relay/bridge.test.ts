@@ -126,9 +126,13 @@ describe('managed transports', () => {
     const { transports, isUp, starts, log, logged, directory, transportNews } = running();
     const events = [];
     const on = (signal, tell) => signal.on((news) => events.push(tell(news)));
-    transportEvents(transportNews).TRANSPORT_LAUNCHED({ on });
+    for (const watch of Object.values(transportEvents(transportNews))) watch({ on });
     await until(isUp);
-    expect(events).toEqual(['server fake 0.0.0.0 5555']);
+    expect(events.filter(Boolean)).toEqual([
+      'PT=/bin/sh TYPE=version IMPLEMENTATION=fake VERSION=1.2',
+      'PT=/bin/sh SEVERITY=warning MESSAGE="a \\"word\\""',
+      'server fake 0.0.0.0 5555',
+    ]);
     expect(starts()[0].slice(1)).toEqual(['fake-0.0.0.0:0', 'fake:url=http\\://a\\;b', '127.0.0.1:9001']);
     expect(transports.extraInfoLines('192.0.2.1')).toEqual([
       'transport fake 192.0.2.1:5555 cert=a\\,b,mode=0',

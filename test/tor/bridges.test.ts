@@ -42,6 +42,8 @@ describeWithTools(TOOLS, 'a client with bridges or a proxy', () => {
     const [, socksPort] = /:(\d+)'$/.exec(await w.client.daemon.waitForLog(/Registered client transport 'obfs4'/));
     expect(w.dials.ports()).toEqual(new Set([...bridgePorts(), Number(socksPort)]));
     expect(await w.control.getInfo('entry-guards')).toContain(`$${w.bridge.node.fingerprint}~bridge up`);
+    expect(await w.control.getInfo(`downloads/bridge/${'A'.repeat(40)}`)).toMatch(/^n-download-failures [1-9]/m);
+    expect(await w.control.getInfo('desc/name/bridge')).toMatch(/^router bridge /);
     await w.client.daemon.waitUntil('its cache', () =>
       /@purpose bridge\nrouter bridge /.test(w.client.readFile('cached-descriptors.new')),
     );

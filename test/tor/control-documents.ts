@@ -16,7 +16,7 @@ export const post = (controller, rest, text) =>
 
 const claimsOf = (text) => parseServerDescriptor(Buffer.from(`${text}\n`)).claims;
 
-const withoutNumbers = (text) => text.replace(/ [\d: -]+$/gm, ' N');
+export const withoutNumbers = (text) => text.replace(/ [\d: -]+$/gm, ' N');
 
 /** tor aborts at `desc/descs` unless it has been asked about one descriptor of that consensus, so one command asks both. */
 function describeDescriptors(controller) {

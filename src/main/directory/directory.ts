@@ -74,7 +74,8 @@ export interface BridgeDescriptors {
   load(): Promise<void>;
   /** Its signatures have yet to be checked. */
   get(rsaId: Uint8Array): Buffer | undefined;
-  add(text: Buffer, descriptor: ServerDescriptor, nowMs: number): void;
+  /** `source` is the address of the server that gave it. */
+  add(text: Buffer, descriptor: ServerDescriptor, source: string, nowMs: number): void;
   clear(): void;
 }
 

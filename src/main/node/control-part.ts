@@ -1,5 +1,6 @@
+import { toHex } from '../../shared/bytes/encoding.ts';
 import { Signal } from '../../shared/util/signal.ts';
-import { PostedDescriptors } from '../directory/posted-descriptors.ts';
+import { UnlistedDescriptors } from '../directory/unlisted-descriptors.ts';
 import { clientCommands } from '../operator/control/commands/client.ts';
 import { configurationCommands } from '../operator/control/commands/configuration.ts';
 import { descriptorCommands } from '../operator/control/commands/descriptors.ts';
@@ -44,12 +45,13 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
   const processControl = new ProcessControl({ ...core, ...client, configuration, dormancy, lifeCycle, logStatistics });
   const { signalled, signalNames } = processControl;
   const ownRsaId = (): Buffer | undefined => node.relay?.keys.identity.rsaId;
-  const posted = new PostedDescriptors({ ...core, directory, workers: node.workers, ownRsaId });
-  const ofClient = { ...core, ...client, ...onion, directory, posted, ticker, resolved: new Signal<Resolution>() };
+  const isOurBridge = (rsaId: Buffer): boolean => client.bridgeDownloads()?.has(toHex(rsaId)) ?? false;
+  const unlisted = new UnlistedDescriptors({ ...core, directory, workers: node.workers, ownRsaId, isOurBridge });
+  const ofClient = { ...core, ...client, ...onion, directory, unlisted, ticker, resolved: new Signal<Resolution>() };
 
   const eventsNow = () => ({
     ...clientEvents({ ...ofClient, onionEvents: onion.events }),
-    ...nodeEvents({ ...core, configuration, directory, posted, signalled, ticker }),
+    ...nodeEvents({ ...core, configuration, directory, unlisted, signalled, ticker }),
     ...statusEvents({ ...client, directory, ticker, relay: node.relay }),
     ...transportEvents(core.transportNews),
   });
@@ -59,7 +61,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
     ...processInfo({ ...core, configuration, dormancy, geoip, listeners, ticker, signalNames, eventNames }),
     ...capacityInfo({ ...core, countCircuits: node.countCircuits }),
     ...clientInfo({ ...ofClient, ephemeral }),
-    ...downloadInfo({ ...core, directory }),
+    ...downloadInfo(ofClient),
     ...health.keys,
   };
   const getInfoNow = (): Commands => {
@@ -71,7 +73,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
     return getInfoCommand({
       ...ofAnyNode,
       ...directoryInfo({ ...core, directory, isRelay: relay !== undefined }),
-      ...descriptorInfo({ ...core, directory, posted, own }),
+      ...descriptorInfo({ ...core, directory, unlisted, own }),
       ...relayInfo(relay),
     });
   };
@@ -81,7 +83,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
     ...configurationCommands(configuration),
     ...processControl.commands,
     ...clientCommands(ofClient),
-    ...descriptorCommands(posted),
+    ...descriptorCommands(unlisted),
     ...onionClientCommands(ofClient),
     ...ephemeral.commands,
   };

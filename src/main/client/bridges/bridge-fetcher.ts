@@ -33,6 +33,8 @@ export interface FetcherDeps {
 export interface Fetched {
   readonly text: Buffer;
   readonly descriptor: ServerDescriptor;
+  /** The address of the server that gave it. */
+  readonly source: string;
 }
 
 /** Throws a PeerError unless the text is one descriptor, of that bridge, with good signatures. */
@@ -61,7 +63,8 @@ export async function fetchBridgeDescriptor(deps: FetcherDeps, address: Endpoint
     const limits = { stallMs, maxBodyBytes: MAX_DESCRIPTOR_BYTES, account: memory.accounts.directory };
     const { status, body } = await dirRequest(stream, { path, anonymous, ...limits }, clock);
     if (status !== 200) throw new PeerError(`the server said ${status}`);
-    return { text: body, descriptor: readBridgeDescriptor(body, rsaId, clock.wallMs()) };
+    const source = server.orPorts[0]?.host ?? '';
+    return { text: body, descriptor: readBridgeDescriptor(body, rsaId, clock.wallMs()), source };
   };
   const authority = directory.authorities.find(({ isBridgeAuthority }) => isBridgeAuthority);
   if (authority && options.current.UpdateBridgesFromAuthority && builder.isReady) {

@@ -188,11 +188,11 @@ export class Bridges {
     try {
       const rsaId = bridge.rsaId ?? (await this.#identify(bridge));
       if (!isWanted() || !this.#mayUse(bridge)) return;
-      const { text, descriptor } = await fetchBridgeDescriptor(this.#deps, bridge.line.address, rsaId);
+      const { text, descriptor, source } = await fetchBridgeDescriptor(this.#deps, bridge.line.address, rsaId);
       if (!isWanted()) return;
       const isFirst = !bridge.descriptor;
       if (!bridge.descriptor?.digest.equals(descriptor.digest))
-        directory.bridgeDescriptors.add(text, descriptor, clock.wallMs());
+        directory.bridgeDescriptors.add(text, descriptor, source, clock.wallMs());
       this.#adopt(bridge, descriptor, 'fresh');
       bridge.backoff = this.#after(Math.max(1, options.current.TestingBridgeDownloadInitialDelay));
       const hadFailed = bridge.failedMs !== undefined;

@@ -14,10 +14,10 @@ export function bridgeDescriptors(store: DescriptorStore): BridgeDescriptors {
       const stored = store.aside.get(digestKey(rsaId));
       return stored?.annotations.includes(PURPOSE) ? readJoined([stored]) : undefined;
     },
-    add(text, { digest, rsaId, publishedMs }, nowMs) {
+    add(text, { digest, rsaId, publishedMs }, source, nowMs) {
       const names = { digest: digestKey(digest), rsaId: digestKey(rsaId), publishedSeconds: publishedMs / SECOND_MS };
       const unused = { extraInfoDigest: '', keys: '', family: '', exitRules: '' };
-      const annotations = `@downloaded-at ${formatTime(nowMs)}\n${PURPOSE}`;
+      const annotations = `@downloaded-at ${formatTime(nowMs)}\n@source "${source}"\n${PURPOSE}`;
       store.setAside(
         text,
         { ...names, ...unused, annotations, start: 0, end: text.length, listedMs: nowMs },

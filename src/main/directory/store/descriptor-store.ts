@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import type { DescriptorFacts, DescriptorKind, IndexedDescriptor } from '../../../shared/jobs/directory.ts';
+import { Signal } from '../../../shared/util/signal.ts';
 import { DAY_MS, formatTime, HOUR_MS } from '../../../shared/util/time.ts';
 import type { Log } from '../../runtime/log.ts';
 import { DescriptorFiles, type Placed, readJoined } from './descriptor-files.ts';
@@ -24,6 +25,7 @@ export const ASIDE_LIFETIME_MS = 5 * DAY_MS;
 /** The descriptors of one kind: their text on disk, and in memory only what finds them and what paths need. */
 export class DescriptorStore {
   readonly kind: DescriptorKind;
+  readonly addedAside = new Signal<StoredDescriptor>();
   readonly #byDigest = new Map<string, StoredDescriptor>();
   readonly #newestByRelay = new Map<string, StoredDescriptor>();
   readonly #aside = new Map<string, StoredDescriptor>();
@@ -96,13 +98,13 @@ export class DescriptorStore {
   }
 
   /** It replaces the relay's earlier one. */
-  setAside(bytes: Buffer, descriptor: IndexedDescriptor, nowMs: number, isWritten: boolean): StoredDescriptor {
+  setAside(bytes: Buffer, descriptor: IndexedDescriptor, nowMs: number, isWritten: boolean): void {
     const stored = this.#place(descriptor, bytes, 0, nowMs);
     this.#putAside(stored);
     if (isWritten) this.#append([stored]);
     else this.#memoryOnly.add(stored);
     void this.#compactSoon();
-    return stored;
+    this.addedAside.emit(stored);
   }
 
   dropAside(rsaId: string): void {

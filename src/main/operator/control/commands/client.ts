@@ -13,7 +13,7 @@ import type { ClientStreams } from '../../../client/streams/client-streams.ts';
 import { StreamFailure } from '../../../client/streams/failure.ts';
 import { canonicalHost } from '../../../client/streams/host-names.ts';
 import { lookUp } from '../../../client/streams/in-process.ts';
-import type { PostedDescriptors } from '../../../directory/posted-descriptors.ts';
+import type { UnlistedDescriptors } from '../../../directory/unlisted-descriptors.ts';
 import type { Log } from '../../../runtime/log.ts';
 import { describeMapped } from '../describe-client.ts';
 import type { Resolution } from '../events/client-events.ts';
@@ -30,7 +30,7 @@ import {
   refuse,
   words,
 } from '../syntax.ts';
-import { findPosted } from './descriptors.ts';
+import { findUnlisted } from './descriptors.ts';
 
 interface Deps {
   readonly addresses: Pick<AddressMap, 'map' | 'isVirtual'>;
@@ -38,7 +38,7 @@ interface Deps {
   readonly buildTimes: Pick<BuildTimes, 'reset'>;
   readonly controlled: ControlledCircuits;
   readonly guards: Pick<EntryGuards, 'drop'>;
-  readonly posted: Pick<PostedDescriptors, 'all'>;
+  readonly unlisted: Pick<UnlistedDescriptors, 'all'>;
   readonly streams: ClientStreams;
   readonly resolved: Signal<Resolution>;
   readonly log: Log;
@@ -113,12 +113,12 @@ async function extendCircuit(deps: Deps, command: Command): Promise<Reply> {
   const [id, path] = args.words;
   const names = path?.split(',') ?? [];
   const purpose = parsePurpose(args.get('purpose') ?? 'general');
-  const posted = names.every((name) => deps.controlled.knows(name)) ? [] : await deps.posted.all();
-  const unlisted = (name: string) => findPosted(posted, name)?.target;
-  if (id === '0') return [`EXTENDED ${deps.controlled.create(names, purpose, unlisted).id}`];
+  const unlisted = names.every((name) => deps.controlled.knows(name)) ? [] : await deps.unlisted.all();
+  const find = (name: string) => findUnlisted(unlisted, name)?.target;
+  if (id === '0') return [`EXTENDED ${deps.controlled.create(names, purpose, find).id}`];
   const circuit = findCircuit(deps, id);
   if (names.length === 0) refuse(512, 'syntax error: not enough arguments.');
-  deps.controlled.extend(circuit, names, unlisted);
+  deps.controlled.extend(circuit, names, find);
   return [`EXTENDED ${circuit.id}`];
 }
 

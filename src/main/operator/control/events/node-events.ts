@@ -1,7 +1,7 @@
 import { Signal } from '../../../../shared/util/signal.ts';
 import { longName } from '../../../client/paths/relay-rules.ts';
 import type { Directory } from '../../../directory/directory.ts';
-import type { PostedDescriptors } from '../../../directory/posted-descriptors.ts';
+import type { UnlistedDescriptors } from '../../../directory/unlisted-descriptors.ts';
 import type { Channel } from '../../../link/channel.ts';
 import type { Channels } from '../../../link/channels.ts';
 import type { Clock } from '../../../runtime/clock.ts';
@@ -17,7 +17,7 @@ interface Deps {
   readonly channels: Pick<Channels, 'all' | 'changed'>;
   readonly configuration: Pick<Configuration, 'changed'>;
   readonly directory: Pick<Directory, 'relays' | 'texts' | 'descriptorsArrived' | 'consensusChanged'>;
-  readonly posted: Pick<PostedDescriptors, 'added'>;
+  readonly unlisted: Pick<UnlistedDescriptors, 'added' | 'read'>;
   readonly signalled: Signal<string>;
   readonly ticker: Pick<TrafficTicker, 'ticked'>;
   readonly clock: Clock;
@@ -77,7 +77,7 @@ function watchEntries({ directory, clock }: Deps, { on }: Watch): void {
   });
 }
 
-function watchDescriptors({ directory, posted }: Deps, { on }: Watch): void {
+function watchDescriptors({ directory, unlisted }: Deps, { on }: Watch): void {
   let known = new Set<string | undefined>();
   const review = (): string | undefined => {
     const before = known;
@@ -91,7 +91,7 @@ function watchDescriptors({ directory, posted }: Deps, { on }: Watch): void {
   };
   review();
   on(directory.descriptorsArrived, (kind) => (kind === 'server' ? review() : undefined));
-  on(posted.added, longName);
+  on(unlisted.added, (stored) => longName(unlisted.read(stored).target));
 }
 
 function watchLinks({ channels, directory }: Deps, { on }: Watch): void {

@@ -11,16 +11,16 @@ import { SECOND_MS } from '../../../../shared/util/time.ts';
 import { findRelay } from '../../../client/paths/relay-rules.ts';
 import type { CachingDirectory } from '../../../directory/caching-directory.ts';
 import { keyBytes, parseDigestList } from '../../../directory/digests.ts';
-import { type Posted, type PostedDescriptors, PURPOSES } from '../../../directory/posted-descriptors.ts';
+import { PURPOSES, type Unlisted, type UnlistedDescriptors } from '../../../directory/unlisted-descriptors.ts';
 import type { Clock } from '../../../runtime/clock.ts';
-import { findPosted } from '../commands/descriptors.ts';
+import { findUnlisted } from '../commands/descriptors.ts';
 import { statusEntries } from '../describe-network.ts';
 import { refuse } from '../syntax.ts';
 import type { InfoKeys } from './get-info.ts';
 
 interface Deps {
   readonly directory: Pick<CachingDirectory, 'cache' | 'consensus' | 'relays' | 'texts'>;
-  readonly posted: Pick<PostedDescriptors, 'all'>;
+  readonly unlisted: Pick<UnlistedDescriptors, 'all'>;
   readonly clock: Clock;
   readonly options: Live<Pick<Options, 'Nickname'>>;
   /** A relay's own. */
@@ -29,29 +29,29 @@ interface Deps {
     | undefined;
 }
 
-type Held = Pick<Posted, 'annotations' | 'text'>;
+type Held = Pick<Unlisted, 'annotations' | 'text'>;
 type Text = string | Buffer | undefined;
 
 export function descriptorInfo(deps: Deps): InfoKeys {
-  const { directory, posted, options, own } = deps;
+  const { directory, unlisted, options, own } = deps;
   const { texts } = directory;
   const ownClaims = () => {
     const text = own?.signed()?.descriptor;
     return text === undefined ? undefined : parseServerDescriptor(Buffer.from(text)).claims;
   };
-  const textOf = (rsaId: Buffer, all: readonly Posted[]): Text =>
-    own?.rsaId.equals(rsaId) ? own.signed()?.descriptor : newest(deps, rsaId, postedFor(all, rsaId))?.text();
+  const textOf = (rsaId: Buffer, all: readonly Unlisted[]): Text =>
+    own?.rsaId.equals(rsaId) ? own.signed()?.descriptor : newest(deps, rsaId, unlistedFor(all, rsaId))?.text();
   const byName = async (name: string): Promise<Text> => {
-    const all = await posted.all();
-    const rsaId = idOf(name) ?? (findRelay(directory.relays, name) ?? findPosted(all, name)?.target)?.rsaId;
+    const all = await unlisted.all();
+    const rsaId = idOf(name) ?? (findRelay(directory.relays, name) ?? findUnlisted(all, name)?.target)?.rsaId;
     return rsaId && textOf(rsaId, all);
   };
-  const byDigest = async (digest: Buffer, all: readonly Posted[]): Promise<Text> =>
+  const byDigest = async (digest: Buffer, all: readonly Unlisted[]): Promise<Text> =>
     (await texts.byDigest('server', digest)) ??
     all.find(({ claims }) => claims.digest.equals(digest))?.text() ??
     (ownClaims()?.digest.equals(digest) ? own?.signed()?.descriptor : undefined);
-  const each = (read: (digest: Buffer, all: readonly Posted[]) => Text | Promise<Text>) => async (list: string) => {
-    const all = await posted.all();
+  const each = (read: (digest: Buffer, all: readonly Unlisted[]) => Text | Promise<Text>) => async (list: string) => {
+    const all = await unlisted.all();
     const digests = parseDigestList('server', list.replace(/\.z$/, '')).sort().map(keyBytes);
     return served(await Promise.all(digests.map((digest) => read(digest, all))));
   };
@@ -64,7 +64,7 @@ export function descriptorInfo(deps: Deps): InfoKeys {
     },
     'desc-annotations/id/*': async (id) => {
       const rsaId = idOf(id);
-      return rsaId && newest(deps, rsaId, postedFor(await posted.all(), rsaId))?.annotations;
+      return rsaId && newest(deps, rsaId, unlistedFor(await unlisted.all(), rsaId))?.annotations;
     },
     'dir/server/all': async () => served(await allTexts(deps)),
     'dir/server/authority': () => served([own?.signed()?.descriptor]),
@@ -84,26 +84,26 @@ function idOf(name: string): Buffer | undefined {
   return fromHex(parseFingerprint(name) ?? '', SHA1_BYTES);
 }
 
-function postedFor(all: readonly Posted[], rsaId: Buffer): Posted | undefined {
+function unlistedFor(all: readonly Unlisted[], rsaId: Buffer): Unlisted | undefined {
   return all.find(({ claims }) => claims.rsaId.equals(rsaId));
 }
 
-/** Of the descriptor that we fetched and the one that was posted. */
-function newest({ directory: { cache } }: Deps, rsaId: Buffer, posted: Posted | undefined): Held | undefined {
+/** Of the descriptor that we fetched by its listing and the unlisted one. */
+function newest({ directory: { cache } }: Deps, rsaId: Buffer, unlisted: Unlisted | undefined): Held | undefined {
   const store = cache.descriptors.server;
   const stored = store.get(cache.digestOf('server', rsaId) ?? '');
-  if (!stored || (posted && posted.claims.publishedMs > stored.publishedSeconds * SECOND_MS)) return posted;
+  if (!stored || (unlisted && unlisted.claims.publishedMs > stored.publishedSeconds * SECOND_MS)) return unlisted;
   return { annotations: stored.annotations, text: () => store.read([stored.digest]) };
 }
 
 async function allTexts(deps: Deps): Promise<Buffer[]> {
-  const posted = new Map((await deps.posted.all()).map((one) => [toHex(one.claims.rsaId), one]));
+  const unlisted = new Map((await deps.unlisted.all()).map((one) => [toHex(one.claims.rsaId), one]));
   const listed = deps.directory.relays.all.flatMap(({ rsaId, fingerprint }) => {
-    const held = newest(deps, rsaId, posted.get(fingerprint));
-    posted.delete(fingerprint);
+    const held = newest(deps, rsaId, unlisted.get(fingerprint));
+    unlisted.delete(fingerprint);
     return held ?? [];
   });
-  return [...listed, ...posted.values()].map((held) => held.text());
+  return [...listed, ...unlisted.values()].map((held) => held.text());
 }
 
 function served(texts: readonly Text[]): Buffer {
@@ -111,10 +111,10 @@ function served(texts: readonly Text[]): Buffer {
   return found.length > 0 ? found : refuse(551, 'Servers unavailable');
 }
 
-async function entriesFor({ directory, posted, clock }: Deps, purpose: string): Promise<string> {
+async function entriesFor({ directory, unlisted, clock }: Deps, purpose: string): Promise<string> {
   if (directory.consensus && !PURPOSES.some((name) => name === purpose)) refuse(551, 'Unknown purpose');
   const isGeneral = purpose === 'general';
-  const entries = (await posted.all()).flatMap(({ claims, annotations }) => {
+  const entries = (await unlisted.all()).flatMap(({ claims, annotations }) => {
     const listed = directory.relays.byRsaId(claims.rsaId);
     if (!annotations.includes(`@purpose ${purpose}\n`) || (listed && isGeneral)) return [];
     const flags = listed?.flags ?? (claims.isTunnelledDirServer || claims.dirPort ? ['V2Dir'] : []);

@@ -13,25 +13,28 @@ import type { InfoKeys } from './get-info.ts';
 
 interface Deps {
   readonly directory: Pick<CachingDirectory, 'cache' | 'downloads'>;
+  /** By fingerprint. Undefined without UseBridges. */
+  readonly bridgeDownloads: () => ReadonlyMap<string, Attempts> | undefined;
   readonly clock: Clock;
 }
 
 interface Schedule {
   readonly name: 'GENERIC' | 'CONSENSUS' | 'BRIDGE';
   readonly wantsAuthority?: boolean;
-  /** Attempts overlap, so the back-off counts them and not failures. */
+  /** tor's back-off counts attempts here, and not failures. */
   readonly countsAttempts?: boolean;
 }
 
 type Describe = (schedule: Schedule, attempts: Attempts | undefined) => string;
 
 export function downloadInfo(deps: Deps): InfoKeys {
-  const { directory, clock } = deps;
+  const { directory, bridgeDownloads, clock } = deps;
   const { cache, downloads } = directory;
   const describe: Describe = (schedule, attempts) => describeStatus(clock, schedule, attempts);
   const listed = (): readonly string[] =>
     cache.consensuses.ns.current?.descriptorDigests ??
     refuse(551, "We don't seem to have a networkstatus-flavored consensus");
+  const bridges = () => bridgeDownloads() ?? refuse(551, "We don't seem to be using bridges");
   return {
     'downloads/networkstatus/*': (question) => consensusStatus(deps, describe, question),
     'downloads/cert/*': (question) => certStatus(deps, describe, question),
@@ -41,7 +44,11 @@ export function downloadInfo(deps: Deps): InfoKeys {
       if (!listed().includes(digest)) refuse(551, 'No such descriptor digest found');
       return describe({ name: 'GENERIC' }, downloads.descriptors.server.attemptsFor(digest));
     },
-    'downloads/bridge/*': () => refuse(551, "We don't seem to be using bridges"),
+    'downloads/bridge/bridges': () => digestLines([...bridges().keys()]),
+    'downloads/bridge/*': (hex) => {
+      const attempts = bridges().get(toHex(parseDigest(hex))) ?? refuse(551, 'No such bridge identity digest found');
+      return describe({ name: 'BRIDGE', countsAttempts: true }, attempts);
+    },
   };
 }
 

@@ -1,11 +1,11 @@
-// Server descriptors that a controller supplies: control-spec, section 3.14.
+// Server descriptors that no consensus led us to: our bridges', and those of POSTDESCRIPTOR (control-spec, section 3.14).
 import { Protocols } from '../../shared/documents/protocols.ts';
 import { type DescriptorClaims, parseServerDescriptor } from '../../shared/documents/server-descriptor.ts';
 import { PeerError } from '../../shared/errors.ts';
 import type { RelayTarget } from '../../shared/relay-target.ts';
-import { Signal } from '../../shared/util/signal.ts';
+import type { Signal } from '../../shared/util/signal.ts';
 import type { Clock } from '../runtime/clock.ts';
-import { digestKey } from './digests.ts';
+import { digestKey, keyBytes } from './digests.ts';
 import type { Downloads } from './fetch/downloads.ts';
 import { readJoined } from './store/descriptor-files.ts';
 import { ASIDE_LIFETIME_MS, type StoredDescriptor } from './store/descriptor-store.ts';
@@ -22,33 +22,37 @@ interface Deps {
   readonly workers: DirWorkers;
   readonly clock: Clock;
   readonly ownRsaId: () => Buffer | undefined;
+  /** Whether a Bridge line in use has this identity. The file may hold the descriptors of former bridges too. */
+  readonly isOurBridge: (rsaId: Buffer) => boolean;
 }
 
-export interface Posted {
+export interface Unlisted {
   readonly claims: DescriptorClaims;
   readonly target: RelayTarget;
   readonly annotations: string;
   text(): Buffer;
 }
 
-/** Unless the consensus lists one, it is never served, and no path has its relay but those that a controller names. */
-export class PostedDescriptors {
-  readonly added = new Signal<RelayTarget>();
+/** They are never served. One that was posted is used only in the paths that a controller names. */
+export class UnlistedDescriptors {
+  readonly added: Signal<StoredDescriptor>;
   readonly #deps: Deps;
-  readonly #parsed = new WeakMap<StoredDescriptor, Posted>();
+  readonly #parsed = new WeakMap<StoredDescriptor, Unlisted>();
 
   constructor(deps: Deps) {
     this.#deps = deps;
+    this.added = deps.directory.cache.descriptors.server.addedAside;
   }
 
   /** A client of microdescriptors reads its file of server descriptors only now. */
-  async all(): Promise<Posted[]> {
+  async all(): Promise<Unlisted[]> {
     const store = this.#deps.directory.cache.descriptors.server;
     await store.load();
     const oldestMs = this.#deps.clock.wallMs() - ASIDE_LIFETIME_MS;
     return [...store.aside.values()]
-      .filter(({ annotations, listedMs }) => annotations.includes(SOURCE) && listedMs >= oldestMs)
-      .map((stored) => this.#parse(stored));
+      .filter(({ annotations, rsaId }) => annotations.includes(SOURCE) || this.#deps.isOurBridge(keyBytes(rsaId)))
+      .filter(({ listedMs }) => listedMs >= oldestMs)
+      .map((stored) => this.read(stored));
   }
 
   /** Gives tor's words for why it was not added, or undefined. Rejects with a PeerError if the text is bad. */
@@ -79,20 +83,20 @@ export class PostedDescriptors {
       store.add(text, [annotated], clock.wallMs());
       downloads.noteArrival('server');
     } else {
-      this.added.emit(this.#parse(store.setAside(text, annotated, clock.wallMs(), isCached)).target);
+      store.setAside(text, annotated, clock.wallMs(), isCached);
     }
     return undefined;
   }
 
-  #parse(stored: StoredDescriptor): Posted {
+  read(stored: StoredDescriptor): Unlisted {
     const known = this.#parsed.get(stored);
     if (known) return known;
     const text = (): Buffer => readJoined([stored]);
     const { claims } = parseServerDescriptor(text());
     const { rsaId, ed25519Id, orPorts, ntorKey, nickname } = claims;
     const target = { rsaId, ed25519Id, orPorts, ntorKey, nickname, protocols: new Protocols(claims.protocols) };
-    const posted = { claims, target, annotations: stored.annotations, text };
-    this.#parsed.set(stored, posted);
-    return posted;
+    const unlisted = { claims, target, annotations: stored.annotations, text };
+    this.#parsed.set(stored, unlisted);
+    return unlisted;
   }
 }
