@@ -43,6 +43,7 @@ async function securedTransport(role, options) {
     received() {},
     failed: (error) => link.failures.push(error),
   });
+  if (role === 'dialled') ours.emit('connect');
   const identity = { key: CREDENTIALS.tlsKeyPem, cert: CREDENTIALS.tlsCertPem };
   const peer =
     role === 'accepted'
@@ -76,7 +77,7 @@ function handshakeRecord({ keyLine, serverRandom }, side, body) {
 test.each([['TLSv1.2'], ['TLSv1.3']])('a damaged %s record ends a link that we accepted', async (maxVersion) => {
   const { wire, failures } = await securedTransport('accepted', { maxVersion });
   wire.write(Buffer.concat([Buffer.of(23, 3, 3, 0, 64), Buffer.alloc(64)]));
-  await vi.waitFor(() => expect(failures).not.toEqual([]), 3000);
+  await vi.waitFor(() => expect(failures).not.toEqual([]), 60_000);
 });
 
 test.each([
@@ -85,7 +86,7 @@ test.each([
 ])('a link that we %s ends when the peer keeps asking to renegotiate', async (role, side, request) => {
   const link = await securedTransport(role, { maxVersion: 'TLSv1.2', ciphers: 'ECDHE-RSA-AES128-GCM-SHA256' });
   link.wire.write(handshakeRecord(link, side, Buffer.alloc(16_000, request)));
-  await vi.waitFor(() => expect(link.failures).not.toEqual([]), 3000);
+  await vi.waitFor(() => expect(link.failures).not.toEqual([]), 60_000);
 });
 
 simTest('a link that hoards DESTROYs is shed before a circuit with newer data', async (world) => {

@@ -139,9 +139,15 @@ describe.each([0, 2])('with LinkThreads %i', (threads) => {
   );
 
   test('a link that floods gets a bounded turn before a quiet one is read', async () => {
-    const relay = await relayWith();
+    // Links on two threads would race, and so would a link that had yet to read its NETINFO.
+    const relay = await startRelay(`LinkThreads ${Math.min(threads, 1)}`);
     const [flood, quiet] = [await dialRaw(relay), await dialRaw(relay)];
-    // In another thread's eyes, the main thread is now busy while both sockets fill.
+    for (const _round of [1, 2]) {
+      for (const link of [flood, quiet]) link.send(numbered(1));
+      await until(() => relay.received.length === 2);
+      relay.received.length = 0;
+    }
+    // The main thread takes nothing until both sockets are filled.
     flood.transport.write(numbered(4000), () => {});
     quiet.transport.write(numbered(1, 9999), () => {});
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 300);
