@@ -167,6 +167,18 @@ static size_t decrypt(tls_socket *self, uint8_t *plain, size_t room) {
   return length;
 }
 
+// OpenSSL keeps both key shares until the connection ends, and a post-quantum one takes many kilobytes. Nothing uses them
+// again, since we never renegotiate. Giving a key a new type is the documented way to empty it.
+static void drop_key_shares(SSL *ssl) {
+  EVP_PKEY *shares[2] = {NULL, NULL};
+  SSL_get_tmp_key(ssl, &shares[0]);
+  SSL_get_peer_tmp_key(ssl, &shares[1]);
+  for (int index = 0; index < 2; index++) {
+    if (shares[index]) EVP_PKEY_set_type(shares[index], EVP_PKEY_X25519);
+    EVP_PKEY_free(shares[index]);
+  }
+}
+
 // `plain` has room for `limit` bytes and a record more.
 size_t read_socket(tls_socket *self, size_t limit, uint8_t *plain) {
   tls_engine *engine = self->engine;
@@ -175,7 +187,8 @@ size_t read_socket(tls_socket *self, size_t limit, uint8_t *plain) {
   if (!self->is_secured && !has_failed(self)) {
     int result = SSL_do_handshake(self->ssl);
     self->is_secured = result == 1;
-    if (result != 1) note_stop(self, result);
+    if (self->is_secured) drop_key_shares(self->ssl);
+    else note_stop(self, result);
   }
   size_t length = self->is_secured ? decrypt(self, plain, limit + MOST_RECORD_BYTES) : 0;
   engine->input_end = engine->input_at = 0;
