@@ -79,6 +79,19 @@ describe('memory', () => {
     clock.advance(2 * 60_000);
     expect(memory.underPressure).toBe(false);
   });
+
+  test('caches that are each within their part, but fill it together, give way before any circuit', () => {
+    const { clock, memory, closed, holder } = setUp();
+    const holders = [holder('circuit', 1, 250)];
+    memory.addHolders(() => holders);
+    for (const name of ['hsdir', 'dns', 'addresses', 'directory']) {
+      const account = memory.accounts[name];
+      memory.addCache(name, (target) => account.release(account.bytes - target));
+      account.charge(199);
+    }
+    clock.advance(0);
+    expect([closed, memory.total]).toEqual([[], 650]);
+  });
 });
 
 test('running out of descriptors or ports is counted, and logged once', () => {

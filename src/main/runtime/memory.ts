@@ -40,6 +40,7 @@ const PRESSURE_FRACTION = 0.75;
 const PRESSURE_LASTS_MS = 30 * MINUTE_MS;
 const SHED_TO_FRACTION = 0.8;
 const CACHE_FRACTION = 0.2;
+const ALL_CACHES_FRACTION = 0.4;
 
 export class Account {
   #bytes = 0;
@@ -121,9 +122,7 @@ export class Memory {
     if (this.#total < this.limit) return;
     const totalBefore = this.#total;
     const before = perAccount((name) => this.accounts[name].bytes);
-    for (const { account, trim } of this.#caches) {
-      if (account.bytes > this.limit * CACHE_FRACTION) trim((this.limit * CACHE_FRACTION) / 2);
-    }
+    this.#trimCaches();
     const closed = this.#closeOldest(this.limit * SHED_TO_FRACTION);
     this.#log.limited(
       'low on memory',
@@ -135,6 +134,16 @@ export class Memory {
       'connections with the oldest queued data.',
     );
     this.shed.emit({ closed, freed: perAccount((name) => Math.max(0, before[name] - this.accounts[name].bytes)) });
+  }
+
+  /** Caches that each stayed under their part could otherwise leave no room for any circuit's data. */
+  #trimCaches(): void {
+    const caches = [...this.#caches].sort((a, b) => b.account.bytes - a.account.bytes);
+    for (const { account, trim } of caches) {
+      const together = caches.reduce((sum, cache) => sum + cache.account.bytes, 0);
+      if (account.bytes > this.limit * CACHE_FRACTION || together > this.limit * ALL_CACHES_FRACTION)
+        trim((this.limit * CACHE_FRACTION) / 2);
+    }
   }
 
   #closeOldest(targetBytes: number): number {

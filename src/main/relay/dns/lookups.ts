@@ -18,7 +18,8 @@ export type Asker = readonly [peer: number, circuit: number];
 
 interface Lookup<Answer> {
   readonly key: string;
-  readonly waiters: Set<Waiter<Answer>>;
+  /** By circuit. */
+  readonly waiters: Map<number, Set<Waiter<Answer>>>;
   readonly cancelled: Signal;
   /** In whose share the name counts. */
   payer: Asker;
@@ -52,20 +53,20 @@ export class Lookups<Answer> {
       const joined = this.#byKey.get(key);
       const lookup = joined ?? this.#add(key, asker);
       const waiter = { lookup, asker, resolve };
-      lookup.waiters.add(waiter);
+      lookup.waiters.set(asker[1], (lookup.waiters.get(asker[1]) ?? new Set()).add(waiter));
       this.#waiters.add(waiter, asker);
       this.#account.charge(WAITER_BYTES);
       // First, so that a flood of names which are refused never reaches the nameservers.
       this.#keepLimits();
       if (joined || lookup.waiters.size === 0) return;
       void ask(lookup.cancelled).then((answer) => {
-        for (const each of lookup.waiters) this.#release(each, answer);
+        for (const waiters of lookup.waiters.values()) for (const each of waiters) this.#release(each, answer);
       });
     });
   }
 
   #add(key: string, payer: Asker): Lookup<Answer> {
-    const lookup: Lookup<Answer> = { key, payer, waiters: new Set(), cancelled: new Signal() };
+    const lookup: Lookup<Answer> = { key, payer, waiters: new Map(), cancelled: new Signal() };
     this.#byKey.set(key, lookup);
     this.#names.add(lookup, payer);
     this.#account.charge(NAME_BYTES);
@@ -82,8 +83,8 @@ export class Lookups<Answer> {
 
   /** If another circuit waits for the name too, it takes the look-up over. */
   #shedName(lookup: Lookup<Answer>): void {
-    for (const waiter of lookup.waiters) if (waiter.asker[1] === lookup.payer[1]) this.#shed(waiter);
-    const [heir] = lookup.waiters;
+    for (const waiter of lookup.waiters.get(lookup.payer[1]) ?? []) this.#shed(waiter);
+    const [[heir] = []] = lookup.waiters.values();
     if (!heir) return;
     lookup.payer = heir.asker;
     this.#names.add(lookup, heir.asker);
@@ -97,8 +98,9 @@ export class Lookups<Answer> {
   }
 
   #release(waiter: Waiter<Answer>, answer: Answer | 'transient'): void {
-    const { lookup } = waiter;
-    lookup.waiters.delete(waiter);
+    const { lookup, asker } = waiter;
+    const ofCircuit = lookup.waiters.get(asker[1]);
+    if (ofCircuit?.delete(waiter) && ofCircuit.size === 0) lookup.waiters.delete(asker[1]);
     this.#waiters.delete(waiter);
     this.#account.release(WAITER_BYTES);
     waiter.resolve(answer);
