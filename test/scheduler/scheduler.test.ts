@@ -118,6 +118,21 @@ describe('priority', () => {
     ]);
   });
 
+  test("a stock of new circuits on one link does not stop another link's writes at a rate limit", () => {
+    const { channel, clock, writes } = setUp({ torrc: 'BandwidthRate 102800\nBandwidthBurst 102800' });
+    const [greedy, steady] = [channel(), channel()];
+    steady.queue(1, 200);
+    clock.advance(1000);
+    for (let id = 2; id < 2000; id++) greedy.queue(id, 1);
+    clock.advance(100);
+    const lane = steady.queue(1, 300);
+    clock.advance(150);
+    expect(lane.length).toBeLessThan(300);
+    writes.length = 0;
+    clock.advance(2000);
+    expect(writes.flat().filter((id) => id === 1).length / writes.flat().length).toBeCloseTo(0.5, 1);
+  });
+
   test('DESTROY has its own queue, takes turns with data, and reserves its id until it has gone', () => {
     const { channel, clock, writes } = setUp();
     const { queue, outbox } = channel();
@@ -163,6 +178,19 @@ describe('the schedulers', () => {
     expect([writes.flat().length, lane.length]).toEqual([10, 90]);
     clock.advance(2);
     expect(writes.flat().length).toBe(20);
+  });
+
+  test('a socket that stays full is asked four times a second, and written to once it drains', () => {
+    const { channel, clock, figures, system, writes } = setUp();
+    figures[3] = 10_000_000;
+    channel().queue(1, 10);
+    clock.advance(10_000);
+    const asked = vi.spyOn(system, 'socketFigures');
+    clock.advance(10_000);
+    expect(asked.mock.calls.length).toBeLessThanOrEqual(41);
+    figures[3] = 0;
+    clock.advance(255);
+    expect(writes.flat().length).toBe(10);
   });
 
   test('a socket is asked again once it has been given two initial windows, however much it had room for', () => {

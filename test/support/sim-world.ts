@@ -195,12 +195,13 @@ export class SimWorld {
     const lookUp = async (name, origin) => this.dnsOrigins.push(origin) && (this.dns.get(name) ?? 'permanent');
     node.resolver = { resolve: lookUp, reverse: lookUp };
     node.onionQueue = this.#onionQueue(node, node.onionSecrets);
+    node.outbound = { connect: (to) => this.#connect(to) };
     node.exit = new Exit({
       ...shared,
       defences: node.defences,
       policy: () => policy,
       resolver: node.resolver,
-      outbound: { connect: (to) => this.#connect(to) },
+      outbound: node.outbound,
       isInsideNetwork: (to) => to.port === 9001,
       serveDirectory: (stream) => node.dirStreams.push(stream.on('error', () => {})),
     });

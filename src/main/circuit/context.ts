@@ -6,6 +6,7 @@ import type { Log } from '../runtime/log.ts';
 import type { Holder, Memory } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
 import { StepBudget } from '../runtime/step-budget.ts';
+import { Teardown } from '../runtime/teardown.ts';
 import type { WriteBuffers } from '../runtime/write-buffers.ts';
 import { FlowStats } from './flow-stats.ts';
 import { readTuning, type Tuning } from './tuning.ts';
@@ -16,6 +17,8 @@ const PADDING_BATCH_BYTES = 16_384;
 const EXPIRY_INTERVAL_MS = 10 * SECOND_MS;
 /** As many as one read from a link can bring. */
 const HELD_REQUESTS_PER_TURN = 128;
+const FULL_READS_PER_TURN = 64;
+const SOCKETS_CLOSED_PER_TURN = 64;
 
 /** Something that keeps what a peer sent, for a time. */
 export interface Expiring {
@@ -45,6 +48,9 @@ export class CircuitContext {
   readonly readBuffer: Buffer;
   /** For the stream requests that conflux has held back. One cell can free tens of thousands, and each may open a socket. */
   readonly heldRequests: StepBudget;
+  /** For starting a stream's socket, and for going on after it has filled a read. */
+  readonly socketReads: StepBudget;
+  readonly closingSockets: Teardown;
   tuning: Tuning;
   readonly #random = Buffer.alloc(PADDING_BATCH_BYTES);
   #randomUsed = PADDING_BATCH_BYTES;
@@ -60,6 +66,8 @@ export class CircuitContext {
     this.buffers = buffers;
     this.readBuffer = pool.kernel.inbox.subarray(0, STREAM_READ_BYTES);
     this.heldRequests = new StepBudget(clock, HELD_REQUESTS_PER_TURN);
+    this.socketReads = new StepBudget(clock, FULL_READS_PER_TURN);
+    this.closingSockets = new Teardown(clock, SOCKETS_CLOSED_PER_TURN);
     this.tuning = readTuning(params);
     params.changed.on(() => {
       this.tuning = readTuning(params);
@@ -100,6 +108,7 @@ export class CircuitContext {
 
   close(): void {
     for (const holder of this.holders) holder.shed();
+    this.closingSockets.finish();
     this.#expiryTimer?.cancel();
   }
 

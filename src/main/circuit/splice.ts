@@ -55,6 +55,7 @@ class Splice implements StreamSink {
   #readBuffer: Buffer;
   #lastTurnBytes = 0;
   #stallTimer: Timer | undefined;
+  #isClosing = false;
 
   constructor(stream: Stream, socket: Socket, meter: Meter | undefined) {
     this.#stream = stream;
@@ -84,7 +85,7 @@ class Splice implements StreamSink {
     const nowMs = clock.monotonicMs();
     const turnBytes = this.#meter?.write.turn(nowMs) ?? MAX_WRITE_BYTES;
     if (stream.buffered === 0) {
-      if (stream.ended) this.#socket.destroySoon();
+      if (stream.ended) this.#closeGently();
     } else if (turnBytes === 0) {
       this.#meter?.write.wait(() => this.readable());
     } else {
@@ -103,7 +104,13 @@ class Splice implements StreamSink {
 
   aborted(): void {
     this.#release();
-    this.#socket.destroy();
+    this.#isClosing = true;
+    this.#stream.context.closingSockets.run(() => this.#socket.destroy());
+  }
+
+  #closeGently(): void {
+    if (!this.#isClosing) this.#stream.context.closingSockets.run(() => this.#socket.destroySoon());
+    this.#isClosing = true;
   }
 
   #startReading(): void {
@@ -111,7 +118,7 @@ class Splice implements StreamSink {
     this.#sizeNextRead(nowMs, false);
     const onRead = (length: number, bytes: Buffer): boolean => this.#fromSocket(length, bytes);
     readInto(this.#socket, this.#readBuffer, onRead, () => this.#readBuffer);
-    if (!this.#mayRead(nowMs)) this.#socket.pause();
+    if (!(this.#mayRead(nowMs) && this.#hasTurn())) this.#socket.pause();
   }
 
   #fromSocket(length: number, bytes: Buffer): boolean {
@@ -122,8 +129,9 @@ class Splice implements StreamSink {
       stream.write(bytes, length);
       this.#meter?.read.spend(nowMs, length);
       memory.enforce();
-      const mayRead = this.#mayRead(nowMs);
-      this.#sizeNextRead(nowMs, length === this.#readBuffer.length);
+      const hasMore = length === this.#readBuffer.length;
+      const mayRead = this.#mayRead(nowMs) && (!hasMore || this.#hasTurn());
+      this.#sizeNextRead(nowMs, hasMore);
       return mayRead;
     } catch (error) {
       log.bug('reading from a stream socket', error);
@@ -143,6 +151,10 @@ class Splice implements StreamSink {
     return turnBytes > 0;
   }
 
+  #hasTurn(): boolean {
+    return this.#stream.context.socketReads.take(this.#resumeIfFree);
+  }
+
   /**
    * The streams of a circuit share one full read between them. A socket that has run dry is read whenever its data comes,
    * perhaps with no window or tokens left by then, so that read is kept small.
@@ -156,7 +168,7 @@ class Splice implements StreamSink {
   }
 
   readonly #resumeIfFree = (): void => {
-    if (this.#mayRead(this.#stream.context.clock.monotonicMs())) this.#socket.resume();
+    if (this.#mayRead(this.#stream.context.clock.monotonicMs()) && this.#hasTurn()) this.#socket.resume();
   };
 
   readonly #written = (error: Error | null | undefined): void => {

@@ -6,18 +6,20 @@ import type { LinkIdentity } from '../../shared/crypto/link-certs.ts';
 import { PeerError } from '../../shared/errors.ts';
 import { type CellReceiver, Framer } from '../../shared/link/framer.ts';
 import { type HandshakeResult, type HandshakeRole, LinkHandshake } from '../../shared/link/handshake.ts';
+import { wireBytes } from '../../shared/link/tls-settings.ts';
 import type { Endpoint } from '../../shared/policy/address.ts';
 import { IntMap } from '../../shared/util/int-map.ts';
 import type { Meter } from '../runtime/bandwidth.ts';
 import type { Log } from '../runtime/log.ts';
 import type { Holder } from '../runtime/memory.ts';
+import type { CellTurns } from './cell-turns.ts';
 import { CircuitIds } from './circuit-ids.ts';
 import type { Lane, LaneOwner } from './lane.ts';
 import { LaneTable, type LaneTableDeps } from './lane-table.ts';
 import type { LinkShare } from './link-share.ts';
 import type { Outbox, Wire } from './outbox.ts';
 import { LinkPadding } from './padding.ts';
-import { type ChannelEvents, type Transport, wireBytes } from './transport.ts';
+import type { ChannelEvents, Transport } from './transport.ts';
 
 export type ChannelState = 'connecting' | 'securing' | 'handshaking' | 'open' | 'closed';
 
@@ -32,10 +34,13 @@ const FEW_DESTROYS = { assured: 1024, others: 8 };
 const LONG_READ_BYTES = 8192;
 /** 10 µs for a cell: several times what relaying one takes. */
 const CHEAP_MS_PER_BYTE = 0.01 / 514;
+/** Any read can take this long, if its link's state has left the caches. */
+const COLD_READ_MS = 0.05;
 
 /** What every channel of a node shares. */
 export interface ChannelHome extends LaneTableDeps {
   readonly log: Log;
+  readonly turns: CellTurns;
   readonly counts: { paddingReceived: number; destroysReceived: number };
   ownAddresses(): readonly string[];
   shareFor(channel: Channel): LinkShare;
@@ -142,7 +147,8 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   oldestDataMs(): number {
     if (this.state !== 'open') return Number.POSITIVE_INFINITY;
     const { assured, others } = FEW_DESTROYS;
-    return this.outbox.oldestDataMs(this.share.isAssured ? assured : Math.min(assured, others + this.lanes.size));
+    const { isAssured } = this.share;
+    return this.outbox.oldestDataMs(isAssured ? assured : Math.min(assured, others + this.lanes.size), isAssured);
   }
 
   shed(): void {
@@ -157,6 +163,7 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
     this.#table?.outbox.close();
     this.#handshake = undefined;
     this.#framer.clear();
+    this.#home.turns.forget(this);
     this.meter.read.cancelWait();
     this.share.close();
     this.#table?.loseAll();
@@ -201,14 +208,24 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
     this.bytesRead += length;
     this.meter.read.spend(this.lastReadMs, wireLength);
     if (!this.#transport.readsInTurns) this.#pauseIfOutOfTokens();
-    try {
-      this.#framer.feed(bytes, at + length, at);
-      if (length >= LONG_READ_BYTES)
-        this.isCheap = this.#home.clock.monotonicMs() - this.lastReadMs < length * CHEAP_MS_PER_BYTE;
-      this.#home.memory.enforce();
-    } catch (error) {
-      this.faulted(error);
-    }
+    const { turns } = this.#home;
+    if (turns.isShort && this.state === 'open' && length > 0 && turns.keeps(this, bytes, at, length)) return;
+    this.#handle(bytes, at, length);
+  }
+
+  /** For bytes that had to wait for their turn. */
+  handle(bytes: Buffer, at: number, length: number): void {
+    this.lastReadMs = this.#home.clock.monotonicMs();
+    this.#handle(bytes, at, length);
+  }
+
+  stopReading(): void {
+    this.#transport.pause();
+  }
+
+  readAgain(): void {
+    this.#transport.resume();
+    if (!this.#transport.readsInTurns) this.#pauseIfOutOfTokens();
   }
 
   grew(bytes: number): void {
@@ -242,15 +259,30 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
     return this.state !== 'closed';
   }
 
+  #handle(bytes: Buffer, at: number, length: number): void {
+    const { clock, memory, turns } = this.#home;
+    try {
+      const wasOpen = this.state === 'open';
+      this.#framer.feed(bytes, at + length, at);
+      const tookMs = clock.monotonicMs() - this.lastReadMs;
+      const isCheap = tookMs < length * CHEAP_MS_PER_BYTE;
+      if (length >= LONG_READ_BYTES) this.isCheap = isCheap;
+      if (!isCheap && tookMs > COLD_READ_MS && wasOpen) turns.spend(this, tookMs);
+      memory.enforce();
+    } catch (error) {
+      this.faulted(error);
+    }
+  }
+
   #openTable(): LaneTable {
     if (!this.#table) throw new Error('the channel never opened');
     return this.#table;
   }
 
   #pauseIfOutOfTokens(): void {
-    if (this.meter.read.turn(this.lastReadMs) > 0) return;
+    if (this.meter.read.turn(this.#home.clock.monotonicMs()) > 0) return;
     this.#transport.pause();
-    this.meter.read.wait(() => this.#transport.resume());
+    this.meter.read.wait(() => this.#home.turns.has(this) || this.#transport.resume());
   }
 
   #otherCell(id: number, command: number, body: Buffer): void {

@@ -18,6 +18,8 @@ import type { Memory } from '../runtime/memory.ts';
 import type { NetworkParams } from '../runtime/params.ts';
 import type { PeerShare } from '../runtime/peer-shares.ts';
 import { isSocketShortage } from '../runtime/socket-shortage.ts';
+import { Teardown } from '../runtime/teardown.ts';
+import { CellTurns } from './cell-turns.ts';
 import { Channel, type ChannelHome } from './channel.ts';
 import { bestChannel, dialKey, retireDuplicates } from './channel-choice.ts';
 import { FailedConnects } from './failed-connects.ts';
@@ -28,6 +30,7 @@ import { UPKEEP_INTERVAL_MS, Upkeep, type UpkeepSettings } from './upkeep.ts';
 
 /** A relay can come to be listed after its link has opened. */
 const TICKS_PER_LISTING_CHECK = 60;
+const LOST_CIRCUITS_PER_TURN = 512;
 
 interface ChannelsDeps {
   readonly pool: CellPool;
@@ -97,6 +100,8 @@ export class Channels {
       log,
       memory,
       waterMarks,
+      turns: new CellTurns(clock),
+      lostCircuits: new Teardown(clock, LOST_CIRCUITS_PER_TURN),
       queueTimes: (owner) => this.queueTimes?.(owner),
       counts: this.counts,
       ownAddresses: () => this.#relay?.addresses() ?? [],
@@ -171,6 +176,7 @@ export class Channels {
     this.#isClosed = true;
     this.#timer.cancel();
     this.closeAll();
+    this.#home.lostCircuits.finish();
   }
 
   #mayConnect(): boolean {

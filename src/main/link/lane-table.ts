@@ -5,6 +5,7 @@ import { SLOT_BODY_AT } from '../../shared/pool/layout.ts';
 import type { IntMap } from '../../shared/util/int-map.ts';
 import type { Clock } from '../runtime/clock.ts';
 import type { Memory } from '../runtime/memory.ts';
+import type { Teardown } from '../runtime/teardown.ts';
 import type { CircuitIds } from './circuit-ids.ts';
 import { Lane, type LaneHome, type LaneOwner } from './lane.ts';
 import type { Outbox } from './outbox.ts';
@@ -18,6 +19,7 @@ export interface LaneTableDeps {
   readonly clock: Clock;
   readonly memory: Memory;
   readonly waterMarks: LaneHome['waterMarks'];
+  readonly lostCircuits: Teardown;
   /** Where this circuit's time in queues is added up, if it is. */
   queueTimes(owner: LaneOwner): QueueTimes | undefined;
 }
@@ -45,7 +47,10 @@ export class LaneTable implements LaneHome {
   /** A lane with an id of our choosing; undefined if there is none to spare. */
   open(owner: LaneOwner): Lane | undefined {
     const id = this.#ids.choose((other) => this.#isTaken(other));
-    return id === undefined ? undefined : this.accept(id, owner);
+    if (id === undefined) return undefined;
+    const lane = this.accept(id, owner);
+    lane.isKnownToPeer = false;
+    return lane;
   }
 
   /** Whether the peer may create a circuit with this id. One from our own half is answered with DESTROY. */
@@ -71,7 +76,7 @@ export class LaneTable implements LaneHome {
     this.#lanes.delete(lane.id);
     if (this.#lanes.size === 0) this.emptiedMs = this.#deps.clock.monotonicMs();
     this.outbox.laneGone(lane);
-    if (destroyReason !== undefined) this.outbox.sendDestroy(lane.id, destroyReason);
+    if (destroyReason !== undefined && lane.isKnownToPeer) this.outbox.sendDestroy(lane.id, destroyReason);
   }
 
   relayCell(id: number, command: number, bytes: Buffer, bodyAt: number, nowMs: number): void {
@@ -95,22 +100,24 @@ export class LaneTable implements LaneHome {
 
   destroyCell(id: number, reason: number): void {
     const lane = this.#lanes.get(id);
-    if (lane) lose(lane, reason, true);
+    if (!lane) return;
+    lane.close();
+    tellOwner(lane, () => lane.owner.laneLost(lane, reason, true));
   }
 
-  /** The link has ended. */
+  /** The link has ended. Every lane closes now, but of a great many circuits some are told in later turns. */
   loseAll(): void {
-    for (const lane of this.#lanes.values()) lose(lane, DestroyReason.CHANNEL_CLOSED, false);
+    for (const lane of this.#lanes.values()) {
+      lane.close();
+      this.#deps.lostCircuits.run(() =>
+        tellOwner(lane, () => lane.owner.laneLost(lane, DestroyReason.CHANNEL_CLOSED, false)),
+      );
+    }
   }
 
   #isTaken(id: number): boolean {
     return this.#lanes.has(id) || this.outbox.isDestroying(id);
   }
-}
-
-function lose(lane: Lane, reason: number, byPeer: boolean): void {
-  lane.close();
-  tellOwner(lane, () => lane.owner.laneLost(lane, reason, byPeer));
 }
 
 function tellOwner(lane: Lane, action: () => void): void {

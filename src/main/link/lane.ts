@@ -38,6 +38,8 @@ export class Lane extends CellQueue implements HeapItem {
   heapIndex = NOT_IN_HEAP;
   /** While true, streams stop packaging data for this circuit. */
   isBlocked = false;
+  /** False for a circuit that we open, until its create cell has left. Till then its end needs no DESTROY. */
+  isKnownToPeer = true;
   #home: LaneHome | undefined;
 
   constructor(home: LaneHome, account: Chargeable, id: number, owner: LaneOwner) {

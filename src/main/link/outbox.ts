@@ -1,4 +1,4 @@
-import type { Allowance } from '../runtime/bandwidth.ts';
+import type { Allowance } from '../runtime/allowance.ts';
 import type { Lane } from './lane.ts';
 import type { Transport } from './transport.ts';
 
@@ -19,9 +19,10 @@ export interface Outbox {
   readonly bytesWritten: number;
   /**
    * When its DESTROYs, if there are more than these few, or its write began to wait. The write counts only once no
-   * circuit is left to shed in its place.
+   * circuit is left to shed in its place. If it `sparesCircuits`, DESTROYs for the circuits that the channel had when
+   * they began to wait count as the newest data: one client can end all of those, and the link serves many.
    */
-  oldestDataMs(fewDestroys: number): number;
+  oldestDataMs(fewDestroys: number, sparesCircuits: boolean): number;
   close(): void;
 }
 
@@ -29,5 +30,5 @@ export interface Wire {
   readonly transport: Transport;
   readonly cellBytes: number;
   readonly allowance: Allowance;
-  readonly lanes: { values(): Iterable<Lane> };
+  readonly lanes: { readonly size: number; values(): Iterable<Lane> };
 }

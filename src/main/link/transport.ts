@@ -4,8 +4,6 @@ import type { HandshakeResult, HandshakeRole, TlsBinding } from '../../shared/li
 import type { Endpoint } from '../../shared/policy/address.ts';
 import type { Meter } from '../runtime/bandwidth.ts';
 
-export { wireBytes } from '../../shared/link/tls-settings.ts';
-
 export interface TransportEvents {
   /** What a transport that `readsInTurns` may read, and where it counts what TLS sends of its own. */
   readonly meter?: Meter;

@@ -8,8 +8,6 @@ import { Direction, UNLIMITED } from './direction.ts';
 import type { NetworkParams } from './params.ts';
 import { TokenBucket } from './token-bucket.ts';
 
-export { Allowance };
-
 type Settings = Pick<
   Options,
   | 'BandwidthRate'

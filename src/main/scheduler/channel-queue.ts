@@ -1,10 +1,10 @@
 import { CELL_BYTES, CellCommand } from '../../shared/cells/constants.ts';
+import { wireBytes } from '../../shared/link/tls-settings.ts';
 import type { CellPool } from '../../shared/pool/cell-pool.ts';
 import { CellQueue } from '../../shared/pool/cell-queue.ts';
 import { Heap, type HeapItem, NOT_IN_HEAP } from '../../shared/util/heap.ts';
 import { type Lane, slotWithBody, writeCellHeader } from '../link/lane.ts';
 import type { Outbox, Wire } from '../link/outbox.ts';
-import { wireBytes } from '../link/transport.ts';
 import type { Clock } from '../runtime/clock.ts';
 import type { Account } from '../runtime/memory.ts';
 import { MAX_WRITE_BYTES, type WriteBuffers } from '../runtime/write-buffers.ts';
@@ -62,7 +62,6 @@ export class ChannelQueue implements Outbox, HeapItem {
   readonly #lanes = new Heap<Lane>();
   #control: CellQueue | undefined;
   #destroys: DestroyQueue | undefined;
-  #destroysSinceMs = 0;
   #destroyWentLast = false;
   #writing: Buffer | undefined;
   #isClosed = false;
@@ -114,8 +113,7 @@ export class ChannelQueue implements Outbox, HeapItem {
 
   sendDestroy(circuitId: number, reason: number): void {
     if (this.#isClosed || this.isDestroying(circuitId)) return;
-    if (!this.#destroys) this.#destroysSinceMs = this.#home.clock.monotonicMs();
-    this.#destroys ??= new DestroyQueue();
+    this.#destroys ??= new DestroyQueue(this.#home.clock.monotonicMs(), this.wire.lanes.size);
     this.#destroys.push(circuitId, reason);
     this.#home.account.charge(DESTROY_ENTRY_BYTES);
     this.#home.reconsider(this);
@@ -125,11 +123,12 @@ export class ChannelQueue implements Outbox, HeapItem {
     return this.#destroys?.has(circuitId) ?? false;
   }
 
-  oldestDataMs(fewDestroys: number): number {
-    return Math.min(
-      this.#writing ? this.#writeSinceMs() : Number.POSITIVE_INFINITY,
-      this.destroysWaiting > fewDestroys ? this.#destroysSinceMs : Number.POSITIVE_INFINITY,
-    );
+  oldestDataMs(fewDestroys: number, sparesCircuits: boolean): number {
+    const writeMs = this.#writing ? this.#writeSinceMs() : Number.POSITIVE_INFINITY;
+    const destroys = this.#destroys;
+    if (!destroys || destroys.size <= fewDestroys) return writeMs;
+    const isSpared = sparesCircuits && destroys.size <= fewDestroys + destroys.circuitsBefore;
+    return Math.min(writeMs, isSpared ? this.#home.clock.monotonicMs() + 1 : destroys.sinceMs);
   }
 
   close(): void {
@@ -219,6 +218,7 @@ export class ChannelQueue implements Outbox, HeapItem {
       this.#home.chosen[this.chosenAt + this.chosenCount++] = lane.shift();
       lane.priority += weight;
     } while (this.chosenCount < end && lane.priority <= rival);
+    lane.isKnownToPeer = true;
     this.#destroyWentLast = false;
     if (lane.length > 0) this.#lanes.place(lane);
     else this.#lanes.remove(lane);

@@ -2,10 +2,18 @@ import { IntMap } from '../../shared/util/int-map.ts';
 
 /** The DESTROYs that a channel has yet to send, oldest first. */
 export class DestroyQueue {
+  readonly sinceMs: number;
+  /** How many circuits the channel still had when the first of these was queued. */
+  readonly circuitsBefore: number;
   readonly #reasons = new IntMap<number>();
   #arriving: number[] = [];
   /** Reversed, so that the oldest is last. */
   #leaving: number[] = [];
+
+  constructor(sinceMs: number, circuitsBefore: number) {
+    this.sinceMs = sinceMs;
+    this.circuitsBefore = circuitsBefore;
+  }
 
   get size(): number {
     return this.#reasons.size;

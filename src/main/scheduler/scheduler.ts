@@ -12,6 +12,8 @@ import type { NetworkParams } from '../runtime/params.ts';
 import { MAX_WRITE_BYTES, type WriteBuffers } from '../runtime/write-buffers.ts';
 import { CellWeight } from './cell-weight.ts';
 import { ChannelQueue, FULL_WRITE_CELLS, type QueueHome } from './channel-queue.ts';
+import { HeldChannels } from './held-channels.ts';
+import { StarvedChannels } from './starved-channels.ts';
 import { choosePolicy, type Policy, type PolicyChoice, type SchedulerName } from './write-limits.ts';
 
 interface SchedulerDeps {
@@ -27,14 +29,14 @@ interface SchedulerDeps {
 }
 
 /** A socket that stays full is asked less and less often, down to this. */
-const MAX_HOLD_MS = 50;
+const MAX_HOLD_MS = 250;
 /** KIST's limit for a socket that has only TCP's initial window. So much of an old limit is used without asking again. */
 const OLD_LIMIT_BYTES = 2 * 10 * 1460;
 /** Channels chosen from in one round, and rounds before links are read again. */
 const MAX_SERVED = 256;
 const MAX_ROUNDS = 4;
 
-/** Chooses which cells go out: across all channels, always the cell of the circuit that has lately sent least. */
+/** Chooses which cells go out: across all channels, the cell of the circuit that has lately sent least. */
 export class Scheduler implements QueueHome {
   readonly pool: CellPool;
   readonly clock: Clock;
@@ -46,8 +48,8 @@ export class Scheduler implements QueueHome {
   readonly #pending = new Heap<ChannelQueue>();
   /** Channels written within the last interval, which join the heap when the timer fires. */
   readonly #gathering: ChannelQueue[] = [];
-  /** Channels that have used up their KIST limit, and when to look at each again. */
-  readonly #held = new Map<ChannelQueue, number>();
+  readonly #held = new HeldChannels();
+  readonly #starved = new StarvedChannels();
   readonly #weight: CellWeight;
   readonly #served: ChannelQueue[] = [];
   readonly #unblocked: Lane[] = [];
@@ -119,6 +121,7 @@ export class Scheduler implements QueueHome {
   forget(queue: ChannelQueue): void {
     this.#queues.delete(queue);
     this.#held.delete(queue);
+    this.#starved.delete(queue);
     this.#pending.remove(queue);
   }
 
@@ -195,7 +198,8 @@ export class Scheduler implements QueueHome {
 
   #chooseCells(nowMs: number): void {
     const weight = this.#weight.at(nowMs);
-    for (let queue = this.#pending.first; queue; queue = this.#pending.first) {
+    for (let first = this.#pending.first; first; first = this.#pending.first) {
+      const queue = this.#starved.size > 0 ? this.#starved.choose(first, nowMs) : first;
       if (queue.chosenCount === 0 && this.#served.length === MAX_SERVED) return;
       if (queue.chosenCount === 0 && !this.#admit(queue, nowMs)) {
         this.#pending.remove(queue);
@@ -206,6 +210,7 @@ export class Scheduler implements QueueHome {
       const isAmple = allowance.available(nowMs) >= this.#pending.size * MAX_WRITE_BYTES;
       const count = queue.choose(isAmple ? queue.quota - queue.chosenCount : 1, weight, this.#unblocked);
       const mayGoOn = allowance.spend(nowMs, count * cellBytes);
+      if (this.#starved.size > 0) this.#starved.served(queue, queue === first);
       if (mayGoOn && queue.hasCells && queue.chosenCount < queue.quota) {
         queue.updatePriority();
         this.#pending.place(queue);
@@ -221,6 +226,8 @@ export class Scheduler implements QueueHome {
     // Spending nothing pays off what the channel owes, which it might never do if it only looked.
     if (!allowance.spend(nowMs, 0)) {
       queue.isHeld = true;
+      if (!allowance.own || allowance.own.available(nowMs) > 0) this.#starved.add(queue, nowMs);
+      else this.#starved.delete(queue);
       // We pay cell by cell, so all channels can be woken together and priority can choose among them.
       allowance.waitTogether(() => this.#release(queue));
       return false;
@@ -237,7 +244,9 @@ export class Scheduler implements QueueHome {
       return true;
     }
     queue.isHeld = true;
-    this.#held.set(queue, nowMs + Math.min((nowMs - queue.lastWriteMs) / 8, MAX_HOLD_MS));
+    this.#starved.delete(queue);
+    const restedMs = queue.limitMeasuredMs + this.#policy.intervalMs;
+    this.#held.add(queue, Math.max(restedMs, nowMs + Math.min((nowMs - queue.lastWriteMs) / 8, MAX_HOLD_MS)));
     return false;
   }
 
@@ -249,9 +258,7 @@ export class Scheduler implements QueueHome {
   }
 
   #releaseHeld(nowMs: number): void {
-    for (const [queue, untilMs] of this.#held) {
-      if (nowMs < untilMs || nowMs - queue.limitMeasuredMs < this.#policy.intervalMs) continue;
-      this.#held.delete(queue);
+    for (let queue = this.#held.takeDue(nowMs); queue; queue = this.#held.takeDue(nowMs)) {
       queue.isHeld = false;
       this.#makePending(queue);
     }

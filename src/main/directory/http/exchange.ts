@@ -4,7 +4,7 @@ import { NO_BYTES } from '../../../shared/bytes/encoding.ts';
 import { PeerError } from '../../../shared/errors.ts';
 import { isPrivateIp, parseIp } from '../../../shared/policy/address.ts';
 import { HOUR_MS, SECOND_MS } from '../../../shared/util/time.ts';
-import type { Allowance } from '../../runtime/bandwidth.ts';
+import type { Allowance } from '../../runtime/allowance.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Account, Holder } from '../../runtime/memory.ts';
 import { ENCODINGS, type Encoding } from './compression.ts';

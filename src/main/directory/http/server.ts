@@ -1,7 +1,7 @@
 import type { Duplex } from 'node:stream';
 import { PeerError } from '../../../shared/errors.ts';
 import { Signal } from '../../../shared/util/signal.ts';
-import type { Allowance } from '../../runtime/bandwidth.ts';
+import type { Allowance } from '../../runtime/allowance.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Log } from '../../runtime/log.ts';
 import type { Memory } from '../../runtime/memory.ts';
