@@ -56,7 +56,7 @@ export class OwnExitPolicy implements Live<Policy> {
     ];
     const found = interfaceAddresses();
     // Every host has one, so none means that the look failed, as it does when descriptors run out.
-    if (found.length > 0) this.#interfaces = found;
+    if (found.length > 0) this.#interfaces = [...found];
     const local = [
       ...[...options.ORPort, ...options.DirPort].map(({ host }) => host),
       ...sources.flatMap((text) => parseIp(text) ?? []),
