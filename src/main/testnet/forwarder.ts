@@ -130,7 +130,7 @@ function carry(from: Socket, to: Socket, lines: readonly Direction[]): void {
     to.cork();
     while (underWay[0] && underWay[0].dueMs <= performance.now()) underWay.shift()?.arrive();
     to.uncork();
-    timer = underWay[0] && setTimeout(deliver, underWay[0].dueMs - performance.now());
+    timer = underWay[0] && setTimeout(deliver, Math.max(0, underWay[0].dueMs - performance.now()));
   };
   const send = (length: number, arrive: () => void): void => {
     if (to.destroyed) return;
