@@ -1,4 +1,5 @@
 import { rmSync } from 'node:fs';
+import type { Socket } from 'node:net';
 import { messageOf, OperatorError } from '../../shared/errors.ts';
 import type { Native } from '../../shared/native/load.ts';
 import { isPrivateNetwork, type Options } from '../../shared/options/options.ts';
@@ -29,6 +30,8 @@ interface Deps {
   readonly publicNetwork: boolean;
   /** This is the process that RunAsDaemon started. */
   readonly isDetached: boolean;
+  /** The connection of __OwningControllerFD. */
+  readonly owner: Socket | undefined;
 }
 
 const PID_FILE_MODE = 0o644;
@@ -36,7 +39,7 @@ const EXIT_GRACE_MS = 2000;
 
 /** Runs a node as this process's one job, until it is told to stop. Returns the exit status. */
 export async function runNode(deps: Deps): Promise<number> {
-  const { configuration, log, logging, clock, native, publicNetwork } = deps;
+  const { configuration, log, logging, clock, native, publicNetwork, owner } = deps;
   const options = configuration.options.current;
   const serviceManager = new ServiceManager({ env: process.env, system: native.system, clock, log });
   const lifeCycle = new LifeCycle({ configuration, logging, serviceManager, clock, log });
@@ -63,7 +66,7 @@ export async function runNode(deps: Deps): Promise<number> {
     const node = await startNode(configuration.options, { log, clock, native, publicNetwork, listeners, heap });
     surviveBugs(log);
     node.mustStop.on((why) => lifeCycle.exit(why, 1));
-    const operator = await startOperatorPart({ node, configuration, lifeCycle }).catch(async (error) => {
+    const operator = await startOperatorPart({ node, configuration, lifeCycle, owner }).catch(async (error) => {
       await node.close();
       throw error;
     });
@@ -79,6 +82,7 @@ export async function runNode(deps: Deps): Promise<number> {
     await node.close().finally(removePidFile);
     return status;
   } finally {
+    owner?.destroy();
     listeners.close();
     serviceManager.close();
     // A socket that some bug has left open must not keep a stopped relay alive.

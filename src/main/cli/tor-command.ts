@@ -6,6 +6,7 @@ import type { Options } from '../../shared/options/options.ts';
 import { PLATFORM } from '../../shared/version.ts';
 import { Logging } from '../operator/logging/logging.ts';
 import { detach, PARENT_FD, takeDaemonMark } from '../operator/process/daemon.ts';
+import { findControllerFd, takeControllerSocket } from '../operator/process/owning-controller.ts';
 import { asUser, becomeUser } from '../operator/process/privileges.ts';
 import { Configuration } from '../operator/torrc/configuration.ts';
 import { SystemClock } from '../runtime/clock.ts';
@@ -48,18 +49,20 @@ export async function runAsTor(args: readonly string[]): Promise<number> {
     isReading = false;
     if (command) return await runCommand(invocation, configuration, log, logging);
     const input = sources.torrc.path === undefined ? sources.torrc.bytes : undefined;
+    const controllerFd = findControllerFd(configuration.options.current, isDetached);
     if (configuration.options.current.RunAsDaemon && !isDetached) {
       logging.leaveConsole();
-      return await detach(input);
+      return await detach(input, controllerFd);
     }
     if (configuration.options.current.Sandbox) {
       const { restartWithoutRings } = await import('../operator/sandbox/rings.ts');
-      restartWithoutRings(native.system?.sandboxCalls(), configuration, { input, isDetached });
+      restartWithoutRings(native.system?.sandboxCalls(), configuration, { input, isDetached, controllerFd });
     }
     if (native.whyPortable) log.notice('general', native.whyPortable);
     const { runNode } = await import('./run-node.ts');
+    const owner = controllerFd === undefined ? undefined : takeControllerSocket(controllerFd, native);
     const publicNetwork = choosesPublicNetwork(invocation);
-    return await runNode({ configuration, log, logging, clock, native, publicNetwork, isDetached });
+    return await runNode({ configuration, log, logging, clock, native, publicNetwork, isDetached, owner });
   } catch (error) {
     if (!(error instanceof OperatorError)) {
       // A detached process has no stderr for Node to show it on.

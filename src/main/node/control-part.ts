@@ -1,3 +1,4 @@
+import type { Socket } from 'node:net';
 import { toHex } from '../../shared/bytes/encoding.ts';
 import { Signal } from '../../shared/util/signal.ts';
 import { UnlistedDescriptors } from '../directory/unlisted-descriptors.ts';
@@ -33,10 +34,12 @@ export interface ControlPartDeps {
   readonly node: RunningNode;
   readonly configuration: Configuration;
   readonly lifeCycle: LifeCycle;
+  /** The connection of __OwningControllerFD. */
+  readonly owner?: Socket | undefined;
 }
 
 /** Throws an OperatorError if the cookie or the file of ports cannot be written. */
-export function createControlPart({ node, configuration, lifeCycle }: ControlPartDeps) {
+export function createControlPart({ node, configuration, lifeCycle, owner }: ControlPartDeps) {
   const { core, client, onion, directory, listeners, geoip, dataDirectory, dormancy, logStatistics } = node;
   const files = new ControlFiles({ ...core, listeners, dataDirectory });
   const ticker = new TrafficTicker(core);
@@ -88,6 +91,7 @@ export function createControlPart({ node, configuration, lifeCycle }: ControlPar
     ...ephemeral.commands,
   };
   const port = new ControlPort({ ...core, listeners, files, commands, account: core.memory.accounts.control });
+  if (owner) processControl.giveOwnership(port.adopt(owner));
   const stopFollowing = node.relayRole.changed.on(() => {
     subscriptions.replaceSources(eventsNow());
     Object.assign(commands, getInfoNow());

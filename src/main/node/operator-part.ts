@@ -7,7 +7,7 @@ interface Part {
 }
 
 interface LazyPart {
-  isWanted(options: Options): boolean;
+  isWanted(options: Options, deps: OperatorDeps): boolean;
   load(deps: OperatorDeps): Promise<Part>;
 }
 
@@ -18,7 +18,7 @@ const LAZY_PARTS: readonly LazyPart[] = [
     load: async ({ node }) => (await import('./metrics-part.ts')).createMetricsPart(node),
   },
   {
-    isWanted: ({ ControlPort, ControlSocket }) => ControlPort.length + ControlSocket.length > 0,
+    isWanted: ({ ControlPort, ControlSocket }, { owner }) => ControlPort.length + ControlSocket.length > 0 || !!owner,
     load: async (deps) => (await import('./control-part.ts')).createControlPart(deps),
   },
 ];
@@ -29,7 +29,7 @@ export async function startOperatorPart(deps: OperatorDeps): Promise<{ close(): 
   const running = new Map<LazyPart, Part>();
   const startWanted = async (): Promise<void> => {
     for (const part of LAZY_PARTS) {
-      if (!running.has(part) && part.isWanted(options.current)) running.set(part, await part.load(deps));
+      if (!running.has(part) && part.isWanted(options.current, deps)) running.set(part, await part.load(deps));
     }
   };
   const report = (error: unknown): void => {

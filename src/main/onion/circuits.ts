@@ -24,7 +24,7 @@ interface Deps {
   readonly clock: Clock;
   readonly log: Log;
   readonly options: Live<
-    Pick<Options, 'ExtendAllowPrivateAddresses' | 'LongLivedPorts' | 'HiddenServiceSingleHopMode'>
+    Pick<Options, 'ExtendAllowPrivateAddresses' | 'LongLivedPorts' | `HiddenService${'SingleHop' | 'NonAnonymous'}Mode`>
   >;
   readonly directory: Pick<Directory, 'relays'>;
   readonly builder: Pick<CircuitBuilder, 'build' | 'chooseIntroPoint' | 'canReachDirectly'>;
@@ -47,7 +47,8 @@ export class OnionCircuits {
 
   /** Whether our services are single onion services (proposal 260). */
   get isSingleHop(): boolean {
-    return this.#deps.options.current.HiddenServiceSingleHopMode;
+    const { HiddenServiceSingleHopMode, HiddenServiceNonAnonymousMode } = this.#deps.options.current;
+    return HiddenServiceSingleHopMode && HiddenServiceNonAnonymousMode;
   }
 
   async build(request: BuildRequest, onFailure?: (error: PeerError) => void): Promise<ClientCircuit | undefined> {

@@ -4,10 +4,10 @@ export interface SandboxCalls {
   hasIoUring(): boolean;
   /**
    * Replaces this process, under the same id, with one that cannot make rings. `command` is the program's path and then
-   * its whole argv, each ending in a zero byte. Descriptors up to `lastKeptFd` stay open. `input`, unless it is empty,
-   * becomes standard input.
+   * its whole argv, each ending in a zero byte. Descriptors up to `lastKeptFd` stay open, and so does `alsoKeptFd`.
+   * `input`, unless it is empty, becomes standard input.
    */
-  restartWithoutIoUring(command: Uint8Array, lastKeptFd: number, input: Uint8Array): never;
+  restartWithoutIoUring(command: Uint8Array, lastKeptFd: number, input: Uint8Array, alsoKeptFd: number): never;
   /** Puts every thread under a seccomp filter, for good. With `runsPrograms` it is the loose one. */
   filterCalls(runsPrograms: boolean, hasRings: boolean): void;
   landlockVersion(): number;

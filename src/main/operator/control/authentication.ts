@@ -31,6 +31,12 @@ export class Authentication {
   #hasAskedForInfo = false;
   #expectedHash: Buffer | undefined;
 
+  static granted(deps: AuthenticationDeps): Authentication {
+    const authentication = new Authentication(deps, true);
+    authentication.#isDone = true;
+    return authentication;
+  }
+
   /** `isLocal` says that only this host can reach the port. */
   constructor(deps: AuthenticationDeps, isLocal: boolean) {
     this.#deps = deps;

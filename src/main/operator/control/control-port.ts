@@ -31,6 +31,14 @@ export class ControlPort {
     ];
   }
 
+  /** For a connection that we inherited, which needs no authentication. */
+  adopt(socket: Socket): Session {
+    const session = new Session(this.#deps, socket.setNoDelay(), Authentication.granted(this.#deps));
+    this.#trusted.add(session, ['inherited']);
+    session.closed.on(() => this.#trusted.delete(session));
+    return session;
+  }
+
   close(): void {
     for (const stop of this.#stops) stop();
     for (const session of [...this.#strangers, ...this.#trusted]) session.close();

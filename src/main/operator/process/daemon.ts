@@ -9,6 +9,8 @@ import type { Readable } from 'node:stream';
 const MARK = 'RAMSON_DAEMON';
 const READY = '\0';
 export const PARENT_FD = 3;
+/** Where the detached process finds the socket of __OwningControllerFD. */
+export const DETACHED_CONTROLLER_FD = 4;
 
 /** True in the detached process. Call it once: programs that we start must not inherit the mark. */
 export function takeDaemonMark(): boolean {
@@ -25,10 +27,10 @@ export function withDaemonMark(isDetached: boolean, action: () => void): void {
 }
 
 /** Returns the exit status, once the detached process is ready or has failed. */
-export async function detach(standardInput: Buffer | undefined): Promise<number> {
+export async function detach(standardInput: Buffer | undefined, controllerFd: number | undefined): Promise<number> {
   const child = spawn(process.execPath, [...process.execArgv, ...process.argv.slice(1)], {
     detached: true,
-    stdio: [standardInput ? 'pipe' : 'ignore', 'ignore', 'ignore', 'pipe'],
+    stdio: [standardInput ? 'pipe' : 'ignore', 'ignore', 'ignore', 'pipe', controllerFd ?? 'ignore'],
     env: { ...process.env, [MARK]: '1' },
   });
   await once(child, 'spawn');

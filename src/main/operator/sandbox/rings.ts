@@ -12,20 +12,26 @@ interface Inheritance {
   /** What has been read from standard input. */
   readonly input: Buffer | undefined;
   readonly isDetached: boolean;
+  readonly controllerFd: number | undefined;
 }
 
 /** Returns only if there is no need, or no way. Call it before anything has been logged or bound. */
 export function restartWithoutRings(
   calls: SandboxCalls | undefined,
   { options, paths }: Pick<Configuration, 'options' | 'paths'>,
-  { input = Buffer.alloc(0), isDetached }: Inheritance,
+  { input = Buffer.alloc(0), isDetached, controllerFd = STDERR }: Inheritance,
 ): void {
   if (!calls?.hasIoUring() || process.channel) return;
   if ([...needsOfOptions(options.current), ...needsOfTorrc(paths)].some(wouldBeLost)) return;
   const words = [process.execPath, process.argv0, ...process.execArgv, ...process.argv.slice(1)];
   withDaemonMark(isDetached, () => {
     try {
-      calls.restartWithoutIoUring(Buffer.from(`${words.join('\0')}\0`), isDetached ? PARENT_FD : STDERR, input);
+      calls.restartWithoutIoUring(
+        Buffer.from(`${words.join('\0')}\0`),
+        isDetached ? PARENT_FD : STDERR,
+        input,
+        controllerFd,
+      );
     } catch {
       // Rings that remain are reported when the process is confined.
     }

@@ -37,10 +37,10 @@ static bool replace_input(span input) {
 static napi_value restart_without_io_uring(napi_env env, napi_callback_info info) {
   call self;
   span command, input;
-  size_t last_kept;
-  begin_call(&self, env, info, 3);
+  size_t last_kept, also_kept;
+  begin_call(&self, env, info, 4);
   if (!bytes_argument(&self, 0, &command) || !whole_argument(&self, 1, 255, &last_kept) ||
-      !bytes_argument(&self, 2, &input)) {
+      !bytes_argument(&self, 2, &input) || !whole_argument(&self, 3, INT32_MAX, &also_kept)) {
     return NULL;
   }
   if (command.length == 0 || command.bytes[command.length - 1] != 0) {
@@ -51,6 +51,7 @@ static napi_value restart_without_io_uring(napi_env env, napi_callback_info info
   if (words && (input.length == 0 || replace_input(input)) && deny_io_uring()) {
     // Node has marked them all to be closed.
     for (size_t fd = 0; fd <= last_kept; fd++) fcntl((int)fd, F_SETFD, 0);
+    fcntl((int)also_kept, F_SETFD, 0);
     execv(words[0], words + 1);
   }
   throw_errno(env);

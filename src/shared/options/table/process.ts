@@ -44,9 +44,12 @@ export const PROCESS_ROWS = {
   ...refused("Node cannot lock its memory, so keys could reach swap; use MemorySwapMax=0 in the service's unit", {
     DisableAllSwap: row(bool, '0', 'Keep all memory out of swap.', FIXED),
   }),
-  ...refused('Ramson cannot take a control connection from an inherited descriptor', {
-    __OwningControllerFD: row(descriptorNumber, '18446744073709551615', 'An open control connection.', FIXED),
-  }),
+  __OwningControllerFD: row(
+    descriptorNumber,
+    '18446744073709551615',
+    'An inherited socket: a control connection that is authenticated, and whose end stops the process.',
+    FIXED,
+  ),
 };
 
 export const LOG_ROWS = {

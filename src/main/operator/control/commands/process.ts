@@ -79,8 +79,7 @@ export class ProcessControl {
       return OK;
     },
     TAKEOWNERSHIP: (_, caller) => {
-      const exit = (): void => this.#deps.lifeCycle.exit('Owning controller connection has closed -- exiting now.');
-      if (!this.#owners.has(caller)) this.#owners.set(caller, caller.closed.on(exit));
+      this.giveOwnership(caller);
       return OK;
     },
     DROPOWNERSHIP: (_, caller) => {
@@ -93,6 +92,12 @@ export class ProcessControl {
       return unknown === undefined ? OK : refuse(552, `Unrecognized feature ${quote(unknown)}`);
     },
   };
+
+  /** The process ends when this controller's connection does. */
+  giveOwnership(caller: Caller): void {
+    const exit = (): void => this.#deps.lifeCycle.exit('Owning controller connection has closed -- exiting now.');
+    if (!this.#owners.has(caller)) this.#owners.set(caller, caller.closed.on(exit));
+  }
 
   close(): void {
     for (const stop of [...this.#stops, ...this.#owners.values()]) stop();
