@@ -1,10 +1,10 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { projection, verdict } from '../../src/main/lab/bench/present.ts';
+import { projectionSection, verdict } from '../../src/main/lab/bench/targets.ts';
 import { bursts } from '../../src/main/lab/load/patterns.ts';
 import { Checker, Flow, RawCircuit } from '../../src/main/lab/load/raw-circuit.ts';
-import { percentile } from '../../src/main/lab/report/statistics.ts';
+import { percentile, summarize } from '../../src/main/lab/report/statistics.ts';
 import { loadNative } from '../../src/shared/native/load.ts';
 import { CellPool } from '../../src/shared/pool/cell-pool.ts';
 import { ramson, scratch } from '../config/helpers.ts';
@@ -24,6 +24,8 @@ test('ramson bench moves checked load, and gives a table, JSON and a plot', { ti
   expect(stdout).toMatch(/\| mixed +\| CPU per cell, µs +\| \d/);
   expect(stdout).toMatch(/\| saturated +\| main thread's CPU per GiB, s +\| \d/);
   expect(readFileSync(join(out, 'bench.svg'), 'utf8')).toContain('saturated: throughput, MiB/s');
+  const html = readFileSync(join(out, 'bench.html'), 'utf8');
+  expect([html.match(/<path d="M/g).length, html.includes('C tor')]).toEqual([3, false]);
 });
 
 test('an unknown workload is refused, with the list', () => {
@@ -47,32 +49,50 @@ test.each([
   expect(() => circuit.arrivedUp(cells[1], 5)).toThrow('cell 1 of a circuit came through the relay with wrong bytes');
 });
 
+const summaries = (samples) => Object.fromEntries(Object.entries(samples).map(([name, all]) => [name, summarize(all)]));
+
 test.each([
-  ['lower', 3, 'aim met (0.4)'],
-  ['lower', 5, 'met (0.5), aim 0.4'],
-  ['lower', 6, 'MISSED (0.5)'],
-  ['higher', 3, 'MISSED (0.5)'],
-])('where %s is better, %d against 10 is "%s"', (better, ours, expected) => {
-  expect(
-    verdict({ better, target: { must: 0.5, aim: 0.4 }, contenders: { ramson: { median: ours }, tor: { median: 10 } } }),
-  ).toBe(expected);
+  ['lower', [3], {}, '0.30 aim met (0.4)'],
+  ['lower', [5], {}, '0.50 met (0.5), aim 0.4'],
+  ['lower', [6], {}, '0.60 MISSED (0.5)'],
+  ['higher', [3], {}, '0.30 MISSED (0.5)'],
+  ['lower', [4, 9], {}, '0.60 MISSED (0.5), within the noise'],
+  ['lower', [6], { tor: 'busy host' }, '0.60 not judged: busy host'],
+])('where %s is better, %j against 10 with the doubts %j is "%s"', (better, ours, doubts, expected) => {
+  const result = {
+    better,
+    doubts,
+    target: { must: 0.5, aim: 0.4 },
+    contenders: summaries({ ramson: ours, tor: [10, 10] }),
+  };
+  expect(verdict(result, 'ramson', 0.95)).toBe(expected);
 });
 
 test("a main thread is judged against C tor's whole CPU, by its contender's target", () => {
   const result = {
     better: 'lower',
+    doubts: {},
     threadsTarget: { must: 0.4, aim: 0.2 },
-    contenders: { ramson: { median: 9 }, ramsonThreads: { median: 3 }, tor: { median: 5 } },
-    whole: { tor: { median: 10 } },
+    contenders: summaries({ ramson: [9], ramsonThreads: [3], tor: [5] }),
+    whole: summaries({ tor: [10] }),
   };
-  expect([verdict(result), verdict(result, 'ramsonThreads')]).toEqual(['', 'met (0.4), aim 0.2']);
+  expect(['ramson', 'ramsonThreads'].map((name) => verdict(result, name, 0.95))).toEqual([
+    undefined,
+    '0.30 met (0.4), aim 0.2',
+  ]);
 });
 
 test('the projected ceiling is set by the main thread once the others have enough cores', () => {
-  const cost = (measure, median) => ({ workload: 'mixed', measure, contenders: { ramsonThreads: { median } } });
-  expect(projection([cost('cpu', 7), cost('cpuMain', 1)])).toMatch(
-    /\| 4 +\| 257 +\| the link threads .*\n\| 8 +\| 514 +\| the main thread/,
-  );
+  const cost = (measure, median) => ({
+    workload: 'mixed',
+    measure,
+    threadsTarget: {},
+    contenders: { ramsonThreads: { median } },
+  });
+  expect(projectionSection([cost('cpu', 7), cost('cpuMain', 1)]).table.rows.slice(0, 2)).toEqual([
+    ['4', '257', 'the link threads'],
+    ['8', '514', 'the main thread'],
+  ]);
 });
 
 test('mixed bursts have their stated sizes, circuits and directions, and repeat', () => {

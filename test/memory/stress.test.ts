@@ -6,7 +6,7 @@ import { targetOf } from '../../src/main/lab/load/identities.ts';
 import { Network } from '../../src/main/lab/network.ts';
 import { Bystander } from '../../src/main/lab/stress/bystander.ts';
 import { collidingIds } from '../../src/main/lab/stress/cost-scenarios.ts';
-import { misses } from '../../src/main/lab/stress/verdict.ts';
+import { misses, unjudged } from '../../src/main/lab/stress/verdict.ts';
 import { ramson, scratch } from '../config/helpers.ts';
 
 const MIB = 2 ** 20;
@@ -18,7 +18,10 @@ test('`ramson stress` makes a guard shed, and reports that it met the targets', 
   expect(stdout, stderr).toMatch(/stalled-guard +\| 64 \+ 32 .* intact +\| (\d+) of \1 +\| [\d.]+ s/);
   const [result] = JSON.parse(readFileSync(path('stress.json'), 'utf8')).results;
   // A wait says nothing on a host that is running other tests.
-  expect([status, result.misses], stderr).toEqual(result.quiet.longestSeconds > 0.1 ? [1, ['wait']] : [0, []]);
+  expect([...result.misses, ...result.unjudged.filter((target) => target === 'wait')], stderr).toEqual(
+    result.quiet.longestSeconds > 0.1 ? ['wait'] : [],
+  );
+  expect(status).toBe(result.misses.length);
   expect(result.newClients.served).toBeGreaterThanOrEqual(5);
   expect(result.shedBytes).toBeGreaterThan(10 * MIB);
   expect(result.download.bytes).toBeGreaterThan(0);
@@ -77,6 +80,7 @@ const good = {
   newClients: { tried: 5, served: 5 },
   quiet: { longestSeconds: 0.1 },
   bugs: [],
+  doubts: {},
 };
 
 test.each([
@@ -94,6 +98,19 @@ test.each([
   [{ bugs: ['Bug: ...'] }, ['no bug']],
 ])('a result with %j misses %j', (change, missed) => {
   expect(misses({ ...good, ...change })).toEqual(missed);
+});
+
+test.each([
+  [{ quiet: { longestSeconds: 2 }, doubts: { waits: 'busy host' } }, [], ['wait']],
+  [{ doubts: { waits: 'busy host' } }, [], []],
+  [{ quiet: { longestSeconds: 2, failure: 'ended' }, doubts: { waits: 'busy host' } }, ['wait'], []],
+  [{ quiet: { longestSeconds: 0.25, ownPauseSeconds: 0.2 } }, [], ['wait']],
+  [{ quiet: { longestSeconds: 0.35, ownPauseSeconds: 0.2 } }, ['wait'], []],
+  [{ quiet: { longestSeconds: 0.11, ownPauseSeconds: 0.02 } }, ['wait'], []],
+  [{ doubts: { sizes: 'generator was the bottleneck' } }, [], ['peak']],
+  [{ peakRss: 201 * MIB, doubts: { sizes: 'generator was the bottleneck' } }, ['peak'], []],
+])('a result with %j misses %j, and %j is not judged', (change, missed, open) => {
+  expect([misses({ ...good, ...change }), unjudged({ ...good, ...change })]).toEqual([missed, open]);
 });
 
 test.each([

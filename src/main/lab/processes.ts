@@ -1,10 +1,11 @@
 import type { ChildProcess } from 'node:child_process';
-import { readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
 
 // Trees of processes, as Linux's /proc shows them.
 
 /** The unit of /proc/PID/stat, which Linux fixes whatever its own tick is. */
 export const TICKS_PER_SECOND = 100;
+const TCP_LISTEN = '0A';
 
 /** From the state onwards. The program's name comes before it, and may itself hold spaces and brackets. */
 export function statFields(stat: string): string[] {
@@ -45,4 +46,22 @@ export function signalGroup({ pid }: ChildProcess, signal: NodeJS.Signals): void
   } catch {
     // All of the group have ended.
   }
+}
+
+/** Whether the process holds the socket that listens on this IPv4 port. */
+export function listensOn(pid: number, port: number): boolean {
+  const suffix = `:${port.toString(16).toUpperCase().padStart(4, '0')}`;
+  const sockets = readFileSync('/proc/net/tcp', 'latin1')
+    .split('\n')
+    .map((line) => line.trim().split(/\s+/))
+    .flatMap((row) => (row[1]?.endsWith(suffix) && row[3] === TCP_LISTEN ? `socket:[${row[9]}]` : []));
+  const linkOf = (fd: string): string => {
+    try {
+      return readlinkSync(`/proc/${pid}/fd/${fd}`);
+    } catch {
+      // It has just been closed.
+      return '';
+    }
+  };
+  return existsSync(`/proc/${pid}`) && readdirSync(`/proc/${pid}/fd`).some((fd) => sockets.includes(linkOf(fd)));
 }

@@ -1,11 +1,13 @@
 import { setTimeout as delay } from 'node:timers/promises';
+import { type Contender, nodeSpecOf, ownerOf } from '../contenders/contender.ts';
+import { type Needs, requireSupport, unlessRefused } from '../contenders/support.ts';
 import type { LabNode } from '../lab-node.ts';
 import { Generator } from '../load/generator.ts';
 import { type FullTarget, targetOf } from '../load/identities.ts';
 import type { Load } from '../load/patterns.ts';
 import { Network, type RelaySpec } from '../network.ts';
 import { type CpuUse, startCpuClock } from '../usage.ts';
-import type { Contender, Setting } from './workload.ts';
+import type { Setting, Values } from './workload.ts';
 
 const PROBE = new URL('../../../../dist/main/lab/bench/pause-probe.js', import.meta.url).href;
 /** No new consensus arrives during a sample. */
@@ -16,42 +18,62 @@ interface Cost {
   readonly cpu: CpuUse;
   readonly seconds: number;
   readonly pauseMs: number | undefined;
+  /** The share of the time in which this process, which makes the load and shapes the links, had work to do. */
+  readonly generatorBusy: number;
 }
 
-export function specOf({ program, torrc, nodeFlags = [] }: Contender, extra: Partial<RelaySpec> = {}): RelaySpec {
+export function specOf(contender: Contender, extra: Partial<RelaySpec> = {}): RelaySpec {
   return {
     ...extra,
-    program,
+    ...nodeSpecOf(contender, ['ProtocolWarnings 0'], extra.torrc ?? []),
     isObserved: false,
-    nodeFlags: ['--import', PROBE, ...nodeFlags],
-    torrc: ['ProtocolWarnings 0', ...torrc, ...(extra.torrc ?? [])],
+    nodeFlags: ['--import', PROBE, ...(contender.nodeFlags ?? [])],
   };
 }
 
 /** Every contender runs at once, each as its own process. Those that are not being sampled are idle. */
 export function startArena(
-  { lab, contenders }: Setting,
-  role: Partial<RelaySpec> = {},
+  setting: Setting,
+  { needs, ...role }: Partial<RelaySpec> & { needs?: Needs } = {},
   others: Record<string, RelaySpec> = {},
 ): Promise<Network> {
-  const relays = {
-    ...others,
-    ...Object.fromEntries(contenders.map((contender) => [contender.name, specOf(contender, role)])),
-  };
-  return Network.start(lab, { relays, authority: 'ramson', votingIntervalSeconds: VOTING_INTERVAL_SECONDS });
+  const own = setting.contenders.map((contender) => [contender.nickname, specOf(contender, role)]);
+  return startRelays(setting, { ...others, ...Object.fromEntries(own) }, needs);
+}
+
+/** Puts each relay behind the setting's line. Throws Unsupported if a contender's relay lacks what is needed. */
+export async function startRelays(
+  { lab, contenders, line }: Setting,
+  specs: Record<string, RelaySpec>,
+  needs: Needs = {},
+): Promise<Network> {
+  const relays = Object.fromEntries(Object.entries(specs).map(([name, spec]) => [name, { ...spec, line }]));
+  const starting = Network.start(lab, { relays, authority: 'ramson', votingIntervalSeconds: VOTING_INTERVAL_SECONDS });
+  const network = await unlessRefused(contenders, starting);
+  for (const [name, { isExit }] of Object.entries(specs)) {
+    const owner = ownerOf(name, contenders);
+    if (owner) requireSupport(owner, network.descriptorOf(name), { ...needs, isExit });
+  }
+  return network;
 }
 
 /** What `work` costs the node. */
 export async function costOf({ daemon }: LabNode, work: () => Promise<unknown>): Promise<Cost> {
-  const isProbed = daemon.program === 'ramson';
   const from = daemon.log.length;
-  if (isProbed) daemon.signal('SIGURG');
-  const [cpuUsed, startMs] = [startCpuClock(daemon.pid), performance.now()];
-  await work();
-  const cost = { cpu: cpuUsed(), seconds: (performance.now() - startMs) / 1000 };
-  if (!isProbed) return { ...cost, pauseMs: undefined };
+  if (daemon.isOurs) daemon.signal('SIGURG');
+  const [cpuUsed, startMs, loop] = [startCpuClock(daemon.pid), performance.now(), performance.eventLoopUtilization()];
+  const ended = daemon.exited.then((how) => Promise.reject(daemon.failure(`ended (${how}) under load`)));
+  await Promise.race([work(), ended]);
+  const generatorBusy = performance.eventLoopUtilization(loop).utilization;
+  const cost = { cpu: cpuUsed(), seconds: (performance.now() - startMs) / 1000, generatorBusy };
+  if (!daemon.isOurs) return { ...cost, pauseMs: undefined };
   daemon.signal('SIGURG');
   return { ...cost, pauseMs: Number((await daemon.waitForLog(/^longest pause: /, { from })).split(': ')[1]) };
+}
+
+/** A sample's values for the main thread's pause, and for telling which side was the bottleneck. */
+export function loadValues({ cpu, seconds, pauseMs, generatorBusy }: Cost): Values {
+  return { pause: pauseMs, generatorBusy, relayBusy: cpu.busiestThread / seconds };
 }
 
 /** Measures a load once it is under way, for that long or while `during` runs, and then stops it. */
@@ -62,6 +84,7 @@ export async function costOfLoad(
 ): Promise<Cost & { count: number }> {
   let count = 0;
   try {
+    await relay.daemon.waitUntil('the load to be under way', () => load.done() > (load.leadIn ?? 0));
     await delay(LEAD_IN_MS);
     const cost = await costOf(relay, async () => {
       const before = load.done();
@@ -75,11 +98,12 @@ export async function costOfLoad(
 }
 
 export async function withGenerator<T>(
+  { line }: Setting,
   relay: LabNode,
   use: (generator: Generator, target: FullTarget) => Promise<T>,
   recordBytes?: number,
 ): Promise<T> {
-  const generator = await Generator.start(undefined, recordBytes);
+  const generator = await Generator.start(undefined, recordBytes, line);
   try {
     return await Promise.race([use(generator, targetOf(relay)), generator.failed]);
   } finally {

@@ -6,9 +6,9 @@ import { sha256 } from '../../../shared/crypto/digests.ts';
 import { formatTime } from '../../../shared/util/time.ts';
 import { toDuplex } from '../../circuit/duplex.ts';
 import { decompress, ENCODINGS } from '../../directory/http/compression.ts';
-import type { LabNode } from '../lab-node.ts';
 import { targetOf } from '../load/identities.ts';
 import { sampleMicrodescriptors } from '../load/microdescriptors.ts';
+import type { Network } from '../network.ts';
 import { Peer } from '../stress/peer.ts';
 import { costOf, startArena } from './arena.ts';
 import { cpuMeasures, cpuValues, forBoth, PAUSE, type Workload } from './workload.ts';
@@ -34,21 +34,22 @@ export const MICRODESCRIPTORS: Workload = {
       title: 'sent per client',
       unit: 'MB',
       better: 'lower',
+      basis: 'size',
       ...(ENCODINGS.includes('x-zstd') && forBoth({ must: 1, aim: 1 })),
     },
     ...cpuMeasures('per client', 'ms', { all: forBoth({ must: 2, aim: 1 }) }),
     pause: PAUSE,
   },
   async setUp(setting) {
-    const network = await startArena(setting);
+    const network = await startArena(setting, { needs: { isDirectoryCache: true } });
     const texts = sampleMicrodescriptors(Math.ceil(COUNT * Math.min(1, setting.effort)));
     const requests = inRequests(texts);
     await Promise.all(
-      setting.contenders.map(({ name }) => restartWith(network.node(name), texts, requests[0] as Request)),
+      setting.contenders.map(({ nickname }) => restartWith(network, nickname, texts, requests[0] as Request)),
     );
-    return async ({ name }) => {
-      const relay = network.node(name);
-      const peer = new Peer(targetOf(relay), undefined);
+    return async ({ nickname }) => {
+      const [relay, { protocols }] = [network.node(nickname), network.descriptorOf(nickname)];
+      const peer = new Peer(targetOf(relay, protocols), undefined);
       try {
         const answers: Buffer[] = [];
         const cost = await costOf(relay, async () => {
@@ -79,14 +80,15 @@ function inRequests(texts: readonly string[]): Request[] {
 }
 
 /** Either program keeps for a week whatever it finds in its cache, listed or not. */
-async function restartWith(relay: LabNode, texts: readonly string[], sample: Request): Promise<void> {
+async function restartWith(network: Network, name: string, texts: readonly string[], sample: Request): Promise<void> {
+  const [relay, { protocols }] = [network.node(name), network.descriptorOf(name)];
   const { daemon } = relay;
   await daemon.stop();
   const annotation = `@last-listed ${formatTime(Date.now())}\n`;
   writeFileSync(join(daemon.dataDirectory, 'cached-microdescs'), texts.map((text) => annotation + text).join(''));
   daemon.start();
   await daemon.waitUntil('it to serve its cache', async () => {
-    const peer = new Peer(targetOf(relay), undefined);
+    const peer = new Peer(targetOf(relay, protocols), undefined);
     const ask = async (): Promise<void> => {
       const { streams } = await peer.requireCircuit();
       await check(await fetch(toDuplex(streams.beginDir()), sample.path), sample.texts);

@@ -4,7 +4,7 @@ import type { FullTarget } from '../load/identities.ts';
 import { bulk, handshakes, type Load, many, mixed, roundTrips } from '../load/patterns.ts';
 import type { RawCircuit } from '../load/raw-circuit.ts';
 import { percentile } from '../report/statistics.ts';
-import { costOfLoad, startArena, withGenerator } from './arena.ts';
+import { costOfLoad, loadValues, startArena, withGenerator } from './arena.ts';
 import { cpuMeasures, cpuValues, forBoth, PAUSE, type Workload } from './workload.ts';
 
 // The workloads in which our own generator loads one busy relay.
@@ -19,6 +19,8 @@ const BACKGROUND_MIB_PER_SECOND = 48;
 const BACKGROUND_HANDSHAKES_PER_SECOND = 4000;
 /** The targets here are to keep what Ramson has reached: the worse of its ratios on Node 20 and 26. */
 const HANDSHAKE_RATIOS = { NTOR: 2.8, NTOR_V3: 1.9 };
+const HANDSHAKE_PROTOCOLS = { NTOR: 'Relay=2', NTOR_V3: 'Relay=4-6 FlowCtrl=2' };
+const MIXED_CELLS_PER_SECOND = 40_000;
 const P99_RATIOS = { bulk: 0.6, flood: 0.5 };
 
 async function bulkCircuits(generator: Generator, target: FullTarget): Promise<RawCircuit[]> {
@@ -33,17 +35,17 @@ export const SATURATED: Workload = {
   name: 'saturated',
   about: `${BULK_CIRCUITS} circuits from one relay to ${BULK_LINKS} links, as fast as they go; tor1`,
   measures: {
-    rate: { title: 'throughput', unit: 'MiB/s', better: 'higher', target: { must: 2, aim: 3 } },
+    rate: { title: 'throughput', unit: 'MiB/s', better: 'higher', basis: 'clock', target: { must: 2, aim: 3 } },
     ...cpuMeasures('per GiB', 's'),
-    busy: { title: 'share of a core in use', unit: '%', better: 'higher' },
+    busy: { title: 'share of a core in use', unit: '%', better: 'higher', basis: 'clock', isAside: true },
     pause: PAUSE,
   },
   async setUp(setting) {
     const network = await startArena(setting);
-    return ({ name }) =>
-      withGenerator(network.node(name), async (generator, target) => {
+    return ({ nickname }) =>
+      withGenerator(setting, network.node(nickname), async (generator, target) => {
         const cost = await costOfLoad(
-          network.node(name),
+          network.node(nickname),
           bulk(await bulkCircuits(generator, target)),
           SECONDS * setting.effort,
         );
@@ -52,7 +54,7 @@ export const SATURATED: Workload = {
           rate: mebibytes / cost.seconds,
           ...cpuValues(cost.cpu, mebibytes / 1024),
           busy: (100 * cost.cpu.all) / cost.seconds,
-          pause: cost.pauseMs,
+          ...loadValues(cost),
         };
       });
   },
@@ -70,21 +72,24 @@ function handshakeWorkload(name: string, type: 'NTOR' | 'NTOR_V3', workers?: num
         better: 'higher',
         ...(workers === undefined && forBoth({ must: HANDSHAKE_RATIOS[type], aim: HANDSHAKE_RATIOS[type] })),
       },
-      rate: { title: 'handshakes per second', unit: '', better: 'higher' },
+      rate: { title: 'handshakes per second', unit: '', better: 'higher', basis: 'clock' },
       ...cpuMeasures('per handshake', 'µs'),
       pause: PAUSE,
     },
     async setUp(setting) {
-      const network = await startArena(setting, { torrc: workers ? [`NumCPUs ${workers}`] : [] });
+      const network = await startArena(setting, {
+        torrc: workers ? [`NumCPUs ${workers}`] : [],
+        needs: { protocols: HANDSHAKE_PROTOCOLS[type] },
+      });
       return (contender) =>
-        withGenerator(network.node(contender.name), async (generator, target) => {
+        withGenerator(setting, network.node(contender.nickname), async (generator, target) => {
           const load = handshakes(await generator.connect(target), target, type, { inFlight: HANDSHAKES_IN_FLIGHT });
-          const cost = await costOfLoad(network.node(contender.name), load, (SECONDS / 2) * setting.effort);
+          const cost = await costOfLoad(network.node(contender.nickname), load, (SECONDS / 2) * setting.effort);
           return {
             perCpu: cost.count / cost.cpu.all,
             rate: cost.count / cost.seconds,
             ...cpuValues(cost.cpu, cost.count / 1e6),
-            pause: cost.pauseMs,
+            ...loadValues(cost),
           };
         });
     },
@@ -98,31 +103,39 @@ export const BY_WORKERS = [1, 2, 4].map((workers) => handshakeWorkload(`workers-
 function latencyWorkload(
   name: string,
   beside: string,
+  bytesPerSecond: number,
   ratio: number | undefined,
   start: (generator: Generator, target: FullTarget) => Promise<Load>,
 ): Workload {
   return {
     name,
     about: `single cells there and back on a quiet circuit, beside ${beside}`,
+    bytesPerSecond,
     measures: {
-      p99: { title: 'p99 round trip', unit: 'ms', better: 'lower', ...(ratio && forBoth({ must: ratio, aim: ratio })) },
-      p50: { title: 'median round trip', unit: 'ms', better: 'lower' },
+      p99: {
+        title: 'p99 round trip',
+        unit: 'ms',
+        better: 'lower',
+        basis: 'clock',
+        ...(ratio && forBoth({ must: ratio, aim: ratio })),
+      },
+      p50: { title: 'median round trip', unit: 'ms', better: 'lower', basis: 'clock' },
       ...cpuMeasures('in use', '% of a core'),
       pause: PAUSE,
     },
     async setUp(setting) {
       const network = await startArena(setting);
       return (contender) =>
-        withGenerator(network.node(contender.name), async (generator, target) => {
+        withGenerator(setting, network.node(contender.nickname), async (generator, target) => {
           const quiet = await generator.extendThrough(await generator.connect(target));
           const times: number[] = [];
           const ping = async (): Promise<unknown> => times.push(...(await roundTrips(quiet, SECONDS * setting.effort)));
-          const cost = await costOfLoad(network.node(contender.name), await start(generator, target), ping);
+          const cost = await costOfLoad(network.node(contender.nickname), await start(generator, target), ping);
           return {
             p99: percentile(times, 0.99),
             p50: percentile(times, 0.5),
             ...cpuValues(cost.cpu, cost.seconds / 100),
-            pause: cost.pauseMs,
+            ...loadValues(cost),
           };
         });
     },
@@ -132,6 +145,7 @@ function latencyWorkload(
 export const BESIDE_BULK = latencyWorkload(
   'latency-bulk',
   `${BACKGROUND_MIB_PER_SECOND} MiB/s from the same next hop`,
+  BACKGROUND_MIB_PER_SECOND * MIB,
   P99_RATIOS.bulk,
   async (generator, target) => bulk(await bulkCircuits(generator, target), BACKGROUND_MIB_PER_SECOND * MIB),
 );
@@ -139,6 +153,8 @@ export const BESIDE_BULK = latencyWorkload(
 export const BESIDE_FLOOD = latencyWorkload(
   'latency-flood',
   `${BACKGROUND_HANDSHAKES_PER_SECOND} handshakes a second`,
+  // A CREATE2 and a DESTROY for each.
+  2 * BACKGROUND_HANDSHAKES_PER_SECOND * CELL_BYTES,
   P99_RATIOS.flood,
   async (generator, target) =>
     handshakes(await generator.connect(target), target, 'NTOR', { perSecond: BACKGROUND_HANDSHAKES_PER_SECOND }),
@@ -148,9 +164,10 @@ export const BESIDE_FLOOD = latencyWorkload(
 export const BESIDE_MIXED = latencyWorkload(
   'latency-mixed',
   'the load of `mixed`, on 500 links',
+  (MIXED_CELLS_PER_SECOND * CELL_BYTES) / 2,
   undefined,
   async (generator, target) => {
     const open = async (): Promise<RawCircuit> => generator.extendThrough(await generator.connect(target));
-    return mixed(await many(500, 16, open), 40_000);
+    return mixed(await many(500, 16, open), MIXED_CELLS_PER_SECOND);
   },
 );

@@ -1,4 +1,5 @@
 import { setTimeout as delay } from 'node:timers/promises';
+import { CELL_BYTES } from '../../../shared/cells/constants.ts';
 import type { LabNode } from '../lab-node.ts';
 import { type Generator, TOR_RECORD_BYTES } from '../load/generator.ts';
 import type { FullTarget } from '../load/identities.ts';
@@ -6,7 +7,7 @@ import { type Load, many, mixed, sparse } from '../load/patterns.ts';
 import type { RawCircuit } from '../load/raw-circuit.ts';
 import type { RawLink } from '../load/raw-link.ts';
 import { residentBytes, startCpuClock } from '../usage.ts';
-import { costOfLoad, startArena, withGenerator } from './arena.ts';
+import { costOfLoad, loadValues, startArena, withGenerator } from './arena.ts';
 import { cpuMeasures, cpuValues, forBoth, type Measure, PAUSE, type Sampler, type Workload } from './workload.ts';
 
 // The workloads of a guard: many links, most with little to say.
@@ -29,6 +30,7 @@ interface Guard {
   readonly circuitsPerLink: number;
   /** What the links carry, in words. */
   readonly traffic: string;
+  readonly bytesPerSecond: number;
   readonly recordBytes?: number;
   readonly measures: Record<string, Measure>;
   start(circuits: readonly RawCircuit[]): Load;
@@ -39,6 +41,7 @@ function guardWorkload({
   links: linkCount,
   circuitsPerLink,
   traffic,
+  bytesPerSecond,
   recordBytes,
   measures,
   start,
@@ -46,6 +49,7 @@ function guardWorkload({
   return {
     name,
     about: `a guard with ${linkCount} links and ${linkCount * circuitsPerLink} circuits, taking ${traffic}`,
+    bytesPerSecond,
     isExtra: circuitsPerLink > 1,
     needsFreshRelays: true,
     measures: {
@@ -58,7 +62,7 @@ function guardWorkload({
       const count = Math.ceil(linkCount * Math.min(1, setting.effort));
       await delay(SETTLE_SECONDS * 1000 * Math.min(1, setting.effort));
       return (contender) => {
-        const relay = network.node(contender.name);
+        const relay = network.node(contender.nickname);
         const sample = async (generator: Generator, target: FullTarget): ReturnType<Sampler> => {
           const idle = resident(relay);
           const cpuUsed = startCpuClock(relay.daemon.pid);
@@ -81,10 +85,10 @@ function guardWorkload({
             rate: cost.count / cost.seconds,
             memory,
             linkRate: count / dialling.all,
-            pause: cost.pauseMs,
+            ...loadValues(cost),
           };
         };
-        return withGenerator(relay, sample, recordBytes);
+        return withGenerator(setting, relay, sample, recordBytes);
       };
     },
   };
@@ -94,11 +98,18 @@ const PER_LINK: Measure = {
   title: 'memory per link with one circuit',
   unit: 'KiB',
   better: 'lower',
+  basis: 'size',
   ...forBoth({ must: 1.25, aim: 0.8 }),
 };
-const PER_CIRCUIT: Measure = { title: 'memory per circuit, with a tenth of a link', unit: 'KiB', better: 'lower' };
-const SINGLE_CELLS: Pick<Guard, 'traffic' | 'start'> = {
+const PER_CIRCUIT: Measure = {
+  title: 'memory per circuit, with a tenth of a link',
+  unit: 'KiB',
+  better: 'lower',
+  basis: 'size',
+};
+const SINGLE_CELLS: Pick<Guard, 'traffic' | 'bytesPerSecond' | 'start'> = {
   traffic: `${SPARSE_CELLS_PER_SECOND} single cells a second`,
+  bytesPerSecond: SPARSE_CELLS_PER_SECOND * CELL_BYTES,
   start: (circuits) => sparse(circuits, SPARSE_CELLS_PER_SECOND),
 };
 
@@ -107,6 +118,7 @@ export const MIXED = guardWorkload({
   links: 2000,
   circuitsPerLink: 1,
   traffic: `${MIXED_CELLS_PER_SECOND} cells a second in bursts, both ways`,
+  bytesPerSecond: (MIXED_CELLS_PER_SECOND * CELL_BYTES) / 2,
   recordBytes: TOR_RECORD_BYTES,
   start: (circuits) => mixed(circuits, MIXED_CELLS_PER_SECOND),
   measures: {
@@ -121,7 +133,7 @@ export const MIXED = guardWorkload({
       main: { threadsTarget: { must: 0.6, aim: 0.25 } },
     }),
     // Costs can be compared only if every relay kept up.
-    rate: { title: 'cells carried per second', unit: '', better: 'higher' },
+    rate: { title: 'cells carried per second', unit: '', better: 'higher', basis: 'clock', isAside: true },
   },
 });
 
@@ -147,15 +159,17 @@ export const IDLE: Workload = {
   name: 'idle',
   about: 'a relay with no traffic',
   isExtra: true,
+  needsFreshRelays: true,
   measures: {
     ...cpuMeasures('in use', '% of a core'),
-    memory: { title: 'RSS', unit: 'MiB', better: 'lower' },
+    memory: { title: 'RSS', unit: 'MiB', better: 'lower', basis: 'size' },
   },
   async setUp(setting) {
     const network = await startArena(setting);
     const seconds = 2 * SECONDS * setting.effort;
-    return async ({ name }) => {
-      const relay = network.node(name);
+    await delay(SETTLE_SECONDS * 1000 * Math.min(1, setting.effort));
+    return async ({ nickname }) => {
+      const relay = network.node(nickname);
       const cpuUsed = startCpuClock(relay.daemon.pid);
       await delay(seconds * 1000);
       return { ...cpuValues(cpuUsed(), seconds / 100), memory: resident(relay) / KIB / KIB };

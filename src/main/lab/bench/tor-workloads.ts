@@ -1,4 +1,6 @@
-import type { LabNode } from '../lab-node.ts';
+import { numberedNickname } from '../contenders/contender.ts';
+import { unlessRefused } from '../contenders/support.ts';
+import type { LabNode, NodeSpec } from '../lab-node.ts';
 import { many } from '../load/patterns.ts';
 import type { Network } from '../network.ts';
 import type { PinnedCircuit } from '../pinned-paths.ts';
@@ -19,6 +21,12 @@ const NEIGHBOURS = {
   exit: { program: 'tor', isExit: true },
 } as const;
 
+/** A client for `buildCircuit`. */
+export const PINNING_CLIENT: NodeSpec = {
+  program: 'tor',
+  torrc: ['UseMicrodescriptors 0', 'LearnCircuitBuildTimeout 0'],
+};
+
 function bulkAs(position: 'middle' | 'exit'): Workload {
   return {
     name: position,
@@ -30,19 +38,16 @@ function bulkAs(position: 'middle' | 'exit'): Workload {
     },
     async setUp(setting) {
       const network = await startArena(setting, { isExit: position === 'exit' }, NEIGHBOURS);
-      const client = await network.addClient('client', {
-        program: 'tor',
-        torrc: ['UseMicrodescriptors 0', 'LearnCircuitBuildTimeout 0'],
-      });
+      const client = await network.addClient('client', PINNING_CLIENT);
       const server = setting.lab.own(await TrafficServer.start());
       const bytes = Math.round(BYTES_PER_CIRCUIT * setting.effort);
-      return async ({ name }) => {
-        const path = Object.keys(NEIGHBOURS).map((role) => network.node(role === position ? name : role));
+      return async ({ nickname }) => {
+        const path = Object.keys(NEIGHBOURS).map((role) => network.node(role === position ? nickname : role));
         const circuits: PinnedCircuit[] = await Promise.all(
           Array.from({ length: CIRCUITS }, () => client.buildCircuit(path)),
         );
         const streams = await Promise.all(circuits.map((circuit) => circuit.dial(server)));
-        const cost = await costOf(network.node(name), () =>
+        const cost = await costOf(network.node(nickname), () =>
           Promise.all(streams.map((stream) => download(stream, bytes))),
         );
         await Promise.all(circuits.map((circuit) => circuit.close()));
@@ -60,7 +65,7 @@ export const CLIENT: Workload = {
   needsTor: true,
   about: 'a new client on a network of C tor relays: its start, then 4 downloads through its SocksPort',
   measures: {
-    bootstrap: { title: 'time to bootstrap', unit: 's', better: 'lower', target: { must: 1, aim: 1 } },
+    bootstrap: { title: 'time to bootstrap', unit: 's', better: 'lower', basis: 'clock', target: { must: 1, aim: 1 } },
     ...cpuMeasures('per GiB', 's', { all: { target: { must: 1, aim: 1 } } }),
   },
   async setUp(setting) {
@@ -73,7 +78,10 @@ export const CLIENT: Workload = {
     const bytes = Math.round(BYTES_PER_CIRCUIT * setting.effort);
     let count = 0;
     return async (contender) => {
-      const [client, bootstrap] = await timeBootstrap(network, `client${++count}`, specOf(contender));
+      const [client, bootstrap] = await unlessRefused(
+        [contender],
+        timeBootstrap(network, numberedNickname(contender, ++count), specOf(contender)),
+      );
       const fetchAll = (): Promise<unknown> =>
         many(CLIENT_STREAMS, CLIENT_STREAMS, async () => download(await client.dial(server), bytes));
       // Each sample is a new process, so it warms up here.

@@ -1,21 +1,14 @@
-import type { Program } from '../daemon.ts';
+import type { LineShape } from '../../testnet/forwarder.ts';
+import { builtIn, type Contender } from '../contenders/contender.ts';
 import type { Lab } from '../lab.ts';
+import type { Quantity } from '../report/figures.ts';
 import type { CpuUse } from '../usage.ts';
 
-export interface Contender {
-  /** Also its nickname. */
-  readonly name: 'ramson' | 'ramsonThreads' | 'tor' | 'torVanilla';
-  readonly label: string;
-  readonly program: Program;
-  readonly torrc: readonly string[];
-  readonly nodeFlags?: readonly string[];
-}
-
 export const CONTENDERS: readonly Contender[] = [
-  { name: 'ramson', label: 'Ramson', program: 'ramson', torrc: ['LinkThreads 0'] },
-  { name: 'ramsonThreads', label: 'Ramson, 2 link threads', program: 'ramson', torrc: ['LinkThreads 2'] },
-  { name: 'tor', label: 'C tor', program: 'tor', torrc: [] },
-  { name: 'torVanilla', label: 'C tor, Vanilla', program: 'tor', torrc: ['Schedulers Vanilla'] },
+  builtIn('ramson', 'Ramson', 'ramson', ['LinkThreads 0']),
+  builtIn('ramsonThreads', 'Ramson, 2 link threads', 'ramson', ['LinkThreads 2']),
+  builtIn('tor', 'C tor', 'tor'),
+  builtIn('torVanilla', 'C tor, Vanilla', 'tor', ['Schedulers Vanilla']),
 ];
 
 /** Ratios to C tor with its default scheduler. */
@@ -24,14 +17,11 @@ export interface Target {
   readonly aim: number;
 }
 
-export interface Measure {
-  readonly title: string;
-  readonly unit: string;
-  readonly better: 'lower' | 'higher';
+export interface Measure extends Quantity {
   /** For Ramson without link threads, and with them. */
   readonly target?: Target;
   readonly threadsTarget?: Target;
-  /** It is one part of that measure, and its ratios are to C tor's whole. */
+  /** It is one part of that measure, and its targets are ratios to C tor's whole. */
   readonly partOf?: string;
 }
 
@@ -40,10 +30,15 @@ export interface Setting {
   readonly contenders: readonly Contender[];
   /** Scales how long each sample runs, and how many bytes it moves. */
   readonly effort: number;
+  /** Every link between nodes crosses such a line. */
+  readonly line?: LineShape | undefined;
 }
 
-/** Takes one sample of one contender. A measure that does not apply to it is left out. */
-export type Sampler = (contender: Contender) => Promise<Readonly<Record<string, number | undefined>>>;
+/** By measure. One that does not apply is left out. */
+export type Values = Readonly<Record<string, number | undefined>>;
+
+/** Takes one sample of one contender. */
+export type Sampler = (contender: Contender) => Promise<Values>;
 
 export interface Workload {
   readonly name: string;
@@ -53,6 +48,8 @@ export interface Workload {
   readonly isExtra?: boolean;
   /** Its other nodes are C tor. */
   readonly needsTor?: boolean;
+  /** Its load has this fixed rate, in one direction of one relay's line. */
+  readonly bytesPerSecond?: number | undefined;
   /** Memory is measured in a new process, so each repeat sets up anew. Otherwise one unrecorded round warms up. */
   readonly needsFreshRelays?: boolean;
   setUp(setting: Setting): Promise<Sampler>;
@@ -73,8 +70,8 @@ export function cpuMeasures(
   const measure = (whose: string): Measure => ({ title: `${whose}CPU ${per}`, unit, better: 'lower' });
   return {
     [key]: { ...measure(''), ...all },
-    [`${key}Main`]: { ...measure("main thread's "), partOf: key, ...main },
-    [`${key}Links`]: { ...measure("link threads' "), partOf: key },
+    [`${key}Main`]: { ...measure("main thread's "), partOf: key, isAside: true, ...main },
+    [`${key}Links`]: { ...measure("link threads' "), partOf: key, isAside: true },
   };
 }
 
@@ -87,4 +84,10 @@ export function cpuValues(
   return { [key]: all / divisor, [`${key}Main`]: main / divisor, [`${key}Links`]: links && links / divisor };
 }
 
-export const PAUSE: Measure = { title: 'longest pause of the main thread', unit: 'ms', better: 'lower' };
+export const PAUSE: Measure = {
+  title: 'longest pause of the main thread',
+  unit: 'ms',
+  better: 'lower',
+  basis: 'clock',
+  isAside: true,
+};

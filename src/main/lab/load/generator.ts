@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { createServer, type Server, type Socket } from 'node:net';
+import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
 import {
   CELL_BODY_BYTES,
   CellCommand,
@@ -22,6 +22,7 @@ import type { Transports } from '../../link/transport.ts';
 import { SystemClock } from '../../runtime/clock.ts';
 import { Account } from '../../runtime/memory.ts';
 import { WriteBuffers } from '../../runtime/write-buffers.ts';
+import { Forwarder, type LineShape } from '../../testnet/forwarder.ts';
 import { LOOPBACK } from '../ports.ts';
 import { type Dial, dialPlainly } from './addresses.ts';
 import { throwawayCredentials } from './identities.ts';
@@ -50,29 +51,38 @@ export class Generator {
   readonly #extending = new Map<number, (link: RawLink, id: number) => void>();
   readonly #onDestroy = new Map<number, () => void>();
   readonly #farEnd: Server;
+  readonly #farLine: Forwarder | undefined;
   readonly #farTarget: RelayTarget;
   #fail: (error: Error) => void = () => {};
   #lastNumber = 0;
 
-  static async start(dial: Dial = dialPlainly, recordBytes?: number): Promise<Generator> {
+  /** The relay's link to the far end crosses `line`. */
+  static async start(dial: Dial = dialPlainly, recordBytes?: number, line?: LineShape): Promise<Generator> {
     const server = createServer({ pauseOnConnect: true }).listen(0, LOOPBACK);
     const [credentials] = await Promise.all([throwawayCredentials(), once(server, 'listening')]);
-    return new Generator(server, credentials, dial, recordBytes);
+    const forwarder = line && (await Forwarder.start(0, (server.address() as AddressInfo).port, line));
+    return new Generator(server, forwarder, credentials, dial, recordBytes);
   }
 
-  private constructor(server: Server, own: LinkCredentials, dial: Dial, recordBytes: number | undefined) {
+  private constructor(
+    server: Server,
+    line: Forwarder | undefined,
+    own: LinkCredentials,
+    dial: Dial,
+    recordBytes: number | undefined,
+  ) {
     const native = loadNative();
     const { kernel, system } = native;
     const onBug = (error: unknown): void => this.#fail(new Error(messageOf(error), { cause: error }));
-    const bound = server.address();
     system?.raiseDescriptorLimit();
     this.#pool = new CellPool(kernel);
     this.#checker = new Checker(this.#pool);
     this.#transports = localTransports(native, { clock: new SystemClock(onBug), connect: dial, recordBytes, onBug });
     this.#farEnd = server.on('connection', (socket) => this.#acceptRelay(socket, own));
+    this.#farLine = line;
     this.#farTarget = {
       ...own.identity,
-      orPorts: [{ host: LOOPBACK, port: typeof bound === 'object' ? (bound?.port ?? 0) : 0 }],
+      orPorts: [{ host: LOOPBACK, port: (line ?? (server.address() as AddressInfo)).port }],
     };
     this.failed = new Promise((_resolve, reject) => {
       this.#fail = reject;
@@ -131,6 +141,7 @@ export class Generator {
 
   close(): void {
     this.#farEnd.close();
+    this.#farLine?.close();
     for (const link of this.#links.keys()) link.close();
     this.#transports.close();
   }

@@ -4,6 +4,7 @@ import { buildEdCert, CertType } from '../../../shared/crypto/ed-cert.ts';
 import { ephemeralSigner } from '../../../shared/crypto/ed25519.ts';
 import { type LinkCredentials, makeLinkCredentials, TLS_KEY_BITS } from '../../../shared/crypto/link-certs.ts';
 import { generateRsaKey } from '../../../shared/crypto/rsa.ts';
+import { Protocols } from '../../../shared/documents/protocols.ts';
 import type { RelayTarget } from '../../../shared/relay-target.ts';
 import { DAY_MS } from '../../../shared/util/time.ts';
 import type { LabNode } from '../lab-node.ts';
@@ -14,10 +15,12 @@ export interface FullTarget extends RelayTarget {
   readonly ntorKey: Buffer;
 }
 
-export const EVERY_PROTOCOL = { supports: () => true };
+export function protocolsOf(line: string | undefined): FullTarget['protocols'] {
+  return line === undefined ? { supports: () => true } : new Protocols(line);
+}
 
-/** A lab relay's keys and port, from its own files. It is taken to speak all that tor 0.4.9 does. */
-export function targetOf(relay: LabNode): FullTarget {
+/** A lab relay's keys and port, from its own files. Without `protocols` it is taken to speak all that tor 0.4.9 does. */
+export function targetOf(relay: LabNode, protocols?: string): FullTarget {
   const rsaId = fromHex(relay.fingerprint);
   const ed25519Id = fromBase64(relay.readFile('fingerprint-ed25519').trim().split(' ')[1] ?? '', 32);
   const ntorKey = Buffer.from(relay.readFile(join('keys', 'secret_onion_key_ntor')), 'latin1').subarray(64);
@@ -27,7 +30,7 @@ export function targetOf(relay: LabNode): FullTarget {
     ed25519Id,
     ntorKey,
     orPorts: [{ host: LOOPBACK, port: relay.ports.or }],
-    protocols: EVERY_PROTOCOL,
+    protocols: protocolsOf(protocols),
   };
 }
 

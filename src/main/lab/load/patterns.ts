@@ -12,6 +12,8 @@ import { seededRandom } from './seeded-random.ts';
 export interface Load {
   /** Cells that have come through, or handshakes that have been answered. */
   done(): number;
+  /** Until that many are done, it is slowed by work of its own. */
+  readonly leadIn?: number;
   stop(): void;
 }
 
@@ -173,6 +175,7 @@ export function handshakes(
   while ('inFlight' in pace && sent < pace.inFlight) create();
   return {
     done: () => answered,
+    leadIn: DISTINCT_HANDSHAKES,
     stop() {
       refills = false;
       stopPace?.();

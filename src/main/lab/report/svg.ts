@@ -25,6 +25,7 @@ export function svg(title: string, width: number, height: number, parts: readonl
     xmlns: 'http://www.w3.org/2000/svg',
     width,
     height,
+    viewBox: `0 0 ${width} ${height}`,
     'font-family': 'sans-serif',
     'font-size': 12,
     fill: COLOURS.ink,
@@ -32,6 +33,7 @@ export function svg(title: string, width: number, height: number, parts: readonl
   return `${element('svg', root, ['', element('title', {}, escaped(title)), element('rect', { width, height, fill: 'white' }), ...parts, ''].join('\n'))}\n`;
 }
 
-function escaped(words: string): string {
-  return words.replace(/[<>&"]/g, (char) => `&#${char.charCodeAt(0)};`);
+/** For XML and HTML. XML has no way to write most control characters. */
+export function escaped(words: string): string {
+  return words.replace(/[^\P{Cc}\t\n]/gu, ' ').replace(/[<>&"]/g, (char) => `&#${char.charCodeAt(0)};`);
 }

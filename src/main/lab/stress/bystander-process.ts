@@ -9,7 +9,7 @@ import { messageOf } from '../../../shared/errors.ts';
 import { toDuplex } from '../../circuit/duplex.ts';
 import type { Stream } from '../../circuit/stream.ts';
 import { dialAs } from '../load/addresses.ts';
-import { EVERY_PROTOCOL, type FullTarget, throwawayCredentials } from '../load/identities.ts';
+import { type FullTarget, protocolsOf, throwawayCredentials } from '../load/identities.ts';
 import { percentile } from '../report/statistics.ts';
 import { readExactly } from '../sockets.ts';
 import { within } from '../wait.ts';
@@ -119,7 +119,7 @@ async function standBy(): Promise<Service> {
   ]);
   const order = await nextOrder({});
   if (order.is !== 'begin') throw new Error('there was no order to begin');
-  const relay = { ...order.relay, protocols: EVERY_PROTOCOL };
+  const relay = { ...order.relay, protocols: protocolsOf(order.protocols) };
   const ping = await openEcho(new Peer(relay, quietKeys, dialAs('quiet')), echo);
   const arrive = newClients(relay, newKeys, echo);
   await Promise.all([ping(), arrive()]);

@@ -23,7 +23,12 @@ export interface Service {
 }
 
 export type Order =
-  | { readonly is: 'begin'; readonly relay: Omit<FullTarget, 'protocols'>; readonly pingGapMs: number }
+  | {
+      readonly is: 'begin';
+      readonly relay: Omit<FullTarget, 'protocols'>;
+      readonly protocols: string | undefined;
+      readonly pingGapMs: number;
+    }
   | { readonly is: 'finish' };
 
 /**
@@ -35,8 +40,8 @@ export class Bystander {
   readonly ready = this.#reply();
 
   /** Resolves once the quiet circuit is open and a first new client has been served. */
-  async begin({ protocols: _, ...relay }: FullTarget, pingGapMs: number): Promise<void> {
-    await this.#ask({ is: 'begin', relay, pingGapMs });
+  async begin({ protocols: _, ...relay }: FullTarget, pingGapMs: number, protocols?: string): Promise<void> {
+    await this.#ask({ is: 'begin', relay, protocols, pingGapMs });
   }
 
   /** A few last clients try. Call it while the load is at its peak. */

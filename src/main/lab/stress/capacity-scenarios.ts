@@ -119,7 +119,7 @@ async function holdLinks(
   count: number,
   use: (generator: Generator, link: RawLink) => Promise<void>,
 ): Promise<() => Outcome> {
-  const generator = stage.own(await Generator.start(dialAs('crowd')));
+  const generator = stage.own(await Generator.start(dialAs('crowd'), undefined, stage.line));
   const held = new Set<RawLink>();
   let lost = 0;
   await repeat(stage, count, LINKS_AT_ONCE, async () => {

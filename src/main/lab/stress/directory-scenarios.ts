@@ -23,6 +23,7 @@ const LEAST_UPLOADS = 2000;
 
 export const DIRECTORY_READERS: Scenario = {
   name: 'directory-readers',
+  protocols: 'HSDir=2',
   about: 'thousands of requests for large and for compressed documents, on a link that stops reading',
   prepare: besideExitDownload(async (stage) => {
     const peer = await Peer.start(stage);
@@ -47,6 +48,7 @@ export const DIRECTORY_READERS: Scenario = {
 
 export const HSDIR_FLOOD: Scenario = {
   name: 'hsdir-flood',
+  protocols: 'HSDir=2',
   about: 'valid onion-service descriptors of the largest size, each under a new key',
   prepare: besideExitDownload(async (stage) => {
     const circuits = await fixedCircuits(stage, await Peer.start(stage), UPLOADERS);

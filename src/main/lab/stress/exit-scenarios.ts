@@ -49,6 +49,7 @@ export const STALLED_EXIT: Scenario = {
 
 export const STALLED_DESTINATION: Scenario = {
   name: 'stalled-destination',
+  protocols: 'FlowCtrl=2',
   about: 'uploads that ignore XOFF, to a destination that reads nothing',
   prepare: besideExitDownload(async (stage) => {
     const sink = await startDestination(stage, () => {});
@@ -72,6 +73,7 @@ export const STALLED_DESTINATION: Scenario = {
 
 export const CONFLUX_REORDER: Scenario = {
   name: 'conflux-reorder',
+  protocols: 'Conflux=1 FlowCtrl=2',
   about: 'conflux sets that send data after a gap which is never filled',
   prepare: besideExitDownload(async (stage) => {
     const peer = await Peer.start(stage);

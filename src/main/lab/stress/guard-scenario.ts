@@ -23,7 +23,7 @@ export const STALLED_GUARD: Scenario = {
   name: 'stalled-guard',
   about: `${STALLED_CIRCUITS} circuits whose clients stop reading; the download shares their link to the exit`,
   async prepare(stage) {
-    const generator = stage.own(await Generator.start());
+    const generator = stage.own(await Generator.start(undefined, undefined, stage.line));
     const links = await many(STALLED_LINKS, 4, () => generator.connect(stage.relay));
     const good = await generator.extendThrough(await generator.connect(stage.relay));
     const perLink = await Promise.all(

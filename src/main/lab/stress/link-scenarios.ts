@@ -85,6 +85,7 @@ export const UNFINISHED_HANDSHAKES: Scenario = {
 
 export const HANDSHAKE_FLOOD: Scenario = {
   name: 'handshake-flood',
+  protocols: 'Relay=4 FlowCtrl=2',
   about: 'ntor-v3 requests faster than they can be answered, for circuits that are never closed',
   prepare: besideExitDownload(async (stage) => {
     const { type, request } = startHandshake(loadPrimitives(), stage.relay, { congestionControl: true }, 31);

@@ -1,90 +1,117 @@
+import type { Figure } from '../report/figures.ts';
+import { colourOf, distributionsSection, type Key, legend, stroke } from '../report/plots.ts';
+import { labelOf, type Run } from '../report/run.ts';
+import { figuresSection, ratiosSection, type Section, tableOf } from '../report/sections.ts';
 import { COLOURS, element, svg, text } from '../report/svg.ts';
-import { formatTable } from '../report/table.ts';
+import { caseName } from './figures.ts';
 import { MIB } from './scenario.ts';
-import {
-  budgetBytes,
-  cachedSince,
-  growth,
-  isBack,
-  misses,
-  PEAK_FACTOR,
-  type Result,
-  secondsToReturn,
-} from './verdict.ts';
+import { cachedSince, isBack, PEAK_FACTOR, type Result, secondsToReturn } from './verdict.ts';
 import type { Sample } from './watch.ts';
-
-export const LABELS = { ramson: 'Ramson', tor: 'C tor' } as const;
 
 const PANEL = { width: 250, height: 170, left: 40, right: 14, top: 26, bottom: 28 };
 const COLUMNS = 4;
-const LEGEND_HEIGHT = 54;
 const LIMIT_COLOUR = '#c0392b';
+
+/** A result, with what became of Ramson's targets if they are its own. */
+export interface Row extends Result {
+  readonly targets?: { readonly misses: readonly string[]; readonly unjudged: readonly string[] };
+}
 
 const inMiB = (bytes: number): string => String(Math.round(bytes / MIB) || 0);
 
-export function stressTable(results: readonly Result[]): string {
-  const header = ['Scenario', 'Budgets', 'Relay', 'Idle', 'Peak', 'Growth ÷ budgets', 'Shed', 'Kept', 'Back in'];
-  return formatTable(
-    [...header, 'Download', 'New clients', 'Longest wait', 'Targets', 'Load'],
-    results.map((result) => rowOf(result, results)),
+/** `verdicts` go between the tables and the plots. */
+export function stressSections(
+  run: Run,
+  rows: readonly Row[],
+  figures: readonly Figure[],
+  verdicts: readonly Section[],
+): Section[] {
+  const isRepeated = rows.some(({ round }) => round > 1);
+  return [
+    trialsSection(run, rows),
+    ...(isRepeated || run.gaps.length > 0 ? [figuresSection(run, figures)] : []),
+    ratiosSection(run, figures),
+    ...verdicts,
+    distributionsSection(run, figures),
+    { title: 'Memory over time', plots: rows.length > 0 ? [stressPlot(run, rows)] : [] },
+  ];
+}
+
+/** Those that the program was given. */
+function budgetBytes({ limitMiB, connectionsMiB, hasConnectionsBudget }: Result): number {
+  return (limitMiB + (hasConnectionsBudget ? connectionsMiB : 0)) * MIB;
+}
+
+function trialsSection(run: Run, rows: readonly Row[]): Section {
+  const kept = ({ idle, after }: Row): string => {
+    const cached = cachedSince(idle, after);
+    return inMiB(after.rss - idle.rss) + (cached >= MIB ? ` (${inMiB(cached)} cached)` : '');
+  };
+  const back = (row: Row): string =>
+    isBack(row.idle, row.after) ? `${secondsToReturn(row).toFixed(0)} s` : 'not back';
+  return {
+    title: 'Trials',
+    note: 'Sizes are in MiB. Budgets are for queues, and for connections if there is one. Kept is RSS above idle after a rest.',
+    table: tableOf(rows, [
+      ['Scenario', ({ scenario }) => scenario],
+      ['Budgets', (row) => row.limitMiB + (row.hasConnectionsBudget ? ` + ${Math.round(row.connectionsMiB)}` : '')],
+      ['Relay', ({ program }) => labelOf(run, program)],
+      ['Idle', ({ idle }) => inMiB(idle.rss)],
+      ['Peak', ({ peakRss }) => inMiB(peakRss)],
+      ['Growth ÷ budgets', (row) => ((row.peakRss - row.idle.rss) / budgetBytes(row)).toFixed(2)],
+      ['Shed', ({ shedBytes }) => (shedBytes === undefined ? undefined : inMiB(shedBytes))],
+      ['Kept', kept],
+      ['Back in', (row) => row.targets && back(row)],
+      ['Download', ({ download }) => ('bytes' in download ? 'intact' : 'BROKEN')],
+      ['New clients', ({ newClients }) => `${newClients.served} of ${newClients.tried}`],
+      ['Longest wait', ({ quiet }) => (quiet.failure ? 'CLOSED' : `${quiet.longestSeconds.toFixed(3)} s`)],
+      ['Targets', ({ targets }) => targets && describeTargets(targets)],
+      ['Load', ({ load, wasCutShort }) => load + (wasCutShort ? ' (time ran out)' : '')],
+    ]),
+  };
+}
+
+export function describeTargets({ misses, unjudged }: NonNullable<Row['targets']>): string {
+  const open = unjudged.length > 0 ? `${unjudged.join(', ')} not judged` : '';
+  if (misses.length > 0) return `MISSED ${misses.join(', ')}${open && `; ${open}`}`;
+  return open ? `${open}; the rest met` : 'met';
+}
+
+/** A panel for each scenario and limit, with every program in it. */
+export function stressPlot(run: Run, rows: readonly Row[]): string {
+  const panels = new Map<string, Row[]>();
+  for (const row of rows) panels.set(caseName(row), [...(panels.get(caseName(row)) ?? []), row]);
+  const { parts, bottom } = legend(keysOf(run, rows), 28, COLUMNS * PANEL.width);
+  const plots = [...panels].map(([title, members], index) => {
+    const [x, y] = [(index % COLUMNS) * PANEL.width, bottom + Math.floor(index / COLUMNS) * PANEL.height];
+    return element('g', { transform: `translate(${x} ${y})` }, plotPanel(run, title, members).join(''));
+  });
+  return svg(
+    'Resident and accounted memory over time',
+    COLUMNS * PANEL.width,
+    bottom + Math.ceil(panels.size / COLUMNS) * PANEL.height,
+    [text(12, 20, 'RSS above idle, in MiB, against seconds. A dot marks the end of the load.'), ...parts, ...plots],
   );
 }
 
-function rowOf(result: Result, all: readonly Result[]): string[] {
-  const { idle, after, download, newClients, quiet } = result;
-  const cached = cachedSince(idle, after);
-  const missed = misses(result, all);
-  return [
-    result.scenario,
-    `${result.limitMiB} + ${Math.round(result.connectionsMiB)}`,
-    LABELS[result.program],
-    inMiB(idle.rss),
-    inMiB(result.peakRss),
-    growth(result).toFixed(2),
-    inMiB(result.shedBytes),
-    inMiB(after.rss - idle.rss) + (cached >= MIB ? ` (${inMiB(cached)} cached)` : ''),
-    isBack(idle, after) ? `${secondsToReturn(result).toFixed(0)} s` : 'not back',
-    'bytes' in download ? 'intact' : 'BROKEN',
-    `${newClients.served} of ${newClients.tried}`,
-    quiet.failure ? 'CLOSED' : `${quiet.longestSeconds.toFixed(3)} s`,
-    missed.length === 0 ? 'met' : `MISSED ${missed.join(', ')}`,
-    result.load + (result.wasCutShort ? ' (time ran out)' : ''),
-  ];
-}
-
-/** A panel for each scenario and limit, with both programs in it. */
-export function stressPlot(results: readonly Result[]): string {
-  const panels = new Map<string, Result[]>();
-  for (const result of results) {
-    const title = `${result.scenario}, ${result.limitMiB} MB`;
-    panels.set(title, [...(panels.get(title) ?? []), result]);
-  }
-  const parts = [...panels].map(([title, members], index) => {
-    const [x, y] = [(index % COLUMNS) * PANEL.width, LEGEND_HEIGHT + Math.floor(index / COLUMNS) * PANEL.height];
-    return element('g', { transform: `translate(${x} ${y})` }, plotPanel(title, members).join(''));
+function keysOf(run: Run, rows: readonly Row[]): Key[] {
+  const curves = run.programs.flatMap(({ name, label }): Key[] => {
+    const own = rows.filter(({ program }) => program === name);
+    const colour = colourOf(run, name);
+    const accounted = own.some(({ idle }) => idle.accounted !== undefined);
+    return own.length > 0
+      ? [{ label, colour }, ...(accounted ? [{ label: `${label}: accounted`, colour, dashes: '2 2' }] : [])]
+      : [];
   });
-  const height = LEGEND_HEIGHT + Math.ceil(panels.size / COLUMNS) * PANEL.height;
-  return svg('Resident and accounted memory over time', COLUMNS * PANEL.width, height, [...legend(), ...parts]);
-}
-
-function legend(): string[] {
-  const keys = [
-    ['Ramson: RSS above idle', stroke(COLOURS.ramson)],
-    ['Ramson: accounted', stroke(COLOURS.ramson, '2 2')],
-    ['C tor: RSS above idle', stroke(COLOURS.tor)],
-    ['the budgets', stroke(COLOURS.rule, '5 3')],
-    [`${PEAK_FACTOR} times the budgets`, stroke(LIMIT_COLOUR, '5 3')],
-  ] as const;
+  const target = { label: `Ramson's target: ${PEAK_FACTOR} times the budgets`, colour: LIMIT_COLOUR, dashes: '5 3' };
   return [
-    text(PANEL.left, 20, 'MiB against seconds. A dot marks the end of the load.'),
-    ...keys.flatMap(([label, style], index) => {
-      const x = PANEL.left + 195 * index;
-      return [element('line', { x1: x, x2: x + 22, y1: 38, y2: 38, ...style }), text(x + 28, 42, label)];
-    }),
+    ...curves,
+    { label: 'the budgets', colour: COLOURS.rule, dashes: '5 3' },
+    ...(rows.some(({ targets }) => targets) ? [target] : []),
   ];
 }
 
-function plotPanel(title: string, results: readonly Result[]): string[] {
+function plotPanel(run: Run, title: string, results: readonly Row[]): string[] {
   const limit = Math.max(...results.map(budgetBytes));
   const highest = Math.max(MIB, ...results.map(({ peakRss, idle }) => peakRss - idle.rss));
   // Budgets far above the curves are left off, so that those can still be read.
@@ -102,28 +129,25 @@ function plotPanel(title: string, results: readonly Result[]): string[] {
   const curves = results.flatMap(({ program, idle, samples, loadSeconds }) => {
     const curve = (bytesOf: (sample: Sample) => number, dashes?: string): string => {
       const points = samples.map((sample) => `${xOf(sample.seconds).toFixed(1)},${yOf(bytesOf(sample)).toFixed(1)}`);
-      return element('polyline', { points: points.join(' '), ...stroke(COLOURS[program], dashes) });
+      return element('polyline', { points: points.join(' '), ...stroke(colourOf(run, program), dashes) });
     };
     const last = samples.findLast(({ seconds }) => seconds <= loadSeconds) ?? idle;
     return [
       curve(({ rss }) => rss - idle.rss),
       ...(idle.accounted === undefined ? [] : [curve(({ accounted = 0 }) => accounted, '2 2')]),
-      element('circle', { cx: xOf(last.seconds), cy: yOf(last.rss - idle.rss), r: 3, fill: COLOURS[program] }),
+      element('circle', { cx: xOf(last.seconds), cy: yOf(last.rss - idle.rss), r: 3, fill: colourOf(run, program) }),
     ];
   });
   return [
     text(x1, 16, title, { 'font-weight': 'bold', 'font-size': 11 }),
     ...level(0, stroke(COLOURS.rule)),
-    ...(showsLimit
-      ? [...level(limit, stroke(COLOURS.rule, '5 3')), ...level(PEAK_FACTOR * limit, stroke(LIMIT_COLOUR, '5 3'))]
-      : level(highest, stroke('none'))),
+    ...(showsLimit ? level(limit, stroke(COLOURS.rule, '5 3')) : level(highest, stroke('none'))),
+    ...(showsLimit && results.some(({ targets }) => targets)
+      ? level(PEAK_FACTOR * limit, stroke(LIMIT_COLOUR, '5 3'))
+      : []),
     ...[0, 0.5, 1].map((share) =>
       text(xOf(share * mostSeconds), floor + 13, String(share * mostSeconds), { ...small, 'text-anchor': 'middle' }),
     ),
     ...curves,
   ];
-}
-
-function stroke(colour: string, dashes?: string) {
-  return { fill: 'none', stroke: colour, 'stroke-width': 1.5, ...(dashes && { 'stroke-dasharray': dashes }) };
 }

@@ -1,11 +1,15 @@
 import { setMaxListeners } from 'node:events';
+import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { setTimeout as delay } from 'node:timers/promises';
 import { messageOf } from '../../../shared/errors.ts';
-import type { Program } from '../daemon.ts';
+import type { LineShape } from '../../testnet/forwarder.ts';
+import { type Contender, nodeSpecOf } from '../contenders/contender.ts';
+import { requireSupport, unlessRefused } from '../contenders/support.ts';
 import { Lab } from '../lab.ts';
 import type { LabNode } from '../lab-node.ts';
 import { targetOf } from '../load/identities.ts';
 import { Network } from '../network.ts';
+import { describeIfBusy, FLAT_OUT, startHostMeter } from '../report/host.ts';
 import { within } from '../wait.ts';
 import { Bystander } from './bystander.ts';
 import { ENDED_STREAMS, IDLE_CIRCUITS, IDLE_LINKS, RESTED_LINKS, WAITING_EXTENDS } from './capacity-scenarios.ts';
@@ -16,7 +20,7 @@ import { STALLED_GUARD } from './guard-scenario.ts';
 import { CIRCUIT_CHURN, CONNECTION_FLOOD, HANDSHAKE_FLOOD, UNFINISHED_HANDSHAKES } from './link-scenarios.ts';
 import { MIB, mebibytes, type Scenario, type Stage } from './scenario.ts';
 import { BUSY_LINKS, GREEDY_DOWNLOADS, UNANSWERED_NAMES } from './share-scenarios.ts';
-import { isBack, RETURN_SECONDS, type Result, WAIT_SECONDS } from './verdict.ts';
+import { HELD_UP_SECONDS, isBack, RETURN_SECONDS, type Result, WAIT_SECONDS } from './verdict.ts';
 import { Watch } from './watch.ts';
 
 export const SCENARIOS: readonly Scenario[] = [
@@ -47,14 +51,16 @@ export const SCENARIOS: readonly Scenario[] = [
 const VOTING_INTERVAL_SECONDS = 1800;
 const RELAY_TORRC = ['ProtocolWarnings 0', 'RefuseUnknownExits 0', 'DirCache 1'];
 const PATIENCE_MS = 30_000;
+/** Setting up a load takes at most this many crossings of a line, one after another. */
+const CROSSINGS = 2000;
 const POLL_MS = 100;
 
 export interface Trial {
   readonly scenario: Scenario;
-  readonly program: Program;
+  readonly contender: Contender;
   readonly limitMiB: number;
-  /** Ramson's LinkThreads, if not its default. */
-  readonly linkThreads: number | undefined;
+  readonly round: number;
+  readonly line: LineShape | undefined;
 }
 
 export interface Pace {
@@ -64,15 +70,17 @@ export interface Pace {
   /** Runs one start or load at a time, so that each has the processor to itself while other relays wait. */
   inTurn<T>(load: () => Promise<T>): Promise<T>;
   progress(line: string): void;
+  /** For the report too. */
+  notice(line: string): void;
 }
 
 /** Starts a relay on a network of its own, loads it, and watches its memory until that is back. */
 export async function runTrial(trial: Trial, pace: Pace): Promise<Result> {
-  const { scenario, program, limitMiB } = trial;
+  const { scenario, contender, limitMiB, round } = trial;
   const lab = new Lab();
   try {
     // Making keys beside another relay's load would show in that relay's waits.
-    const [bystander, relay] = await pace.inTurn(() => {
+    const [bystander, { relay, protocols }] = await pace.inTurn(() => {
       const starting = lab.own(new Bystander());
       return Promise.all([starting.ready.then(() => starting), startRelay(lab, trial)]);
     });
@@ -81,7 +89,9 @@ export async function runTrial(trial: Trial, pace: Pace): Promise<Result> {
       const watch = lab.own(await Watch.start(relay));
       const idle = watch.sample();
       pace.progress(`loading, from ${mebibytes(idle.rss)}`);
-      return { watch, idle, ...(await applyLoad(trial, relay, bystander, pace.loadSeconds)) };
+      const doubtsOf = startDoubting(trial, pace);
+      const loaded = await applyLoad(trial, relay, protocols, bystander, pace.loadSeconds);
+      return { watch, idle, ...loaded, doubts: doubtsOf(loaded.wasCutShort) };
     });
     const loadSeconds = watch.seconds;
     pace.progress(`${outcome.load}; peak ${mebibytes(watch.peakRss)}; waiting for memory to return`);
@@ -97,13 +107,39 @@ export async function runTrial(trial: Trial, pace: Pace): Promise<Result> {
     const bounds = {
       limitMiB,
       connectionsMiB: connectionsMiBOf(trial) ?? watch.connectionsLimit / MIB,
+      hasConnectionsBudget: hasConnectionsBudget(contender),
       allowedWaitSeconds: allowedWaitOf(scenario),
     };
     const figures = { loadSeconds, peakRss, shedBytes, after, bugs, samples };
-    return { scenario: scenario.name, program, ...bounds, ...outcome, ...figures };
+    return { scenario: scenario.name, program: contender.name, round, ...bounds, ...outcome, ...figures };
   } finally {
     await lab.close();
   }
+}
+
+/** Returns a function to call at the load's end. */
+function startDoubting({ line }: Trial, { notice }: Pace): (wasCutShort: boolean) => Result['doubts'] {
+  const [hostUse, loop, pauses] = [startHostMeter(), performance.eventLoopUtilization(), monitorEventLoopDelay()];
+  pauses.enable();
+  return (wasCutShort) => {
+    pauses.disable();
+    const busy = describeIfBusy([hostUse()]);
+    const wasFlatOut = performance.eventLoopUtilization(loop).utilization >= FLAT_OUT;
+    // This process also shapes the links, so its pauses are in the bystander's waits.
+    const heldUpLine = line !== undefined && pauses.max / 1e9 > HELD_UP_SECONDS;
+    const cause = busy ? 'busy host' : 'generator was the bottleneck';
+    const doubts: Result['doubts'] = {
+      ...((busy || heldUpLine) && { waits: cause }),
+      ...(wasCutShort && wasFlatOut && { sizes: cause }),
+    };
+    if (doubts.waits) notice(`${busy ?? 'the generator held up the shaped links'}. Long waits are not judged.`);
+    if (doubts.sizes) notice('the generator was the bottleneck, and its time ran out. The peak may be too low.');
+    return doubts;
+  };
+}
+
+function hasConnectionsBudget({ program, lacksConnectionsBudget }: Contender): boolean {
+  return program === 'ramson' && !lacksConnectionsBudget;
 }
 
 function allowedWaitOf({ isRateLimited }: Scenario): number {
@@ -116,22 +152,32 @@ function connectionsMiBOf({ scenario, limitMiB }: Trial): number | undefined {
   return connectionsMiB === 'default' ? undefined : connectionsMiB;
 }
 
-async function startRelay(lab: Lab, trial: Trial): Promise<LabNode> {
-  const { scenario, program, limitMiB, linkThreads } = trial;
-  const torrc = [...RELAY_TORRC, `MaxMemInQueues ${limitMiB} MB`, ...(scenario.torrc ?? [])];
-  torrc.push(...((await scenario.setUp?.(lab)) ?? []));
+async function startRelay(lab: Lab, trial: Trial): Promise<{ relay: LabNode; protocols: string }> {
+  const { scenario, contender, limitMiB, line } = trial;
+  const { nickname } = contender;
+  const torrc = [`MaxMemInQueues ${limitMiB} MB`, ...(scenario.torrc ?? []), ...((await scenario.setUp?.(lab)) ?? [])];
   const connectionsMiB = connectionsMiBOf(trial);
-  if (program === 'ramson' && connectionsMiB) torrc.push(`MaxMemInConnections ${connectionsMiB} MB`);
-  if (program === 'ramson' && linkThreads !== undefined) torrc.push(`LinkThreads ${linkThreads}`);
-  const network = await Network.start(lab, {
-    relays: { stressed: { program, torrc, isExit: true, isObserved: true } },
+  if (hasConnectionsBudget(contender) && connectionsMiB) torrc.push(`MaxMemInConnections ${connectionsMiB} MB`);
+  const starting = Network.start(lab, {
+    relays: { [nickname]: { ...nodeSpecOf(contender, RELAY_TORRC, torrc), isExit: true, isObserved: true, line } },
     authority: 'ramson',
     votingIntervalSeconds: VOTING_INTERVAL_SECONDS,
   });
-  return network.node('stressed');
+  const network = await unlessRefused([contender], starting);
+  const descriptor = network.descriptorOf(nickname);
+  // The bystander uses it as an exit and as a directory.
+  requireSupport(contender, descriptor, { protocols: scenario.protocols, isExit: true, isDirectoryCache: true });
+  return { relay: network.node(nickname), protocols: descriptor.protocols };
 }
 
-async function applyLoad({ scenario, limitMiB }: Trial, relay: LabNode, bystander: Bystander, seconds: number) {
+async function applyLoad(
+  { scenario, limitMiB, line }: Trial,
+  relay: LabNode,
+  protocols: string,
+  bystander: Bystander,
+  seconds: number,
+) {
+  const patienceMs = PATIENCE_MS + CROSSINGS * (line?.delayMs ?? 0);
   const owned: { close(): unknown }[] = [bystander];
   const timeUp = new AbortController();
   setMaxListeners(0, timeUp.signal);
@@ -140,25 +186,26 @@ async function applyLoad({ scenario, limitMiB }: Trial, relay: LabNode, bystande
       owned.push(thing);
       return thing;
     },
-    relay: targetOf(relay),
+    relay: targetOf(relay, protocols),
+    line,
     pid: relay.daemon.pid,
     limitBytes: limitMiB * MIB,
     timeUp: timeUp.signal,
   };
   let timer: NodeJS.Timeout | undefined;
   try {
-    const plan = await within(PATIENCE_MS, 'setting up', scenario.prepare(stage));
+    const plan = await within(patienceMs, 'setting up', scenario.prepare(stage));
     // Often enough to meet any wait that counts, and at a rate limit well under a fair share.
     const pingGapMs = (1000 * allowedWaitOf(scenario)) / 5;
-    await within(PATIENCE_MS, 'setting up the bystander', bystander.begin(stage.relay, pingGapMs));
+    await within(patienceMs, 'setting up the bystander', bystander.begin(stage.relay, pingGapMs, protocols));
     timer = setTimeout(() => timeUp.abort(), seconds * 1000);
-    const report = await within(seconds * 1000 + PATIENCE_MS, 'the load', plan.press());
+    const report = await within(seconds * 1000 + patienceMs, 'the load', plan.press());
     const wasCutShort = timeUp.signal.aborted;
     clearTimeout(timer);
     // This takes 2 s at the least, in which the relay also reads all that was sent.
     const service = await bystander.finish();
     const { load, isUnfair = false } = typeof report === 'string' ? { load: report } : report();
-    const download = await within(PATIENCE_MS, 'the download', plan.download.finish()).then(
+    const download = await within(patienceMs, 'the download', plan.download.finish()).then(
       (bytes) => ({ bytes }),
       (error) => ({ failure: messageOf(error) }),
     );

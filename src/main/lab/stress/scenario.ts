@@ -1,3 +1,4 @@
+import type { LineShape } from '../../testnet/forwarder.ts';
 import type { Lab } from '../lab.ts';
 import type { FullTarget } from '../load/identities.ts';
 
@@ -10,6 +11,8 @@ export interface Stage {
   readonly pid: number;
   /** The relay's MaxMemInQueues, by which a load sizes itself. */
   readonly limitBytes: number;
+  /** Links to the relay cross such a line already. One that it dials to a next hop needs its own. */
+  readonly line?: LineShape | undefined;
   /** The load's time is up. */
   readonly timeUp: AbortSignal;
 }
@@ -44,6 +47,8 @@ export interface Scenario {
   /** Ramson's MaxMemInConnections, if not half of the limit. */
   readonly connectionsMiB?: number | 'default';
   readonly torrc?: readonly string[];
+  /** The subprotocols that its load needs, as in a descriptor. */
+  readonly protocols?: string;
   readonly isRateLimited?: boolean;
   /** Starts what the relay needs before it starts, and returns more of its torrc. */
   setUp?(lab: Lab): Promise<string[]>;

@@ -57,7 +57,7 @@ export const BUSY_LINKS: Scenario = {
   torrc: ['RelayBandwidthRate 2 MB', 'RelayBandwidthBurst 2 MB'],
   isRateLimited: true,
   prepare: besideExitDownload(async (stage) => {
-    const generator = stage.own(await Generator.start(dialAs('crowd')));
+    const generator = stage.own(await Generator.start(dialAs('crowd'), undefined, stage.line));
     const open = many(BUSY_LINK_COUNT, 4, async () => generator.extendThrough(await generator.connect(stage.relay)));
     const circuits = await Promise.race([open, generator.failed]);
     const load = saturate(circuits.flatMap(({ up, down }) => [up, down]));

@@ -1,5 +1,5 @@
 import type { LabNode } from '../lab-node.ts';
-import type { Metrics } from '../metrics.ts';
+import { Metrics } from '../metrics.ts';
 import { residentBytes } from '../usage.ts';
 
 const SAMPLE_MS = 200;
@@ -27,7 +27,9 @@ export class Watch {
   #isAsking = false;
 
   static async start(relay: LabNode): Promise<Watch> {
-    return new Watch(relay, await relay.metrics());
+    const asking = relay.metrics();
+    // Another program's RSS can be read without them.
+    return new Watch(relay, await (relay.daemon.isOurs ? asking : asking.catch(() => new Metrics(''))));
   }
 
   private constructor(relay: LabNode, metrics: Metrics) {
@@ -48,24 +50,25 @@ export class Watch {
     return Math.max(peak > this.#earlierPeak ? peak : 0, ...this.samples.map(({ rss }) => rss));
   }
 
-  get shedBytes(): number {
-    return this.#metrics.sum('tor_relay_load_oom_bytes_total');
+  get shedBytes(): number | undefined {
+    return this.#sum('tor_relay_load_oom_bytes_total');
   }
 
   /** Ramson's budget for links, circuits and streams. C tor has none. */
   get connectionsLimit(): number {
-    return this.#relay.daemon.program === 'ramson' ? this.#metrics.sum('ramson_connection_memory_limit_bytes') : 0;
+    return this.#sum('ramson_connection_memory_limit_bytes') ?? 0;
   }
 
   sample(): Sample {
     const { daemon } = this.#relay;
-    const isAccounted = daemon.program === 'ramson';
-    const sum = (labels = {}): number => this.#metrics.sum(ACCOUNT_METRIC, labels);
+    const accounted = this.#sum(ACCOUNT_METRIC);
+    const sum = (labels: Record<string, string>): number => this.#sum(ACCOUNT_METRIC, labels) ?? 0;
     const sample = {
       seconds: Number(this.seconds.toFixed(2)),
       rss: residentBytes(daemon.pid).now,
-      accounted: isAccounted ? sum() : undefined,
-      cached: isAccounted ? CACHE_ACCOUNTS.reduce((total, account) => total + sum({ account }), 0) : undefined,
+      accounted,
+      cached:
+        accounted === undefined ? undefined : CACHE_ACCOUNTS.reduce((total, account) => total + sum({ account }), 0),
     };
     this.samples.push(sample);
     return sample;
@@ -73,6 +76,16 @@ export class Watch {
 
   close(): void {
     clearInterval(this.#timer);
+  }
+
+  /** Only this Ramson must have all of them. */
+  #sum(name: string, labels?: Record<string, string>): number | undefined {
+    try {
+      return this.#metrics.sum(name, labels);
+    } catch (error) {
+      if (this.#relay.daemon.isOurs) throw error;
+      return undefined;
+    }
   }
 
   async #tick(): Promise<void> {
