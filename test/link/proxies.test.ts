@@ -135,6 +135,15 @@ describe('a proxy', () => {
     expect([proxied.state, proxy.userIds.length]).toEqual(['open', 1]);
   });
 
+  test('that a reload puts right is used at once, although that relay has just failed', async () => {
+    const [relay, proxy] = [await startRelay(), await startSocks4()];
+    const node = startNode(`Socks4Proxy ${HOST}:${await serve((socket) => socket.destroy())}`);
+    expect(await node.request(relay)).toBeInstanceOf(Error);
+    node.reload(`Socks4Proxy ${proxy.address}`);
+    await new Promise((resolve) => node.outbound.rerouted.on(resolve));
+    expect((await node.request(relay)).state).toBe('open');
+  });
+
   test('has its name looked up with the options, and its mistakes are not quoted', async () => {
     const lines = {
       TCPProxy: 'haproxy proxy.test:1',

@@ -168,6 +168,11 @@ export class Channels {
     return () => waiting.delete(done);
   }
 
+  /** Our own way out has changed, so a relay that failed a moment ago may be dialled again. */
+  forgetFailures(): void {
+    this.#failed.clear();
+  }
+
   closeAll(): void {
     for (const channel of this.all) channel.close();
   }

@@ -18,6 +18,10 @@ export class FailedConnects {
     }
   }
 
+  clear(): void {
+    this.#untilMs.clear();
+  }
+
   has(to: Endpoint, identity: RelayIdentity, nowMs: number): boolean {
     return nowMs < (this.#untilMs.get(dialKey(to, identity)) ?? Number.NEGATIVE_INFINITY);
   }

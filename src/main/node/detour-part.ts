@@ -29,6 +29,7 @@ export function createDetourPart(core: Core, dataDirectory: string): { close(): 
   };
   const stops = [
     options.changed.on(follow),
+    outbound.rerouted.on(() => channels.forgetFailures()),
     transportNews.launched.on(({ side }) => side === 'client' && outbound.rerouted.emit()),
   ];
   return {

@@ -77,7 +77,8 @@ export function* httpConnect(to: Endpoint, authenticator?: string): ProxySteps {
   const opening = (yield 'HTTP/1.1 200'.length).toString('latin1');
   const status = /^HTTP\/1\.[01] ([1-5]\d\d)$/.exec(opening)?.[1];
   if (status === undefined) throw new PeerError('its answer is not HTTP');
-  if (status === '407') throw new PeerError(basic ? BAD_CREDENTIALS : NO_CREDENTIALS);
+  // tinyproxy says 401 to a wrong password.
+  if (status === '407' || status === '401') throw new PeerError(basic ? BAD_CREDENTIALS : NO_CREDENTIALS);
   if (status !== '200') throw new PeerError(`it refused, with HTTP status ${status}`);
   let tail = '';
   for (let length = opening.length; !/\n\r?\n$/.test(tail); length++) {

@@ -69,7 +69,9 @@ export async function fetchBridgeDescriptor(deps: FetcherDeps, address: Endpoint
   const authority = directory.authorities.find(({ isBridgeAuthority }) => isBridgeAuthority);
   if (authority && options.current.UpdateBridgesFromAuthority && builder.isReady) {
     try {
-      return await ask(authority, `/tor/server/fp/${toHex(rsaId)}.z`, true);
+      const fetched = await ask(authority, `/tor/server/fp/${toHex(rsaId)}.z`, true);
+      log.info('dir', 'The bridge authority gave us a descriptor.');
+      return fetched;
     } catch (error) {
       if (!(error instanceof PeerError)) throw error;
       log.info('dir', `The bridge authority gave us no descriptor (${messageOf(error)}). Asking the bridge itself.`);
