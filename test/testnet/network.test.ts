@@ -167,7 +167,6 @@ for index, port in enumerate(sys.argv[1:]):
   });
 
   test.each([
-    [{ port: 1 }, 'ConnectError', 'ECONNREFUSED'],
     [{ host: 'no such host' }, 'ConnectError', 'BAD_HOST'],
     [{ host: `${'a'.repeat(56)}.onion` }, 'ConnectError', 'BAD_HOST'],
     [{ via: ['relay1', 'relay2', 'relay3'] }, 'ConnectError', 'EXIT_POLICY'],
@@ -231,7 +230,9 @@ for index, port in enumerate(sys.argv[1:]):
     await expect(get(`https://localhost:${port}/`, { agent: network.client.httpsAgent() })).rejects.toThrow(
       'self-signed',
     );
-    await expect(get('https://localhost:1/')).rejects.toThrow(ConnectError);
+    const refused = get(`https://localhost:${await world.lab.freePort()}/`);
+    await expect(refused).rejects.toThrow(ConnectError);
+    await expect(refused).rejects.toMatchObject({ code: 'ECONNREFUSED' });
 
     const service = await network.client.hostOnionService({ ports: { 443: port } });
     const url = `https://${service.address}/`;
