@@ -114,12 +114,9 @@ export function singleOnionSuite(w, sharedRandom) {
       }
       const ended = () =>
         controller.events.filter((event) => /^HS_DESC (UPLOADED|FAILED) /.test(event) && event.includes(address));
-      await node.daemon.waitUntil('both uploads to end', () => ended().length >= 2);
-      expect(
-        ended()
-          .map((event) => /\$(\w{40})/.exec(event)[1])
-          .sort(),
-      ).toEqual(named.sort());
+      // tor may never report an upload whose circuit fails.
+      await node.daemon.waitUntil('the uploads to end', () => ended().length >= (program === 'tor' ? 1 : 2));
+      expect(named).toEqual(expect.arrayContaining(ended().map((event) => /\$(\w{40})/.exec(event)[1])));
       return statuses;
     });
     expect(ours).toEqual(tors);
