@@ -2,12 +2,12 @@
 import { execFileSync, spawnSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Lab } from '../../dist/main/lab/lab.js';
-import { LabNode } from '../../dist/main/lab/lab-node.js';
-import { requireTorProgram } from '../../dist/main/lab/programs.js';
-import { examine } from '../../dist/main/operator/doctor/examine.js';
-import { Configuration } from '../../dist/main/operator/torrc/configuration.js';
-import { Log } from '../../dist/main/runtime/log.js';
+import { Lab } from '../../../dist/main/lab/lab.js';
+import { LabNode } from '../../../dist/main/lab/lab-node.js';
+import { requireTorProgram } from '../../../dist/main/lab/programs.js';
+import { examine } from '../../../dist/main/operator/doctor/examine.js';
+import { Configuration } from '../../../dist/main/operator/torrc/configuration.js';
+import { Log } from '../../../dist/main/runtime/log.js';
 
 const ID = 'A'.repeat(40);
 const PORTS = ['SocksPort', 'HTTPTunnelPort', 'DNSPort', 'TransPort', 'NATDPort', 'MetricsPort'];

@@ -1,5 +1,5 @@
 import { beforeAll, expect, test } from 'vitest';
-import { describeInNamespaces, runConfined } from '../support/namespaces.ts';
+import { describeInNamespaces, runConfined } from '../../support/namespaces.ts';
 
 const SERVICE = 'HiddenServiceDir /nowhere/a\nHiddenServicePort 80';
 const VALID = [
