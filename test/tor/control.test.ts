@@ -10,6 +10,7 @@ import { startDnsServer } from '../support/dns-server.ts';
 import { describeUnlessMissing, describeWithTools } from '../support/tools.ts';
 import { describeWithTor, download, MIB, useNetwork, waitUntil } from '../support/tor.ts';
 import { testDocuments } from './control-documents.ts';
+import { testTrafficEvents } from './control-traffic.ts';
 import { startNyx } from './nyx.ts';
 
 const PYTHON = '/usr/bin/python3';
@@ -269,6 +270,8 @@ describeWithTor('the control port and the MetricsPort, beside those of tor', () 
       expect(ours).toEqual(theirs);
       expect(ours).toMatchObject({ granted: true, cached: true, 'moved over': true, collision: '550' });
     });
+
+    testTrafficEvents(world, stem);
 
     test('launches Ramson as its tor, parses its events, and ends it by leaving', async () => {
       const config = {

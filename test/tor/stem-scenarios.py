@@ -11,6 +11,7 @@ import time
 import stem
 import stem.connection
 import stem.process
+import stem.response
 import stem.socket
 from stem.control import MALFORMED_EVENTS, Controller, EventType, Listener
 
@@ -228,6 +229,18 @@ def record_events(controller, target):
     wait(lambda event: str(event) == 'NETWORK_LIVENESS DOWN')
     kinds = {' '.join([event.type] + [getattr(event, key) for key in DETAILS if hasattr(event, key)]) for event in events}
     return {**seen, 'events': sorted(kinds), 'malformed': [str(event) for event in malformed]}
+
+
+def parse_events(lists):
+    """For each list: the attributes that stem fills in, by the kind of event."""
+    def attributes(lines):
+        seen = {}
+        for line in lines:
+            event = stem.response.ControlMessage.from_str('650 %s\r\n' % line, 'EVENT')
+            filled = (key for key, value in vars(event).items() if value is not None and not key.startswith('_'))
+            seen.setdefault(event.type, set()).update(filled)
+        return {kind: sorted(keys) for kind, keys in seen.items()}
+    return [attributes(lines) for lines in lists]
 
 
 print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))

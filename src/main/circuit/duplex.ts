@@ -22,7 +22,7 @@ export function toDuplex(stream: Stream): Duplex {
   return new StreamDuplex(stream);
 }
 
-class StreamDuplex extends Duplex {
+export class StreamDuplex extends Duplex {
   readonly #stream: Stream;
   #write: { rest: Buffer; done: () => void } | undefined;
   #wantsData = false;
@@ -37,6 +37,14 @@ class StreamDuplex extends Duplex {
       aborted: () => this.destroy(new StreamError(stream.ended?.reason ?? EndReason.MISC)),
       busySinceMs: undefined,
     });
+  }
+
+  get bytesRead(): number {
+    return this.#stream.bytesReceived;
+  }
+
+  get bytesWritten(): number {
+    return this.#stream.bytesSent;
   }
 
   override _read(): void {

@@ -80,6 +80,10 @@ export class CachingDirectory extends NetworkView implements Directory {
     return this.downloads.descriptorsArrived;
   }
 
+  get streamOpened(): Transport['opened'] {
+    return this.#transport.opened;
+  }
+
   get authorities(): Directory['authorities'] {
     return this.#settings.current.authorities;
   }

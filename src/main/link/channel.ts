@@ -48,6 +48,7 @@ export interface ChannelHome extends LaneTableDeps {
   /** `body` is valid only during the call. */
   createCell(channel: Channel, circuitId: number, command: number, body: Buffer): void;
   stateChanged(channel: Channel): void;
+  laneOpened(channel: Channel, lane: Lane, isOurs: boolean): void;
 }
 
 /** One link to a relay or from a client, from its handshake to its end. */
@@ -128,11 +129,15 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
 
   /** A lane with an id of our choosing; undefined if the channel has closed or has no id to spare. */
   openLane(owner: LaneOwner): Lane | undefined {
-    return this.state === 'open' ? this.#openTable().open(owner) : undefined;
+    const lane = this.state === 'open' ? this.#openTable().open(owner) : undefined;
+    if (lane) this.#home.laneOpened(this, lane, true);
+    return lane;
   }
 
   acceptLane(id: number, owner: LaneOwner): Lane {
-    return this.#openTable().accept(id, owner);
+    const lane = this.#openTable().accept(id, owner);
+    this.#home.laneOpened(this, lane, false);
+    return lane;
   }
 
   noteUsage(usage: number): void {

@@ -23,6 +23,7 @@ import { CellTurns } from './cell-turns.ts';
 import { Channel, type ChannelHome } from './channel.ts';
 import { bestChannel, dialKey, retireDuplicates } from './channel-choice.ts';
 import { FailedConnects } from './failed-connects.ts';
+import type { Lane } from './lane.ts';
 import { LinkShare, LinkShares } from './link-share.ts';
 import type { Outbox, Wire } from './outbox.ts';
 import type { Transport, Transports } from './transport.ts';
@@ -63,6 +64,8 @@ type ChannelCallback = (result: Channel | Error) => void;
 export class Channels {
   /** Emitted on each change of a channel's state, the first included. */
   readonly changed = new Signal<Channel>();
+  /** `isOurs` if we chose its id. */
+  readonly laneOpened = new Signal<{ channel: Channel; lane: Lane; isOurs: boolean }>();
   readonly counts = { paddingReceived: 0, destroysReceived: 0, refusedForMemory: 0 };
   readonly upkeep: Upkeep;
   /** Set by a relay's statistics. */
@@ -113,6 +116,8 @@ export class Channels {
         else channel.outbox.sendDestroy(id, DestroyReason.TORPROTOCOL);
       },
       stateChanged: (channel) => this.#stateChanged(channel),
+      laneOpened: (channel, lane, isOurs) =>
+        this.laneOpened.hasListeners && this.laneOpened.emit({ channel, lane, isOurs }),
     };
     memory.addHolders(() => this.all);
     options.changed.on(() => options.current.DisableNetwork && this.closeAll());

@@ -8,6 +8,7 @@ import { descriptorCommands } from '../operator/control/commands/descriptors.ts'
 import { onionClientCommands } from '../operator/control/commands/onion-client.ts';
 import { EphemeralServices } from '../operator/control/commands/onion-services.ts';
 import { ProcessControl } from '../operator/control/commands/process.ts';
+import { Connections } from '../operator/control/connections.ts';
 import { ControlFiles } from '../operator/control/control-files.ts';
 import { ControlPort } from '../operator/control/control-port.ts';
 import { clientEvents, type Resolution } from '../operator/control/events/client-events.ts';
@@ -43,6 +44,7 @@ export function createControlPart({ node, configuration, lifeCycle, owner }: Con
   const { core, client, onion, directory, listeners, geoip, dataDirectory, dormancy, logStatistics } = node;
   const files = new ControlFiles({ ...core, listeners, dataDirectory });
   const ticker = new TrafficTicker(core);
+  const connections = new Connections({ ...core, dirStreams: [directory.streamOpened, node.dirServer.accepted] });
   const health = watchHealth({ ...core, relay: node.relayRole, ticker, workers: node.workers });
   const ephemeral = new EphemeralServices(onion.services);
   const processControl = new ProcessControl({ ...core, ...client, configuration, dormancy, lifeCycle, logStatistics });
@@ -54,7 +56,7 @@ export function createControlPart({ node, configuration, lifeCycle, owner }: Con
 
   const eventsNow = () => ({
     ...clientEvents({ ...ofClient, onionEvents: onion.events }),
-    ...nodeEvents({ ...core, configuration, directory, unlisted, signalled, ticker }),
+    ...nodeEvents({ ...core, configuration, connections, directory, unlisted, signalled, ticker }),
     ...statusEvents({ ...client, directory, ticker, relay: node.relay }),
     ...transportEvents(core.transportNews),
   });
@@ -99,7 +101,7 @@ export function createControlPart({ node, configuration, lifeCycle, owner }: Con
   return {
     close(): void {
       stopFollowing();
-      for (const part of [processControl, port, health, ticker, files]) part.close();
+      for (const part of [processControl, port, connections, health, ticker, files]) part.close();
     },
   };
 }

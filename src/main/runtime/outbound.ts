@@ -47,6 +47,7 @@ export class Outbound {
   readonly counts = { or: perFamily(), dir: perFamily(), exit: perFamily() };
   /** A socket for a link has begun to connect. */
   readonly linkDialled = new Signal<Socket>();
+  readonly exitDialled = new Signal<Socket>();
   /** A connection has begun to dial its proxy or transport, or has reached it. */
   readonly detoured = new Signal<{ via: Detour['is']; isReached: boolean }>();
   /** A route has changed or a transport has come up, so what has failed may now work. */
@@ -66,6 +67,7 @@ export class Outbound {
     const route = this.#routeTo(to, purpose);
     const socket = route.is === 'direct' ? this.#open(to, purpose) : this.#tunnel(to, purpose, route);
     if (purpose === 'or') this.linkDialled.emit(socket);
+    if (purpose === 'exit') this.exitDialled.emit(socket);
     if (purpose !== 'dir') return socket;
     this.#toDirPorts.set(socket, to);
     socket.once('close', () => this.#toDirPorts.delete(socket));

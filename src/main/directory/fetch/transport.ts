@@ -2,7 +2,7 @@ import type { Duplex } from 'node:stream';
 import { toHex } from '../../../shared/bytes/encoding.ts';
 import { messageOf, PeerError } from '../../../shared/errors.ts';
 import { type Endpoint, formatEndpoint } from '../../../shared/policy/address.ts';
-import type { Live } from '../../../shared/util/signal.ts';
+import { type Live, Signal } from '../../../shared/util/signal.ts';
 import { MINUTE_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
 import type { Memory } from '../../runtime/memory.ts';
@@ -32,6 +32,7 @@ export function describeSource({ target, dirPort }: Source): string {
 
 /** Carries requests to directory servers, and ends those under way when it is closed. */
 export class Transport {
+  readonly opened = new Signal<Duplex>();
   readonly #streams = new Set<Duplex>();
   #isClosed = false;
   readonly #deps: TransportDeps;
@@ -47,6 +48,7 @@ export class Transport {
       // A request on the stream reports its errors.
       this.#streams.add(stream.on('error', () => {}).on('close', () => this.#streams.delete(stream)));
       if (this.#isClosed) stream.destroy();
+      this.opened.emit(stream);
       return stream;
     } catch (error) {
       throw new Unreachable(messageOf(error));

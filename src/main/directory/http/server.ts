@@ -46,6 +46,7 @@ const TYPICAL_COMPRESSION_RATIO = 3;
 
 /** The HTTP/1.0 server behind BEGIN_DIR and the DirPort: one request per stream. */
 export class DirServer {
+  readonly accepted = new Signal<Duplex>();
   readonly exchanged = new Signal<ExchangeReport>();
   #routes: readonly Route[] = [];
   readonly #places: Places;
@@ -84,6 +85,7 @@ export class DirServer {
       stream.on('error', () => {}).destroy();
       return;
     }
+    this.accepted.emit(stream);
     const exchange: Exchange = new Exchange(stream, peer, {
       clock,
       allowance,

@@ -79,8 +79,6 @@ export const CONTROL_ROWS = {
   __HashedControlSessionPassword: row(lines, '', 'The same, and never saved to the torrc.'),
   MetricsPort: row(metricsPorts, '', 'Serve Prometheus metrics here.'),
   MetricsPortPolicy: row(policy, '', 'Who may read the metrics. By default, nobody.'),
-  ...ignored('Ramson does not send these events', {
-    TestingEnableConnBwEvent: row(bool, '0', 'Allow CONN_BW events.', { testing: '1', testOnly: true }),
-    TestingEnableCellStatsEvent: row(bool, '0', 'Allow CELL_STATS events.', { testing: '1', testOnly: true }),
-  }),
+  TestingEnableConnBwEvent: row(bool, '0', 'Allow CONN_BW events.', { testing: '1', testOnly: true }),
+  TestingEnableCellStatsEvent: row(bool, '0', 'Allow CELL_STATS events.', { testing: '1', testOnly: true }),
 };

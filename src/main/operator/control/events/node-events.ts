@@ -1,4 +1,5 @@
-import { Signal } from '../../../../shared/util/signal.ts';
+import type { Options } from '../../../../shared/options/options.ts';
+import { type Live, Signal } from '../../../../shared/util/signal.ts';
 import { longName } from '../../../client/paths/relay-rules.ts';
 import type { Directory } from '../../../directory/directory.ts';
 import type { UnlistedDescriptors } from '../../../directory/unlisted-descriptors.ts';
@@ -8,13 +9,18 @@ import type { Clock } from '../../../runtime/clock.ts';
 import { type Log, SEVERITIES, type Severity } from '../../../runtime/log.ts';
 import type { Configuration } from '../../torrc/configuration.ts';
 import { describeOption } from '../commands/configuration.ts';
+import type { Connections } from '../connections.ts';
 import { describeLink, linkEndReason, liveness, statusEntries } from '../describe-network.ts';
 import { fields } from '../syntax.ts';
 import type { TrafficTicker } from '../traffic-ticker.ts';
+import { type CellStatsDeps, watchCellStats } from './cell-stats.ts';
+import { type ConnectionBandwidthDeps, watchConnectionBandwidth } from './connection-bandwidth.ts';
 import type { EventSources, Watch } from './subscriptions.ts';
 
-interface Deps {
-  readonly channels: Pick<Channels, 'all' | 'changed'>;
+interface Deps extends CellStatsDeps, ConnectionBandwidthDeps {
+  readonly options: Live<Options>;
+  readonly connections: Connections;
+  readonly channels: Pick<Channels, 'all' | 'changed' | 'laneOpened'>;
   readonly configuration: Pick<Configuration, 'changed'>;
   readonly directory: Pick<Directory, 'relays' | 'texts' | 'descriptorsArrived' | 'consensusChanged'>;
   readonly unlisted: Pick<UnlistedDescriptors, 'added' | 'read'>;
@@ -27,8 +33,6 @@ interface Deps {
 export function nodeEvents(deps: Deps): EventSources {
   const { channels, configuration, directory, signalled, ticker, clock, log } = deps;
   const logs = SEVERITIES.map((severity) => [severity.toUpperCase(), (watch: Watch) => watchLog(log, severity, watch)]);
-  // Outside a test network, tor too accepts these and sends none.
-  const sayNeverSent = (name: string): void => log.notice('control', `Ramson does not send ${name} events.`);
   return {
     ...Object.fromEntries(logs),
     BW: ({ on }) => on(ticker.ticked, (second) => second.join(' ')),
@@ -38,8 +42,8 @@ export function nodeEvents(deps: Deps): EventSources {
       on(directory.consensusChanged, async () => ({ data: (await statusEntries(directory, clock)).join('') })),
     NS: (watch) => watchEntries(deps, watch),
     NEWDESC: (watch) => watchDescriptors(deps, watch),
-    CONN_BW: () => sayNeverSent('CONN_BW'),
-    CELL_STATS: () => sayNeverSent('CELL_STATS'),
+    CONN_BW: (watch) => watchConnectionBandwidth(deps, watch),
+    CELL_STATS: (watch) => watchCellStats(deps, watch),
     ORCONN: (watch) => watchLinks(deps, watch),
     NETWORK_LIVENESS: ({ on }) =>
       on(
@@ -94,14 +98,15 @@ function watchDescriptors({ directory, unlisted }: Deps, { on }: Watch): void {
   on(unlisted.added, (stored) => longName(unlisted.read(stored).target));
 }
 
-function watchLinks({ channels, directory }: Deps, { on }: Watch): void {
-  const ids = new WeakMap<Channel, number>();
-  let lastId = 0;
+function watchLinks({ channels, connections, directory }: Deps, { on }: Watch): void {
+  const announced = new WeakSet<Channel>();
   on(channels.changed, (channel) => {
     const isUnderWay = channel.state !== 'open' && channel.state !== 'closed';
-    if (isUnderWay && ids.has(channel)) return undefined;
-    const id = ids.get(channel) ?? ++lastId;
-    ids.set(channel, id);
-    return fields([describeLink(channel, directory)], { REASON: linkEndReason(channel), ID: id });
+    if (isUnderWay && announced.has(channel)) return undefined;
+    announced.add(channel);
+    return fields([describeLink(channel, directory)], {
+      REASON: linkEndReason(channel),
+      ID: connections.idOf(channel),
+    });
   });
 }
