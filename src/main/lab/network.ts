@@ -71,10 +71,14 @@ export class Network {
     return node;
   }
 
-  /** What a listed relay says of itself. Only Ramson's authority tells. */
+  /** What a relay says of itself, once it has. Only Ramson's authority tells. */
+  findDescriptor(name: string): ServerDescriptor | undefined {
+    const authority = this.#authority;
+    return authority instanceof RamsonAuthority ? authority.descriptorOf(this.node(name).fingerprint) : undefined;
+  }
+
   descriptorOf(name: string): ServerDescriptor {
-    const found =
-      this.#authority instanceof RamsonAuthority && this.#authority.descriptorOf(this.node(name).fingerprint);
+    const found = this.findDescriptor(name);
     if (!found) throw new Error(`the authority has no descriptor of ${name}`);
     return found;
   }

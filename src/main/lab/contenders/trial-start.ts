@@ -1,10 +1,11 @@
 import { spawnSync } from 'node:child_process';
+import type { ServerDescriptor } from '../../../shared/documents/server-descriptor.ts';
 import { messageOf } from '../../../shared/errors.ts';
 import { Lab } from '../lab.ts';
 import { targetOf } from '../load/identities.ts';
 import { Network } from '../network.ts';
 import { listensOn } from '../processes.ts';
-import { waitUntil, within } from '../wait.ts';
+import { within } from '../wait.ts';
 import { type Contender, nodeSpecOf } from './contender.ts';
 import { lastWords } from './support.ts';
 
@@ -16,17 +17,18 @@ export async function trialStart(contender: Contender, patienceSeconds: number):
   const lab = new Lab();
   const { nickname, command } = contender;
   try {
-    const relays = { [nickname]: { ...nodeSpecOf(contender, [], []), isObserved: false } };
-    const starting = Network.start(lab, { relays, authority: 'ramson' });
-    // The time that the authority takes is not the program's.
-    await Promise.race([starting.catch(() => {}), waitUntil('the authority to start', () => lab.daemons[0])]);
-    const network = await within(patienceSeconds * 1000, 'starting', starting).catch(async (error) => {
+    const network = await Network.start(lab, { relays: {}, authority: 'ramson' });
+    const start = async (): Promise<ServerDescriptor> => {
+      const { daemon } = await network.launchRelay(nickname, { ...nodeSpecOf(contender, [], []), isObserved: false });
+      return daemon.waitUntil('its descriptor', () => network.findDescriptor(nickname));
+    };
+    const { platform } = await within(patienceSeconds * 1000, 'starting', start()).catch(async () => {
       const [daemon] = lab.daemons;
-      if (!daemon) throw error;
-      const what = daemon.isRunning
-        ? `it was not a working relay after ${patienceSeconds} s (see --start-timeout)`
-        : `it ended (${await daemon.exited}) before it was a working relay`;
-      throw new Error(`${what}, and ${lastWords(daemon)}`);
+      const what =
+        daemon && !daemon.isRunning
+          ? `it ended (${await daemon.exited}) before it was a working relay`
+          : `it was not a working relay after ${patienceSeconds} s (see --start-timeout)`;
+      throw new Error(daemon ? `${what}, and ${lastWords(daemon)}` : what);
     });
     const relay = network.node(nickname);
     targetOf(relay);
@@ -34,7 +36,6 @@ export async function trialStart(contender: Contender, patienceSeconds: number):
     if (!listensOn(relay.daemon.pid, relay.ports.or)) {
       throw new Error('its relay cannot be measured: that must be the command itself, or a child that writes PidFile');
     }
-    const { platform } = network.descriptorOf(nickname);
     // Only tor's log has the commit.
     const banner = /\bTor \S+ \(git-\w+\)/.exec(relay.daemon.log.join('\n'))?.[0];
     const version = banner ?? platform.replace(/ on .*/, '');
