@@ -196,6 +196,15 @@ describe('extending', () => {
     expect(circuit.ending?.reason).toBe(TORPROTOCOL);
   });
 
+  simTest('to the relay itself, by either of its keys, fails and dials nothing', async (world) => {
+    const [guard, { target }] = world.relays;
+    for (const key of ['rsaId', 'ed25519Id']) {
+      const itself = { target: { ...target, [key]: guard.target[key] } };
+      await expect(world.build({}, [guard, itself])).rejects.toMatchObject({ reason: DestroyReason.CONNECTFAILED });
+    }
+    expect(world.links.length).toBe(1);
+  });
+
   simTest('to a relay with another identity, or to nobody, says which', async (world) => {
     const [guard, { target }] = world.relays;
     const through = (changes) => world.build({}, [guard, { target: { ...target, ...changes } }]);

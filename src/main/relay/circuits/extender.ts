@@ -8,6 +8,7 @@ import {
   parseExtend2,
   TAP_REPLY_BYTES,
 } from '../../../shared/cells/create-cells.ts';
+import type { LinkIdentity } from '../../../shared/crypto/link-certs.ts';
 import { PeerError } from '../../../shared/errors.ts';
 import { WrongIdentity } from '../../../shared/link/handshake.ts';
 import type { Options } from '../../../shared/options/options.ts';
@@ -54,7 +55,9 @@ export class Extender {
     // Kept as a string, since a small Buffer pins a whole slab of Node's pool.
     const create = (isOld ? request.skin.data : encodeCreate2(request.skin)).toString('latin1');
     circuit.previous.noteUsage(Usage.FULL_CIRCUITS);
-    this.#findLink(circuit, target, isOld, create);
+    // As in tor, a relay does not dial itself.
+    if (sharesIdentity(circuit.previous.role.own?.identity, target)) circuit.close(DestroyReason.CONNECTFAILED);
+    else this.#findLink(circuit, target, isOld, create);
   }
 
   created(circuit: RelayCircuit, command: number, body: Buffer): void {
@@ -113,8 +116,7 @@ export class Extender {
     }
     const { rsaId } = target;
     const ed25519Id = target.ed25519Id ?? knownRelay(rsaId)?.ed25519Id;
-    const { peer } = circuit.previous;
-    if (peer && (peer.rsaId.equals(rsaId) || ed25519Id?.equals(peer.ed25519Id)))
+    if (sharesIdentity(circuit.previous.peer, { rsaId, ed25519Id }))
       throw new PeerError('EXTEND back to the previous hop');
     const orPorts = target.orPorts.filter(
       ({ host, port }) =>
@@ -128,4 +130,8 @@ export class Extender {
     if (orPorts.length === 0) throw new PeerError('EXTEND names no address that we may dial');
     return { rsaId, ed25519Id, orPorts };
   }
+}
+
+function sharesIdentity(relay: LinkIdentity | undefined, { rsaId, ed25519Id }: RelayIdentity): boolean {
+  return relay !== undefined && (relay.rsaId.equals(rsaId) || ed25519Id?.equals(relay.ed25519Id) === true);
 }
