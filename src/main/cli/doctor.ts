@@ -1,14 +1,14 @@
-import { availableParallelism, networkInterfaces } from 'node:os';
+import { networkInterfaces } from 'node:os';
 import { OperatorError } from '../../shared/errors.ts';
 import { loadNative } from '../../shared/native/load.ts';
 import { parseIp } from '../../shared/policy/address.ts';
 import { linkBytesWith } from '../link/local-transports.ts';
+import { thisHost } from '../link/thread-count.ts';
 import { examine } from '../operator/doctor/examine.ts';
 import type { Host } from '../operator/doctor/examine-host.ts';
 import type { Finding } from '../operator/doctor/finding.ts';
 import { descriptorLimit } from '../operator/process/privileges.ts';
 import { serviceDefaultsPath } from '../operator/torrc/service-defaults.ts';
-import { availableMemory } from '../runtime/memory-limit.ts';
 import { choosesPublicNetwork, parseInvocation, sourcesOf } from './invocation.ts';
 
 const HELP = `Usage: ramson doctor [-f TORRC] [--defaults-torrc FILE] [--json] [--Option VALUE...]
@@ -32,24 +32,22 @@ export async function runDoctor(args: string[]): Promise<number> {
     return 0;
   }
   if (invocation.command) throw new OperatorError(`${invocation.command} cannot be used with doctor.`);
-  const found = await examine(sourcesOf(invocation), thisHost(), choosesPublicNetwork(invocation));
+  const found = await examine(sourcesOf(invocation), hostToExamine(), choosesPublicNetwork(invocation));
   const findings = LEVELS.flatMap((wanted) => found.filter(({ level }) => level === wanted));
   process.stdout.write(args.includes('--json') ? `${JSON.stringify({ findings }, undefined, 2)}\n` : report(findings));
   return findings[0]?.level === 'problem' ? 1 : 0;
 }
 
-function thisHost(): Host {
+function hostToExamine(): Host {
   const native = loadNative();
   const interfaces = Object.values(networkInterfaces()).flatMap((list) => list ?? []);
   return {
     descriptorLimit: descriptorLimit(),
-    memoryBytes: availableMemory(),
     linkBytes: linkBytesWith(native),
     addresses: interfaces.flatMap(({ address }) => parseIp(address) ?? []),
     isRoot: process.getuid?.() === 0,
     whyPortable: native.whyPortable,
-    hasLinkCalls: native.links !== undefined,
-    cores: availableParallelism(),
+    ...thisHost(native.links !== undefined),
   };
 }
 
