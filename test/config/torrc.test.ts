@@ -177,6 +177,7 @@ describe('messages', () => {
     ['ExitPolicy reject *:1\nExitPolicy accept *:x', 'line 2: ExitPolicy:'],
     ['ORPort 1\nRelayBandwidthRate 100 KBits', 'line 2: RelayBandwidthRate: 12800 bytes a second is too little'],
     ['ORPort 192.168.1:443', '"192.168.1" is not an IP address'],
+    ['obfs4 192.0.2.1:443 cert=a', 'If this is a bridge, start the line with Bridge.'],
     ['a\0b', 'a NUL byte'],
     ['HTTPProxy 127.0.0.1:1080', 'line 1: HTTPProxy: not supported: Ramson would connect directly'],
     ['HiddenServiceDir /a\nHiddenServicePort 80\nHiddenServicePoWDefensesEnabled 1', 'line 3: HiddenServicePoW'],

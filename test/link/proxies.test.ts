@@ -1,8 +1,9 @@
 import { once } from 'node:events';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { Lab } from '../../src/main/lab/lab.ts';
 import { createCore } from '../../src/main/node/core.ts';
 import { createDetourPart } from '../../src/main/node/detour-part.ts';
 import { withAddresses } from '../../src/main/operator/torrc/host-names.ts';
@@ -12,7 +13,7 @@ import { readOptions } from '../../src/shared/options/options.ts';
 import { parseOptions } from '../../src/shared/options/parse.ts';
 import { Variable } from '../../src/shared/util/signal.ts';
 import { MINUTE_MS } from '../../src/shared/util/time.ts';
-import { configure } from '../config/helpers.ts';
+import { configure, projectPath } from '../config/helpers.ts';
 import { scratchDirectory } from '../relay/relay-world.ts';
 import { recordingLog } from '../support/recording-log.ts';
 import { VirtualClock } from '../support/virtual-clock.ts';
@@ -166,6 +167,15 @@ describe('a proxy', () => {
   });
 });
 
+test('no part that deals with the Tor network can dial by itself', () => {
+  const dials =
+    /^import (?!type )[^;]*\b(connect|createConnection|request|get)\b[^;]* from 'node:(net|https?)'|[^.#\w]new Socket\(/m;
+  const files = readdirSync(projectPath('src/main'), { recursive: true })
+    .filter((name) => /^((link|circuit|directory|client|relay\/(circuits|life))\/.*|runtime\/outbound)\.ts$/.test(name))
+    .filter((name) => dials.test(readFileSync(projectPath(`src/main/${name}`), 'utf8')));
+  expect(files).toEqual(['runtime/outbound.ts']);
+});
+
 describe('with UseBridges', () => {
   /** A managed transport that writes down its environment, and offers `socks` as its own. */
   function fakeTransport(socks, lines = '') {
@@ -199,6 +209,15 @@ describe('with UseBridges', () => {
     expect((await node.request(relay)).message).toContain(why);
     for (const purpose of ['dir', 'exit']) await once(node.outbound.connect(relay.orPort, purpose), 'error');
     expect(Object.values(node.outbound.counts).map((count) => count[4].created)).toEqual([0, 0, 0]);
+  });
+
+  test("a failed dial's message does not hold the bridge's address", async () => {
+    const lab = new Lab();
+    onTestFinished(() => lab.close());
+    const port = await lab.freePort();
+    const node = startNode(`UseBridges 1\nBridge ${HOST}:${port}`);
+    const failure = await node.request({ target: { ...CREDENTIALS.identity, orPorts: [{ host: HOST, port }] } });
+    expect(failure.message).toBe('connect ECONNREFUSED');
   });
 
   test("a transport is given its bridge's arguments, and a link ends when its line goes", async () => {

@@ -4,7 +4,6 @@ import { download, MIB, waitUntil } from '../support/tor.ts';
 export const RELAYS = {
   one: { program: 'tor' },
   two: { program: 'tor' },
-  three: { program: 'tor' },
   exit: { program: 'tor', isExit: true },
 };
 export const obfs4Plugin = () => `ClientTransportPlugin obfs4 exec ${findProgram('obfs4proxy')}`;

@@ -1,7 +1,8 @@
 import { beforeAll, expect, test } from 'vitest';
+import { unexpectedWarnings } from '../../src/main/lab/warnings.ts';
 import { NO_PROXY, PASSWORD, startProxy, traceDials, USER } from '../support/proxies.ts';
 import { describeWithTools } from '../support/tools.ts';
-import { useNetwork } from '../support/tor.ts';
+import { useNetwork, waitUntil } from '../support/tor.ts';
 import { fetchThrough, obfs4Plugin, RELAYS, reload, startBridge } from './bridge-support.ts';
 
 const TOOLS = ['tor', 'obfs4proxy', 'strace', 'setpriv', 'microsocks', 'tinyproxy', 'haproxy'];
@@ -10,12 +11,12 @@ const TOOLS = ['tor', 'obfs4proxy', 'strace', 'setpriv', 'microsocks', 'tinyprox
 describeWithTools(TOOLS, 'a client with bridges or a proxy', () => {
   const w = useNetwork({ authority: 'ramson', relays: RELAYS });
   const bridgePorts = () => [w.bridge.obfs4Port, w.deadPort];
-  const strayDials = (allowed, from) => [...dials.ports(from)].filter((port) => !allowed.includes(port));
-  const failedCircuit = async (path) => {
-    const [, id] = (
-      await w.control.command(`EXTENDCIRCUIT 0 ${path.map((name) => w.node(name).fingerprint)}`)
-    )[0].split(' ');
-    return w.control.waitForEvent(new RegExp(`^CIRC ${id} FAILED`));
+  const strayDials = (allowed, from) => [...w.dials.ports(from)].filter((port) => !allowed.includes(port));
+  /** How a controller's circuit ends. The command is refused until the client knows every relay on the path. */
+  const outcomeOf = async (path) => {
+    const command = `EXTENDCIRCUIT 0 ${path.map((name) => w.node(name).fingerprint)}`;
+    const [reply] = await waitUntil('the relays', () => w.control.command(command).catch(() => undefined));
+    return (await w.control.waitForEvent(new RegExp(`^CIRC ${reply.split(' ')[1]} (BUILT|FAILED)`))).split(' ')[2];
   };
 
   beforeAll(async () => {
@@ -51,11 +52,9 @@ describeWithTools(TOOLS, 'a client with bridges or a proxy', () => {
 
   test('a controller cannot make it dial a relay', async () => {
     const before = w.dials.ports();
-    await failedCircuit(['one', 'two', 'exit']);
+    expect(await outcomeOf(['one', 'two', 'exit'])).toBe('FAILED');
     expect(w.dials.ports()).toEqual(before);
-    const circuit = [w.bridge.node, w.node('one'), w.node('exit')].map(({ fingerprint }) => fingerprint);
-    const [, id] = (await w.control.command(`EXTENDCIRCUIT 0 ${circuit}`))[0].split(' ');
-    await w.control.waitForEvent(new RegExp(`^CIRC ${id} BUILT`));
+    expect(await outcomeOf(['bridge', 'one', 'exit'])).toBe('BUILT');
   });
 
   test('a reload that takes the transport away does not make it dial the bridge itself, and a plain line works', async () => {
@@ -80,15 +79,18 @@ describeWithTools(TOOLS, 'a client with bridges or a proxy', () => {
         'its links to close',
         async () => !/CONNECTED/.test(await w.control.getInfo('orconn-status')),
       );
-      await failedCircuit(['one', 'two', 'exit']);
-      await w.client.daemon.waitForLog(new RegExp(`The ${option} at \\S+ did not connect us to .*ECONNREFUSED`));
-      expect(strayDials([0], from)).toEqual([proxy.port]);
+      const warning = new RegExp(`The ${option} at \\S+ did not connect us to .*ECONNREFUSED`);
+      await w.client.daemon.waitUntil('a warning', async () => {
+        expect(await outcomeOf(['one', 'two', 'exit'])).toBe('FAILED');
+        return w.client.daemon.log.some((line) => warning.test(line));
+      });
+      expect(strayDials([], from)).toEqual([proxy.port]);
     },
   );
 
   test('its log holds no credentials, and no other warning', () => {
     const secrets = [USER, PASSWORD, Buffer.from(`${USER}:${PASSWORD}`).toString('base64'), 'cert='];
     expect(w.client.daemon.log.filter((line) => secrets.some((secret) => line.includes(secret)))).toEqual([]);
-    w.expectNoWarnings(/did not connect us/, /"obfs4"/, /Problem bootstrapping/);
+    expect(unexpectedWarnings(w.client.daemon, [/did not connect us/, /"obfs4"/, /Problem bootstrapping/])).toEqual([]);
   });
 });

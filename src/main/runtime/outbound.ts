@@ -120,6 +120,7 @@ export class Outbound {
     count.open++;
     socket.once('close', () => count.open--);
     socket.on('error', (error) => this.#deps.shortage.noteDial(error, first));
+    if (this.#deps.options.current.UseBridges) socket.prependListener('error', dropAddress);
     if (this.#deps.options.current.ConstrainedSockets)
       socket.prependOnceListener('connect', () => this.constrain(socket));
   }
@@ -147,6 +148,11 @@ export class Outbound {
       .find((ip) => ip && isIpv6(ip) === isIpv6(host));
     return source && !isLoopbackIp(host) ? source : undefined;
   }
+}
+
+/** Node ends a dial's error with the address, which would carry a bridge's into the log. */
+function dropAddress(error: NodeJS.ErrnoException): void {
+  if (error.syscall === 'connect') error.message = `connect ${error.code}`;
 }
 
 function perFamily(): Record<4 | 6, { created: number; open: number }> {

@@ -51,10 +51,13 @@ function keywordOf(setting: Setting, warn: Warn): Keyword | undefined {
   return keyword;
 }
 
-function hintFor({ name }: Setting): string {
+function hintFor({ name, value }: Setting): string {
   const stray = /[^ -~]/u.exec(name)?.[0].codePointAt(0);
   if (stray !== undefined) return ` It holds the character U+${stray.toString(16).toUpperCase().padStart(4, '0')}.`;
   if (/^\$?[0-9a-f]{40}\b/i.test(name)) return ' To continue a list from the line above, end that line with \\.';
+  // Bridges are handed out without the word before them.
+  if (/^(?:(?:obfs4|webtunnel|snowflake|meek_lite) )?(?:[\d.]{7,15}|\[[\da-f:]+\]):\d+\b/i.test(`${name} ${value}`))
+    return ' If this is a bridge, start the line with Bridge.';
   const [before = ''] = name.split(/[=:]/, 1);
   if (before !== name && findKeyword(before)) return ' Put a space between the name and the value.';
   const closest = closestKeyword(name);

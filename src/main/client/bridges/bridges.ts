@@ -202,7 +202,7 @@ export class Bridges {
       if (!isWanted()) return;
       if (!(error instanceof PeerError)) log.bug("fetching a bridge's descriptor", error);
       const isFirstFailure = bridge.failedMs === undefined;
-      const parts = ['Could not get a descriptor from the bridge at ', addressOf(bridge), `: ${causeOf(error)}.`];
+      const parts = ['Could not get a descriptor from the bridge at ', addressOf(bridge), `: ${messageOf(error)}.`];
       log.write(isFirstFailure ? 'notice' : 'info', 'dir', parts);
       bridge.failedMs = clock.monotonicMs();
       if (isFirstFailure) bridge.backoff = this.#after(options.current.TestingBridgeBootstrapDownloadInitialDelay);
@@ -233,9 +233,4 @@ function secret(text: string): Sensitive {
 
 function addressOf({ line }: Bridge): Sensitive {
   return secret(formatEndpoint(line.address));
-}
-
-/** Node's messages end with the address. */
-function causeOf(error: unknown): string {
-  return messageOf(error).replace(/\b(connect E[A-Z]+) .*/, '$1');
 }
