@@ -3,7 +3,7 @@ export const AUTHORITY = `DirAuthority auth orport=5001 v3ident=${ID} 127.0.0.1:
 const RELAY = 'ORPort 9001\n';
 const SERVICE = 'HiddenServiceDir /nowhere/a\nHiddenServicePort 80\n';
 
-const each = (prefix, values) => values.map((value) => prefix + value);
+export const each = (prefix, values) => values.map((value) => prefix + value);
 
 /** Torrc texts on which Ramson and tor must agree. None holds a host name, which tor would look up. */
 export const TORRC_CASES = [
@@ -198,54 +198,10 @@ export const TORRC_CASES = [
     `EntryNodes $${ID}`,
   ]),
   'HiddenServicePort 80',
-  // Proxies and bridges
-  ...each('Socks5Proxy ', [
-    '127.0.0.1',
-    '[::1]:1',
-    '::1',
-    '127.0.0.1:0',
-    '127.0.0.1:',
-    '127.0.0.1:1\nSocks4Proxy 127.0.0.1',
-  ]),
-  ...each('TCPProxy ', ['HAProxy  127.0.0.1:1', 'haproxy 127.0.0.1', 'haproxy', 'socks 127.0.0.1:1']),
-  ...each('Socks5ProxyUsername ', ['a', 'a\nSocks5ProxyPassword b', `${'é'.repeat(128)}\nSocks5ProxyPassword b`]),
-  ...each('HTTPSProxyAuthenticator ', ['a'.repeat(511), 'a'.repeat(512)]),
-  ...each('Bridge ', [
-    '127.0.0.1',
-    '::1',
-    '[127.0.0.1]:1',
-    'obfs4',
-    'a.invalid:1',
-    `127.0.0.1:1 ${'aAAA '.repeat(10)}`,
-    '127.0.0.1:1 a=b',
-  ]),
-  ...each('Bridge t [::1]:1 ', [
-    `${ID} a=b c=`,
-    'a=b',
-    '=b',
-    `a=b ${ID}`,
-    `$${ID}`,
-    `a=${';'.repeat(254)}`,
-    `a=${';'.repeat(254)}b`,
-  ]),
-  ...each('ClientTransportPlugin ', [
-    'a,b exec /x -y',
-    'a socks4 127.0.0.1:1',
-    'a,b socks5 127.0.0.1:1',
-    'a socks5 127.0.0.1',
-    'a proxy 127.0.0.1:1',
-    'a-b exec /x',
-    'a exec',
-  ]),
-  ...each('Socks5Proxy 127.0.0.1\nClientTransportPlugin a ', ['socks5 127.0.0.1:1', 'exec /x\nNoExec 1']),
-  'UseBridges 1',
-  ...each('UseBridges 1\nBridge a 127.0.0.1:1\n', [
-    '',
-    'ORPort 9001',
-    'ORPort 9001\nClientOnly 1',
-    'EntryNodes a',
-    'UseEntryGuards 0',
-  ]),
+  // The slow tests have more on proxies and bridges.
+  'Socks5Proxy [::1]:1\nSocks5ProxyUsername a\nSocks5ProxyPassword b',
+  'Socks4Proxy 127.0.0.1\nTCPProxy haproxy 127.0.0.1:1',
+  ...each('UseBridges 1\n', ['', `Bridge a 127.0.0.1:1 ${ID} b=c\nClientTransportPlugin a exec /x`]),
   'BridgeRelay 1',
   'TestingTorNetwork 1',
   `TestingTorNetwork 1\n${AUTHORITY}\nExitPolicyRejectPrivate 0\nEnforceDistinctSubnets 1\nHeartbeatPeriod 5`,
