@@ -66,12 +66,12 @@ describeWithTor('with a round trip of 150 ms', () => {
     return results;
   }
 
-  /** The sum of the rates must lie between these parts of the limit, or that was not the bottleneck. */
-  async function expectEvenShares(least, most) {
+  /** The sum of the rates must be near the limit, or that was not the bottleneck. */
+  async function expectEvenShares() {
     const [ours, theirs] = await measure(EXITS, 40);
     const total = ours.rate + theirs.rate;
-    expect(total).toBeGreaterThan((least * LIMIT) / MIB);
-    expect(total).toBeLessThan((most * LIMIT) / MIB);
+    expect(total).toBeGreaterThan((0.8 * LIMIT) / MIB);
+    expect(total).toBeLessThan((1.1 * LIMIT) / MIB);
     expect(ours.rate / total).toBeGreaterThanOrEqual(0.4);
     expect(ours.rate / total).toBeLessThanOrEqual(0.6);
     expect(ours.queue / theirs.queue).toBeGreaterThan(0.75);
@@ -80,17 +80,16 @@ describeWithTor('with a round trip of 150 ms', () => {
 
   test('two exits share a rate-limited middle evenly', async () => {
     const controller = await world.node('middle').controller();
-    await controller.command(`SETCONF RelayBandwidthRate=${LIMIT} RelayBandwidthBurst=${LIMIT}`);
-    onTestFinished(() => controller.command('RESETCONF RelayBandwidthRate RelayBandwidthBurst'));
-    // On a busy host a C relay keeps only roughly to its rate.
-    await expectEvenShares(0.5, 1.3);
+    await controller.command(`SETCONF BandwidthRate=${LIMIT} BandwidthBurst=${LIMIT}`);
+    onTestFinished(() => controller.command('RESETCONF BandwidthRate BandwidthBurst'));
+    await expectEvenShares();
   });
 
   // A relay takes turns between circuits. Here nothing but the two windows decides the shares.
   test('two exits share one slow line evenly', async () => {
     world.network.reshapeLine('guard', { ...LINE, bytesPerSecond: LIMIT });
     onTestFinished(() => world.network.reshapeLine('guard', LINE));
-    await expectEvenShares(0.8, 1.1);
+    await expectEvenShares();
   });
 
   // Slow start ends at the first RTT that stands out, so on an open path a little jitter decides the window.

@@ -11,7 +11,8 @@ import { describeWithTools } from '../support/tools.ts';
 import { MIB, useNetwork } from '../support/tor.ts';
 
 const RATE = MIB / 2;
-const LIMITED = ['CountPrivateBandwidth 1', `RelayBandwidthRate ${RATE}`, `RelayBandwidthBurst ${RATE}`];
+/** Not RelayBandwidthRate, which tor lifts from a link for a while after it has used that link itself. */
+const LIMITED = ['CountPrivateBandwidth 1', `BandwidthRate ${RATE}`, `BandwidthBurst ${RATE}`];
 const FILE = Buffer.alloc(32 * MIB);
 const MEASURED = ['ramsonRelay', 'torRelay', 'ramsonExit', 'torExit'];
 
