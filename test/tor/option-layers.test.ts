@@ -25,7 +25,8 @@ const BY_NAME = [
   [/^MapAddress$/, pair((n) => `192.0.2.${n} 127.0.0.1`)],
   [/^MyFamily$/, [ID, OTHER_ID]],
   [/^FamilyId$/, ['A', 'E'].map((letter) => letter.repeat(43))],
-  [/^Bridge$/, pair((n) => `127.0.0.1:${n}`)],
+  [/^Bridge$|^(Socks\d|HTTPS?)Proxy$/, pair((n) => `127.0.0.1:${n}`)],
+  [/^TCPProxy$/, pair((n) => `haproxy 127.0.0.1:${n}`)],
   [/TransportPlugin$/, pair((n) => `t${n} exec /nowhere`)],
   [/^ServerTransportListenAddr$/, pair((n) => `t${n} 127.0.0.1:${n}`)],
   [/^(ServerTransportOptions|ConsensusParams)$/, pair((n) => `t${n} a=${n}`)],
@@ -119,23 +120,29 @@ function dumps(options, layering, always = '') {
   }
 }
 
+/** Options that do not go with the rest: a bridge's, and then a client's, which can have only one proxy. */
+const APART = [
+  /^BridgeDistribution$/,
+  /^(Alternate|Reachable|Socks5Proxy)/,
+  /^Socks4Proxy/,
+  /^HTTPSProxy/,
+  /^TCPProxy/,
+];
+
 // One tor is asked about as many options as go together.
 describeWithTor('every option, given twice, with + and with /, beside tor', () => {
   test.each(LAYERINGS)('defaults %j, torrc %j, command line %j', (...layering) => {
     const clears = layering.join().replace(/,+$/, '').endsWith('X');
     const options = OPTIONS.filter(({ name }) => !clears || ![...NEED_A_VALUE, FOR_AUTHORITIES].includes(name));
-    const [bridge, client, others] = [
-      /^BridgeDistribution$/,
-      /^(?:Alternate|Reachable)/,
-      /^(?!BridgeDistribution$|Alternate|Reachable)/,
-    ].map((pattern) => options.filter(({ name }) => pattern.test(name)));
+    const [bridge, ...clients] = APART.map((pattern) => options.filter(({ name }) => pattern.test(name)));
+    const others = options.filter(({ name }) => !APART.some((pattern) => pattern.test(name)));
     // A line without a value clears a plain option and leaves a list, and those two results do not go together.
     const parts = layering[1].endsWith(',X')
       ? [true, false].map((isList) => others.filter((one) => one.isList === isList))
       : [others];
     for (const [ours, theirs] of [
       dumps(bridge, layering, 'ORPort 1\nBridgeRelay 1'),
-      dumps(client, layering),
+      ...clients.map((client) => dumps(client, layering)),
       ...parts.map((part) => dumps(part, layering)),
     ]) {
       expect(ours).toBe(theirs);
