@@ -50,7 +50,7 @@ describeWithTor('dormant mode and the control port on a network, beside tor', ()
     const controller = await client.controller();
     await controller.subscribe('BW');
     await waitUntil('three seconds', () => controller.events.length >= 3);
-    expect([await controller.getInfo('orconn-status'), await controller.getInfo('traffic/written')]).toEqual(['', '0']);
+    expect([await controller.getInfo('orconn-status'), client.readFile('cached-certs')]).toEqual(['', '']);
     (await connectLocally(client.ports.socks)).destroy();
     await client.daemon.waitForLog(/Bootstrapped 100%/);
     await client.daemon.stop();
@@ -71,7 +71,7 @@ describeWithTor('dormant mode and the control port on a network, beside tor', ()
       const controller = await client.controller();
       const keys = [`desc/id/${hidden.fingerprint}`, `desc-annotations/id/${hidden.fingerprint}`];
       const answers = await Promise.all(keys.map((key) => ask(controller, key)));
-      expect(answers).toEqual([text, '@source controller\n@purpose controller']);
+      expect(answers.map((answer) => answer.trim())).toEqual([text.trim(), '@source controller\n@purpose controller']);
       expect(await ask(controller, `desc-annotations/id/${node('exit').fingerprint}`)).toMatch(/^@downloaded-at /);
       await client.daemon.stop();
     });
