@@ -127,9 +127,9 @@ describeEachKernel('slots', (createKernel) => {
       kernel.gather(slots, 2, size, gathered);
       expect(gathered).toEqual(Buffer.concat(cells.map((cell) => cell.subarray(-size))));
     }
-    const part = Buffer.alloc(6);
-    kernel.copyOut(slots[0], SLOT_CELL_AT + 10, part, 2, 4);
-    expect(part).toEqual(Buffer.concat([Buffer.alloc(2), cells[0].subarray(10, 14)]));
+    const parts = Buffer.alloc(9);
+    kernel.copyOut(Int32Array.of(slots[0], SLOT_CELL_AT + 10, 4, slots[1], SLOT_CELL_AT, 3), 2, parts, 2);
+    expect(parts).toEqual(Buffer.concat([Buffer.alloc(2), cells[0].subarray(10, 14), cells[1].subarray(0, 3)]));
   });
 
   test('the inbox is not shared memory, into which newer Nodes refuse to read', () => {
@@ -182,7 +182,23 @@ describeEachKernel('slots', (createKernel) => {
       [kernel, 'detachSlab', [0], [[...NOT_WHOLE, 1, MAX_SLABS]]],
       [kernel, 'copyIn', [0, 0, bytes, 0, 10], places],
       [kernel, 'copyIn', [0, 0, kernel.inbox, 0, 10], places.with(3, [...NOT_WHOLE, kernel.inbox.length - 9])],
-      [kernel, 'copyOut', [0, 0, bytes, 0, 10], places],
+      [
+        kernel,
+        'copyOut',
+        [Int32Array.of(0, 0, 10, 0, 0), 1, bytes, 0],
+        [
+          [
+            [-1, 0, 10],
+            [SLAB_SLOTS, 0, 10],
+            [0, -1, 10],
+            [0, SLOT_GUARD_AT - 9, 10],
+            [0, 0, -1],
+          ].map((part) => Int32Array.from(part)),
+          [...NOT_WHOLE, 2],
+          [bytes.subarray(0, 9)],
+          [...NOT_WHOLE, 1019],
+        ],
+      ],
       [
         kernel,
         'gather',

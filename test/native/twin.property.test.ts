@@ -41,7 +41,6 @@ const mostly = (usual, ...edges) =>
   fc.oneof({ arbitrary: usual, weight: 8 }, { arbitrary: near(...edges), weight: 3 }, { arbitrary: odd, weight: 1 });
 const slot = mostly(fc.nat(3), 0, SLAB_SLOTS);
 const copy = fc.record({
-  call: fc.constantFrom('copyIn', 'copyOut'),
   usesInbox: fc.boolean(),
   numbers: fc.tuple(
     slot,
@@ -49,6 +48,14 @@ const copy = fc.record({
     mostly(fc.nat(1000), 0, 2000, 65_536 - 509),
     mostly(fc.nat(509), 0, 514),
   ),
+});
+const copyOut = fc.record({
+  parts: fc.array(fc.tuple(slot, mostly(fc.nat(16), 0, 525), mostly(fc.nat(509), 0, 514)), {
+    minLength: 2,
+    maxLength: 4,
+  }),
+  count: mostly(fc.nat(2), 4),
+  to: mostly(fc.nat(1000), 0, 2000),
 });
 const gather = fc.record({
   slots: fc.array(fc.oneof(fc.nat(3), near(0, SLAB_SLOTS)), { maxLength: 5 }),
@@ -61,10 +68,11 @@ function shuffle({ kernel, slab }, steps) {
   const other = noise('other', 2000);
   const touched = [slab.subarray(0, 5 * SLOT_BYTES), slab.subarray(SLAB_BYTES - 3 * SLOT_BYTES), kernel.inbox];
   for (const [index, memory] of touched.entries()) memory.fill(noise(index, 1021));
-  const outcomes = steps.map(({ call, usesInbox, numbers, slots, count, cellBytes }) => {
+  const outcomes = steps.map(({ usesInbox, numbers, slots, count, cellBytes, parts, to }) => {
     try {
       if (slots) kernel.gather(Int32Array.from(slots), count, cellBytes, other);
-      else kernel[call](numbers[0], numbers[1], usesInbox ? kernel.inbox : other, numbers[2], numbers[3]);
+      else if (parts) kernel.copyOut(Int32Array.from(parts.flat()), count, other, to);
+      else kernel.copyIn(numbers[0], numbers[1], usesInbox ? kernel.inbox : other, numbers[2], numbers[3]);
       return 'done';
     } catch (error) {
       return error.name;
@@ -90,7 +98,7 @@ for (const [name, create] of Object.entries(NATIVE_KERNELS)) {
 
     test('in copies, and in which of them it refuses', () => {
       const [native, twin] = [bench(create()), bench(createPortableKernel())];
-      const property = fc.property(fc.array(fc.oneof(copy, copy, gather)), (steps) => {
+      const property = fc.property(fc.array(fc.oneof(copy, copyOut, gather)), (steps) => {
         expect(shuffle(native, steps)).toEqual(shuffle(twin, steps));
       });
       fc.assert(property, propertyRuns(200));

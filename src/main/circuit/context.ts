@@ -13,7 +13,7 @@ import { readTuning, type Tuning } from './tuning.ts';
 
 /** A stalled stream keeps one read, so this is also what it costs. A whole number of the smaller DATA cells. */
 const STREAM_READ_BYTES = 128 * 488;
-const PADDING_BATCH_BYTES = 16_384;
+const PADDING_BATCH_BYTES = 65_536;
 const EXPIRY_INTERVAL_MS = 10 * SECOND_MS;
 /** As many as one read from a link can bring. */
 const HELD_REQUESTS_PER_TURN = 128;

@@ -3,7 +3,7 @@ import { EndReason } from '../../shared/cells/constants.ts';
 import { codeOf } from '../../shared/errors.ts';
 import type { Meter } from '../runtime/bandwidth.ts';
 import type { Timer } from '../runtime/clock.ts';
-import { readInto } from '../runtime/socket-internals.ts';
+import { directWriterOf, readInto } from '../runtime/socket-internals.ts';
 import { MAX_WRITE_BYTES } from '../runtime/write-buffers.ts';
 import type { Stream, StreamSink } from './stream.ts';
 
@@ -50,6 +50,7 @@ class Splice implements StreamSink {
   readonly #stream: Stream;
   readonly #socket: Socket;
   readonly #meter: Meter | undefined;
+  readonly #writeDirectly: ReturnType<typeof directWriterOf>;
   #writing: Buffer | undefined;
   /** Node must be told the size of each read as the one before it ends. */
   #readBuffer: Buffer;
@@ -61,6 +62,7 @@ class Splice implements StreamSink {
     this.#stream = stream;
     this.#socket = socket;
     this.#meter = meter;
+    this.#writeDirectly = directWriterOf(socket);
     this.#readBuffer = stream.context.readBuffer;
   }
 
@@ -79,23 +81,19 @@ class Splice implements StreamSink {
 
   readable(): void {
     const stream = this.#stream;
-    const { clock, buffers } = stream.context;
-    if (stream.ended) this.#stallTimer ??= clock.after(FLUSH_STALL_MS, () => stream.abort());
-    if (this.#writing || this.#socket.destroyed) return;
-    const nowMs = clock.monotonicMs();
-    const turnBytes = this.#meter?.write.turn(nowMs) ?? MAX_WRITE_BYTES;
-    if (stream.buffered === 0) {
-      if (stream.ended) this.#closeGently();
-    } else if (turnBytes === 0) {
-      this.#meter?.write.wait(() => this.readable());
-    } else {
-      const buffer = buffers.take(Math.min(stream.buffered, turnBytes));
-      const length = stream.read(buffer, Math.min(buffer.length, turnBytes));
-      this.#meter?.write.spend(nowMs, length);
-      this.#writing = buffer;
-      this.busySinceMs = nowMs;
-      this.#socket.write(buffer.subarray(0, length), this.#written);
+    const { clock } = stream.context;
+    while (!this.#writing && !this.#socket.destroyed && stream.buffered > 0) {
+      const nowMs = clock.monotonicMs();
+      const turnBytes = this.#meter?.write.turn(nowMs) ?? MAX_WRITE_BYTES;
+      if (turnBytes === 0) {
+        this.#meter?.write.wait(() => this.readable());
+        break;
+      }
+      this.#toSocket(turnBytes, nowMs);
     }
+    if (!stream.ended) return;
+    this.#stallTimer ??= clock.after(FLUSH_STALL_MS, () => stream.abort());
+    if (!this.#writing && !this.#socket.destroyed && stream.buffered === 0) this.#closeGently();
   }
 
   writable(): void {
@@ -106,6 +104,26 @@ class Splice implements StreamSink {
     this.#release();
     this.#isClosing = true;
     this.#stream.context.closingSockets.run(() => this.#socket.destroy());
+  }
+
+  #toSocket(turnBytes: number, nowMs: number): void {
+    const stream = this.#stream;
+    const buffer = stream.context.buffers.take(Math.min(stream.buffered, turnBytes));
+    const length = stream.read(buffer, Math.min(buffer.length, turnBytes));
+    this.#meter?.write.spend(nowMs, length);
+    this.#writing = buffer;
+    this.busySinceMs = nowMs;
+    const taken = this.#writeDirectly?.(buffer, length) ?? 0;
+    if (taken === length) this.#endWrite(buffer);
+    else this.#socket.write(buffer.subarray(taken, length), this.#written);
+  }
+
+  #endWrite(buffer: Buffer): void {
+    this.#stream.context.buffers.giveBack(buffer);
+    this.#writing = undefined;
+    this.busySinceMs = undefined;
+    this.#stallTimer?.cancel();
+    this.#stallTimer = undefined;
   }
 
   #closeGently(): void {
@@ -173,11 +191,7 @@ class Splice implements StreamSink {
 
   readonly #written = (error: Error | null | undefined): void => {
     if (error || !this.#writing || this.#socket.destroyed) return;
-    this.#stream.context.buffers.giveBack(this.#writing);
-    this.#writing = undefined;
-    this.busySinceMs = undefined;
-    this.#stallTimer?.cancel();
-    this.#stallTimer = undefined;
+    this.#endWrite(this.#writing);
     this.readable();
   };
 

@@ -1,4 +1,6 @@
-import type { Socket } from 'node:net';
+import { writeSync } from 'node:fs';
+import { Socket } from 'node:net';
+import { codeOf } from '../../shared/errors.ts';
 
 // Every use of a private field of Node's sockets is in this file. A test checks each on the Node that runs it.
 
@@ -13,6 +15,39 @@ export type ReadHandler = (length: number, bytes: Buffer) => unknown;
 /** The socket's file descriptor, or -1 where Node does not show it. */
 export function descriptorOf(socket: Socket): number {
   return (socket as unknown as Internals)._handle?.fd ?? -1;
+}
+
+const WRITTEN_DIRECTLY = Symbol('written directly');
+const countedByNode = Object.getOwnPropertyDescriptor(Socket.prototype, 'bytesWritten')?.get;
+const BYTES_WRITTEN = {
+  get(this: Internals): number {
+    return (countedByNode?.call(this) ?? 0) + (this[WRITTEN_DIRECTLY] as number);
+  },
+};
+
+/**
+ * Gives a function that writes as much as the socket takes at once, and says how much that was. It spares the request
+ * object and the callback that Node makes for each write. The rest is for `socket.write`. An error destroys the socket.
+ * `socket.bytesWritten` counts both kinds of write. Undefined where the socket has no descriptor.
+ */
+export function directWriterOf(socket: Socket): ((bytes: Buffer, length: number) => number) | undefined {
+  const fd = descriptorOf(socket);
+  if (fd < 0 || !countedByNode) return undefined;
+  const internals = socket as unknown as Internals;
+  internals[WRITTEN_DIRECTLY] = 0;
+  Object.defineProperty(socket, 'bytesWritten', BYTES_WRITTEN);
+  return (bytes, length) => {
+    // After `destroy` the descriptor may be another socket's.
+    if (!socket.writable || socket.writableLength > 0) return 0;
+    try {
+      const written = writeSync(fd, bytes, 0, length);
+      internals[WRITTEN_DIRECTLY] = (internals[WRITTEN_DIRECTLY] as number) + written;
+      return written;
+    } catch (error) {
+      if (codeOf(error) !== 'EAGAIN') socket.destroy(error as Error);
+      return 0;
+    }
+  };
 }
 
 /** What counts the socket's bytes. Asking the socket itself would fetch three more objects from cold memory. */

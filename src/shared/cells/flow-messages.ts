@@ -1,9 +1,15 @@
 import { Reader } from '../bytes/reader.ts';
+import { write16 } from '../bytes/unchecked.ts';
 import { Writer } from '../bytes/writer.ts';
 import { PeerError } from '../errors.ts';
 
 export function encodeSendme(tag: Buffer): Buffer {
-  return new Writer().u8(1).sized16(tag).finish();
+  // Not with a Writer, since there is one for every 31 cells. The version, and a length of two bytes.
+  const body = Buffer.allocUnsafe(3 + tag.length);
+  body[0] = 1;
+  write16(body, 1, tag.length);
+  for (let at = 0; at < tag.length; at++) body[3 + at] = tag[at] as number;
+  return body;
 }
 
 /** The tag of a circuit SENDME; undefined for version 0, which has none. */

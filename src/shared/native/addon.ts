@@ -1,5 +1,4 @@
 import { createRequire } from 'node:module';
-import { ownedCopy } from '../bytes/encoding.ts';
 import type { HandshakeCalls } from './handshake-calls.ts';
 import type { CipherKind, HopCipher, Kernel } from './kernel.ts';
 import { CGO_TAG_BYTES, KEY_STREAM_BYTES, TOR1_TAG_BYTES } from './sizes.ts';
@@ -26,7 +25,7 @@ interface Calls {
   detachSlab(index: number): void;
   copyIn(slot: number, at: number, from: number, length: number, source: Uint8Array): void;
   copyFromInbox(slot: number, at: number, from: number, length: number): void;
-  copyOut(slot: number, at: number, to: number, length: number, target: Uint8Array): void;
+  copyOut(parts: Int32Array, count: number, target: Uint8Array, to: number): void;
   gather(slots: Int32Array, count: number, cellBytes: number, target: Uint8Array): void;
   /** The length of the keys says which cipher it is. */
   createCipher(keys: Uint8Array, isRelay: boolean): number;
@@ -68,8 +67,8 @@ export class NativeKernel implements Kernel {
     else this.#calls.copyIn(slot, at, from, length, source);
   }
 
-  copyOut(slot: number, at: number, target: Buffer, to: number, length: number): void {
-    this.#calls.copyOut(slot, at, to, length, target);
+  copyOut(parts: Int32Array, count: number, target: Buffer, to: number): void {
+    this.#calls.copyOut(parts, count, target, to);
   }
 
   gather(slots: Int32Array, count: number, cellBytes: number, target: Buffer): void {
@@ -124,6 +123,10 @@ class NativeCipher implements HopCipher {
 
   #tag(read: Calls['openedTag']): Buffer {
     read(this.#handle);
-    return ownedCopy(this.#calls.tag.subarray(0, this.#tagBytes));
+    const { tag } = this.#calls;
+    const copy = Buffer.alloc(this.#tagBytes);
+    // Cheaper than making a view to copy from.
+    for (let at = 0; at < copy.length; at++) copy[at] = tag[at] as number;
+    return copy;
   }
 }

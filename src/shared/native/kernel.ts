@@ -29,7 +29,8 @@ export interface Kernel {
   detachSlab(index: number): void;
   /** Copies `length` bytes into a slot, `at` bytes from the slot's start. */
   copyIn(slot: number, at: number, source: Buffer, from: number, length: number): void;
-  copyOut(slot: number, at: number, target: Buffer, to: number, length: number): void;
+  /** Copies the first `count` parts end to end, from `to` on. A part is three numbers: a slot, `at` and a length. */
+  copyOut(parts: Int32Array, count: number, target: Buffer, to: number): void;
   /** Copies the last `cellBytes` (514, or 512 on link 3) of the first `count` slots' cells, end to end. */
   gather(slots: Int32Array, count: number, cellBytes: number, target: Buffer): void;
   /**

@@ -38,8 +38,14 @@ class PortableKernel implements Kernel {
     this.#within(slot, at, length).set(partOf(source, from, length));
   }
 
-  copyOut(slot: number, at: number, target: Buffer, to: number, length: number): void {
-    partOf(target, to, length).set(this.#within(slot, at, length));
+  copyOut(parts: Int32Array, count: number, target: Buffer, to: number): void {
+    checkWhole(count, Math.floor(parts.length / 3));
+    checkWhole(to, target.length);
+    for (let index = 0; index < count; index++) {
+      const [slot = 0, at = 0, length = 0] = parts.subarray(3 * index);
+      partOf(target, to, length).set(this.#within(slot, at, length));
+      to += length;
+    }
   }
 
   gather(slots: Int32Array, count: number, cellBytes: number, target: Buffer): void {

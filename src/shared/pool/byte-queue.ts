@@ -46,15 +46,24 @@ export class ByteQueue {
   /** Moves up to `limit` bytes to the start of `target`, and returns how many. */
   take(target: Buffer, limit: number): number {
     const total = Math.min(limit, this.#length);
+    const { parts, kernel } = this.#pool;
     for (let done = 0; done < total; ) {
-      const head = this.#slots.head;
-      const start = this.#field(head, START_AT);
-      const held = this.#field(head, END_AT) - start;
-      const count = Math.min(held, total - done);
-      this.#pool.kernel.copyOut(head, start, target, done, count);
-      if (count === held) this.#pool.release(this.#slots.shift());
-      else this.#setField(head, START_AT, start + count);
-      done += count;
+      const to = done;
+      let filled = 0;
+      for (; done < total && filled < parts.length; filled += 3) {
+        const head = this.#slots.head;
+        const start = this.#field(head, START_AT);
+        const held = this.#field(head, END_AT) - start;
+        const count = Math.min(held, total - done);
+        parts[filled] = head;
+        parts[filled + 1] = start;
+        parts[filled + 2] = count;
+        // A released slot keeps its bytes until it is next allocated, which is after the copy.
+        if (count === held) this.#pool.release(this.#slots.shift());
+        else this.#setField(head, START_AT, start + count);
+        done += count;
+      }
+      kernel.copyOut(parts, filled / 3, target, to);
     }
     this.#length -= total;
     return total;

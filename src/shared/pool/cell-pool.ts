@@ -48,6 +48,8 @@ class Slab {
  */
 export class CellPool {
   readonly kernel: Kernel;
+  /** Room for the parts of one `copyOut`, to be filled just before it: enough for a full write of DATA cells. */
+  readonly parts = new Int32Array(3 * 144);
   readonly #slabs: (Slab | undefined)[] = [];
   /** Filling the lowest slab first lets the higher ones empty, so that they can be given back. */
   #lowestWithRoom = 0;

@@ -43,36 +43,59 @@ static inline void fetch_ahead(const uint8_t *slot) {
   for (size_t at = 0; at < SLOT_BYTES; at += CACHE_LINE_BYTES) __builtin_prefetch((const void *)(ahead + at), 1);
 }
 
-// The arguments are a slot, an offset in it, an offset in `other`, and a length.
-static inline napi_value copy(const call *self, span other, bool is_inward) {
+// The arguments are a slot, an offset in it, an offset in `source`, and a length.
+static inline napi_value copy(const call *self, span source) {
   uint8_t *slot;
-  size_t at, other_at, length;
+  size_t at, from, length;
   if (!slot_argument(self, 0, &slot) || !whole_argument(self, 1, SLOT_GUARD_AT, &at) ||
-      !whole_argument(self, 2, other.length, &other_at) || !whole_argument(self, 3, SLOT_GUARD_AT - at, &length)) {
+      !whole_argument(self, 2, source.length, &from) || !whole_argument(self, 3, SLOT_GUARD_AT - at, &length)) {
     return NULL;
   }
-  if (is_inward) fetch_ahead(slot);
-  if (length > other.length - other_at) refuse(self, "argument out of range");
-  else if (length > 0 && is_inward) memmove(slot + at, other.bytes + other_at, length);
-  else if (length > 0) memmove(other.bytes + other_at, slot + at, length);
+  fetch_ahead(slot);
+  if (length > source.length - from) refuse(self, "argument out of range");
+  else if (length > 0) memmove(slot + at, source.bytes + from, length);
   return NULL;
 }
 
 static napi_value copy_from_inbox(napi_env env, napi_callback_info info) {
   call self;
   begin_call(&self, env, info, 4);
-  return copy(&self, (span){((kernel *)self.data)->inbox, INBOX_BYTES}, true);
+  return copy(&self, (span){((kernel *)self.data)->inbox, INBOX_BYTES});
 }
 
-static napi_value copy_with_buffer(napi_env env, napi_callback_info info, bool is_inward) {
+static napi_value copy_in(napi_env env, napi_callback_info info) {
   call self;
-  span other;
+  span source;
   begin_call(&self, env, info, 5);
-  return bytes_argument(&self, 4, &other) ? copy(&self, other, is_inward) : NULL;
+  return bytes_argument(&self, 4, &source) ? copy(&self, source) : NULL;
 }
 
-static napi_value copy_in(napi_env env, napi_callback_info info) { return copy_with_buffer(env, info, true); }
-static napi_value copy_out(napi_env env, napi_callback_info info) { return copy_with_buffer(env, info, false); }
+typedef struct {
+  uint32_t slot, at, length;
+} part;
+
+static napi_value copy_out(napi_env env, napi_callback_info info) {
+  call self;
+  span parts, target;
+  size_t count, to;
+  begin_call(&self, env, info, 4);
+  if (!array_argument(&self, 0, napi_int32_array, &parts) || !whole_argument(&self, 1, parts.length / 3, &count) ||
+      !bytes_argument(&self, 2, &target) || !whole_argument(&self, 3, target.length, &to)) {
+    return NULL;
+  }
+  for (size_t index = 0; index < count; index++) {
+    part next = ((part *)parts.bytes)[index];
+    uint8_t *slot;
+    if (!find_slot(&self, next.slot, &slot)) break;
+    if (next.at > SLOT_GUARD_AT || next.length > SLOT_GUARD_AT - next.at || next.length > target.length - to) {
+      refuse(&self, "argument out of range");
+      break;
+    }
+    if (next.length > 0) memmove(target.bytes + to, slot + next.at, next.length);
+    to += next.length;
+  }
+  return NULL;
+}
 
 static napi_value gather(napi_env env, napi_callback_info info) {
   call self;
