@@ -92,9 +92,9 @@ export class Scheduler implements QueueHome {
       this.#makePending(queue);
       this.#runSoon();
     } else if (!queue.isGathering) {
-      queue.isGathering = true;
-      this.#gathering.push(queue);
-      this.#setTimer();
+      // A client's answers to a read are mostly SENDMEs. Holding them would cost a wake-up, and gather nothing.
+      if (this.#isInBatch && !this.#deps.isRelay) this.#makePending(queue);
+      else this.#gather(queue);
     }
   }
 
@@ -147,6 +147,12 @@ export class Scheduler implements QueueHome {
   /** A channel is written at most once an interval, so a quiet one need not wait, and a busy one's cells gather. */
   #hasRested(queue: ChannelQueue): boolean {
     return !queue.isGathering && this.clock.monotonicMs() - queue.limitMeasuredMs >= this.#policy.intervalMs;
+  }
+
+  #gather(queue: ChannelQueue): void {
+    queue.isGathering = true;
+    this.#gathering.push(queue);
+    this.#setTimer();
   }
 
   #makePending(queue: ChannelQueue): void {

@@ -12,6 +12,8 @@ import { cpuMeasures, cpuValues, PAUSE, type Workload } from './workload.ts';
 
 const CIRCUITS = 16;
 const CLIENT_STREAMS = 4;
+/** Of 64 MiB each. V8's compiler is still at work in the third. */
+const CLIENT_ROUNDS = { warmUp: 4, measured: 2 };
 const MIB = 2 ** 20;
 const GIB = 2 ** 30;
 const BYTES_PER_CIRCUIT = 16 * MIB;
@@ -85,10 +87,10 @@ export const CLIENT: Workload = {
       const fetchAll = (): Promise<unknown> =>
         many(CLIENT_STREAMS, CLIENT_STREAMS, async () => download(await client.dial(server), bytes));
       // Each sample is a new process, so it warms up here.
-      await fetchAll();
-      const cost = await costOf(client, fetchAll);
+      await many(CLIENT_ROUNDS.warmUp, 1, fetchAll);
+      const cost = await costOf(client, () => many(CLIENT_ROUNDS.measured, 1, fetchAll));
       await client.daemon.stop();
-      return { bootstrap, ...cpuValues(cost.cpu, (CLIENT_STREAMS * bytes) / GIB) };
+      return { bootstrap, ...cpuValues(cost.cpu, (CLIENT_ROUNDS.measured * CLIENT_STREAMS * bytes) / GIB) };
     };
   },
 };
