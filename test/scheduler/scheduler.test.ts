@@ -55,6 +55,22 @@ function setUp({ torrc = '', clock = new VirtualClock(), native } = {}) {
   return { ...core, options, figures, writes, channel };
 }
 
+test.each([
+  ['a relay', '', 1],
+  ['a client', 'ORPort 0', 2],
+])('what %s queues in answer to two reads in one interval', (_, orPort, writesAtOnce) => {
+  const { channel, clock, writes, scheduler, options } = setUp();
+  if (orPort) options.set(parseOptions(orPort));
+  const { queue } = channel();
+  for (let reads = 0; reads < 2; reads++) {
+    scheduler.batch(() => queue(1, 1));
+    clock.advance(0);
+  }
+  expect(writes).toHaveLength(writesAtOnce);
+  clock.advance(5);
+  expect(writes).toEqual([[1], [1]]);
+});
+
 describe('priority', () => {
   test('a quiet circuit goes before a busy one, and equals take turns', () => {
     const { channel, clock, writes } = setUp();
