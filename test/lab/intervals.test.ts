@@ -87,10 +87,10 @@ test('sampling until a precision reaches it, and does not find differences that 
 });
 
 test('sampling stops at its repeats, or at its time, and says if that was short of the precision', () => {
-  const figures = [figureOf([10, 20, 10], [10, 10, 10])];
+  const figures = [figureOf([10, 12, 10], [10, 10, 10])];
   const timed = { ...method, repeats: 3, seconds: 60 };
   expect([2, 3].map((rounds) => isEnough({ ...method, repeats: 3 }, rounds, 0, figures))).toEqual([false, true]);
   expect([59, 60].map((seconds) => isEnough(timed, 50, seconds, figures))).toEqual([false, true]);
   expect(shortfall('ntor', timed, figures)).toEqual([]);
-  expect(shortfall('ntor', { ...timed, precision: 0.05 }, figures)[0]).toMatch(/at ±170.2%, short of ±5%/);
+  expect(shortfall('ntor', { ...timed, precision: 0.05 }, figures)[0]).toMatch(/at ±29.9%, short of ±5%/);
 });

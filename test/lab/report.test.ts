@@ -196,6 +196,12 @@ test('names stay text in every file, and programs that were not run are in none'
   expect(formatTable(header, rows)).toContain("it's a \\| b & c");
 });
 
+test('a relay that closed the quiet circuit has no figure for its waits', () => {
+  const closed = { ...trial('b', 90), quiet: { longestSeconds: 0.001, medianSeconds: 0.001, failure: 'ended' } };
+  const figures = figuresOf([trial('a', 90), closed, trial('a', 90), trial('b', 90)], runOf(['a', 'b']));
+  expect(figures.map(({ contenders }) => Object.keys(contenders).join())).toEqual(['a,b', 'a,b', 'a', 'a']);
+});
+
 test('a second run sets the first aside, and says so, even if both are under way', () => {
   const path = scratch();
   const said = [];

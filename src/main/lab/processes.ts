@@ -1,5 +1,6 @@
 import type { ChildProcess } from 'node:child_process';
-import { existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { codeOf } from '../../shared/errors.ts';
 
 // Trees of processes, as Linux's /proc shows them.
 
@@ -48,7 +49,7 @@ export function signalGroup({ pid }: ChildProcess, signal: NodeJS.Signals): void
   }
 }
 
-/** Whether the process holds the socket that listens on this IPv4 port. */
+/** Whether, as far as we may look, the process holds the socket that listens on this IPv4 port. */
 export function listensOn(pid: number, port: number): boolean {
   const suffix = `:${port.toString(16).toUpperCase().padStart(4, '0')}`;
   const sockets = readFileSync('/proc/net/tcp', 'latin1')
@@ -63,5 +64,10 @@ export function listensOn(pid: number, port: number): boolean {
       return '';
     }
   };
-  return existsSync(`/proc/${pid}`) && readdirSync(`/proc/${pid}/fd`).some((fd) => sockets.includes(linkOf(fd)));
+  try {
+    return readdirSync(`/proc/${pid}/fd`).some((fd) => sockets.includes(linkOf(fd)));
+  } catch (error) {
+    // tor hides its descriptors from all but root, and a script that starts it does not.
+    return codeOf(error) === 'EACCES';
+  }
 }

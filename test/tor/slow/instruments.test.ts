@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { requireTorProgram } from '../../../src/main/lab/programs.ts';
 import { ramson, scratch } from '../../config/helpers.ts';
 import { describeWithTor } from '../../support/tor.ts';
@@ -9,12 +9,14 @@ import { describeWithTor } from '../../support/tor.ts';
 // The proofs of `ramson bench` and `ramson stress`, on real processes. test/lab/ has them on made-up samples.
 
 const MIB = 2 ** 20;
+vi.setConfig({ testTimeout: 900_000 });
 
 function measure(command, args) {
   const path = scratch();
   const { status, stdout, stderr } = ramson([command, ...args, '--out', path()]);
   const file = path(`${command}.json`);
   const json = JSON.parse(readFileSync(file, 'utf8'));
+  console.log(stdout);
   expect(json.failures, stderr).toEqual([]);
   const figure = (name) => (json.figures ?? json.results).find(({ measure }) => measure === name);
   return { status, stdout, file, json, figure };

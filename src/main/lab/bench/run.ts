@@ -167,7 +167,9 @@ class Rounds {
       try {
         taken.set(contender, { values: await within(this.#limitMs, 'a sample', sampler(contender)), host: hostUse() });
       } catch (error) {
-        await this.#drop(contender, error);
+        // A refused connection says less than the end of the relay that caused it.
+        const ended = this.#lab?.daemons.find(({ name, isRunning }) => name === contender.nickname && !isRunning);
+        await this.#drop(contender, ended?.failure(`ended (${await ended.exited})`) ?? error);
       }
     }
     return taken;

@@ -34,7 +34,7 @@ export function shortfall(workload: string, sampling: Sampling, figures: readonl
   const reached = imprecision(figures, sampling.confidence);
   if (sampling.precision === undefined || reached <= sampling.precision) return [];
   const percent = (share: number): string => `${Number((100 * share).toFixed(1))}%`;
-  const state = Number.isFinite(reached) ? `at ±${percent(reached)}` : 'with one sample';
+  const state = reached <= 1 ? `at ±${percent(reached)}` : 'beyond ±100%';
   return [
     `${workload}: sampling ended ${state}, short of ±${percent(sampling.precision)}. A longer --time may reach it.`,
   ];

@@ -48,6 +48,8 @@ export function figuresOf(results: readonly Result[], method: Method): Figure[] 
 /** The results must be in the order of their rounds. */
 export function seriesOfStress(results: readonly Json[]): Series[] {
   const found = new Map<string, Series>();
+  /** A circuit that was closed has short waits, which are no merit. */
+  const spoilt = new Set<string>();
   for (const result of results) {
     const field = (...path: string[]): number => [fieldAt(result, ...path)].find(isNumber) ?? Number.NaN;
     const [scenario, program] = [textIn(result, 'scenario'), textIn(result, 'program')];
@@ -56,10 +58,11 @@ export function seriesOfStress(results: readonly Json[]): Series[] {
     for (const { measure, basis, read } of GAUGES) {
       if (!isNumber(read(field))) continue;
       const key = JSON.stringify([workload, measure, program]);
+      if (basis === 'clock' && fieldAt(result, 'quiet', 'failure')) spoilt.add(key);
       const before = found.get(key);
       const doubt = before?.doubt ?? doubtAt(result, 'doubts', basis === 'size' ? 'sizes' : 'waits');
       found.set(key, { workload, measure, program, samples: [...(before?.samples ?? []), read(field)], doubt });
     }
   }
-  return [...found.values()];
+  return [...found].flatMap(([key, series]) => (spoilt.has(key) ? [] : series));
 }
