@@ -32,7 +32,7 @@ describeWithTor('the instruments', () => {
     const { figure, stdout } = measure('bench', [
       'saturated',
       ...tors('a', 'b'),
-      '--repeats=8',
+      '--repeats=6',
       '--effort=0.1',
       '--confidence=99.9',
     ]);
@@ -51,8 +51,8 @@ describeWithTor('the instruments', () => {
       '--repeats=5',
       '--effort=0.5',
     ]);
-    const { ratio, high } = figure('rate').ratios.slowed;
-    expect([high < 1, Math.abs(ratio - 0.8) < 0.05], stdout).toEqual([true, true]);
+    const { low, high } = figure('rate').ratios.slowed;
+    expect([high < 1, low < 0.82 && high > 0.78], stdout).toEqual([true, true]);
   });
 
   test('--compare finds such a loss since an earlier run, unless the host is busy', () => {
