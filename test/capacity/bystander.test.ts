@@ -146,6 +146,21 @@ simTest('a link that closes while its cells wait leaves nothing behind', async (
   expect([served, guard.memory.accounts.links.bytes]).toEqual([40, 0]);
 });
 
+simTest('cells that waited for their turn are handled before the end that came after them', async (world) => {
+  const [guard] = world.relays;
+  const links = openLinks(world, guard, 3, GREEDY);
+  const now = world.clock.monotonicMs.bind(world.clock);
+  let served = 0;
+  world.clock.monotonicMs = () => now() + served;
+  guard.defences.admitCreate = () => ++served < 0;
+  for (const link of links) {
+    link.create(31);
+    link.destroy();
+  }
+  await world.run(50);
+  expect([served, guard.channels.size]).toEqual([93, 0]);
+});
+
 simTest('the circuits of a lost link are closed some hundreds in each turn', async (world) => {
   const [guard] = world.relays;
   const [link] = openLinks(world, guard, 1, GREEDY, { circuits: 2000 });
@@ -199,6 +214,7 @@ simTest(
   async (world) => {
     const PORTS = 40;
     const connect = world.exit.outbound.connect;
+    world.exit.outbound.sourcePortCount = PORTS;
     world.exit.outbound.connect = (to) => {
       const taken = world.sockets.filter((socket) => !socket.destroyed && socket.hasPort).length;
       world.connectError = taken < PORTS ? null : 'EADDRNOTAVAIL';
@@ -213,6 +229,11 @@ simTest(
     const few = open(modest, 5);
     await world.run(100);
     many.push(...open(greedy, 10));
+    await world.run(100);
+    expect([alive(many), alive(few)]).toEqual([PORTS - 5, 5]);
+    // The range is wider now, and the rest of it is taken by connections that have closed.
+    world.exit.outbound.sourcePortCount = 2 * PORTS;
+    few.push(...open(modest, 5));
     await world.run(100);
     expect([alive(many), alive(few)]).toEqual([PORTS - 5, 5]);
   },

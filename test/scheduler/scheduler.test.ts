@@ -145,7 +145,10 @@ describe('priority', () => {
     clock.advance(150);
     expect(lane.length).toBeLessThan(300);
     writes.length = 0;
-    clock.advance(2000);
+    for (let step = 0; step < 20; step++) {
+      channel().queue(5000, 1);
+      clock.advance(100);
+    }
     expect(writes.flat().filter((id) => id === 1).length / writes.flat().length).toBeCloseTo(0.5, 1);
   });
 

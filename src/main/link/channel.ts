@@ -31,7 +31,7 @@ export const Usage = { NONE: 0, FULL_CIRCUITS: 1, USER_TRAFFIC: 2 } as const;
  */
 const FEW_DESTROYS = { assured: 1024, others: 8 };
 
-const LONG_READ_BYTES = 8192;
+const LONG_READ_BYTES = 4096;
 /** 10 µs for a cell: several times what relaying one takes. */
 const CHEAP_MS_PER_BYTE = 0.01 / 514;
 /** Any read can take this long, if its link's state has left the caches. */
@@ -83,6 +83,8 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   readonly #framer: Framer;
   #handshake: LinkHandshake | undefined;
   #table: LaneTable | undefined;
+  /** The connection's end, while cells that came before it wait for their turn. */
+  #ending: Error | undefined;
 
   constructor(home: ChannelHome, transport: Transport, remote: Endpoint, role: HandshakeRole, meter: Meter) {
     this.#home = home;
@@ -229,6 +231,10 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   }
 
   readAgain(): void {
+    if (this.#ending) {
+      this.close(this.#ending);
+      return;
+    }
     this.#transport.resume();
     if (!this.#transport.readsInTurns) this.#pauseIfOutOfTokens();
   }
@@ -238,7 +244,8 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   }
 
   failed(error: Error): void {
-    this.close(error);
+    if (this.#home.turns.has(this)) this.#ending ??= error;
+    else this.close(error);
   }
 
   faulted(error: unknown): void {

@@ -78,6 +78,8 @@ export class Lane extends CellQueue implements HeapItem {
   close(destroyReason?: number): void {
     const home = this.#home;
     this.#home = undefined;
+    // Its owner may not hear of this until a later turn, and must not choose it for data meanwhile.
+    this.isBlocked = true;
     this.clear();
     home?.removeLane(this, destroyReason);
   }

@@ -53,7 +53,7 @@ export function createRelayTraffic(deps: RelayTrafficDeps) {
   };
   const exit = new Exit({
     ...core,
-    outbound: { connect },
+    outbound: { connect, sourcePortCount: core.outbound.sourcePortCount },
     defences,
     resolver,
     isClosing,

@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { PeerError } from '../../shared/errors.ts';
 import type { System } from '../../shared/native/system.ts';
@@ -19,6 +20,9 @@ type Settings = RouteOptions &
     | 'ConstrainedSockets'
     | 'ConstrainedSockSize'
   >;
+
+/** Linux's default. */
+const USUAL_SOURCE_PORTS = 28_232;
 
 export type Purpose = 'or' | 'dir' | 'exit';
 
@@ -54,6 +58,8 @@ export class Outbound {
   readonly rerouted = new Signal();
   /** Until it is set, whatever needs a proxy or a transport fails. */
   openDetour: ((request: DetourRequest) => Promise<void>) | undefined;
+  /** How many connections there can be to one address and port. */
+  readonly sourcePortCount = readSourcePortCount();
   readonly #deps: OutboundDeps;
   /** The open connections to DirPorts, and where each leads. */
   readonly #toDirPorts = new Map<Socket, Endpoint>();
@@ -153,6 +159,15 @@ export class Outbound {
 /** Node ends a dial's error with the address, which would carry a bridge's into the log. */
 function dropAddress(error: NodeJS.ErrnoException): void {
   if (error.syscall === 'connect') error.message = `connect ${error.code}`;
+}
+
+function readSourcePortCount(): number {
+  try {
+    const [first = 0, last = 0] = readFileSync('/proc/sys/net/ipv4/ip_local_port_range', 'latin1').split(/\s+/);
+    return Number(last) - Number(first) + 1;
+  } catch {
+    return USUAL_SOURCE_PORTS;
+  }
 }
 
 function perFamily(): Record<4 | 6, { created: number; open: number }> {

@@ -8,30 +8,38 @@ const PATIENCE_MS = 100;
  * circuit has the best priority, so a peer with thousands of them could otherwise stop every other link.
  */
 export class StarvedChannels {
-  /** In the order of their turns, each with the time since which it has had cells waiting. */
-  readonly #sinceMs = new Map<ChannelQueue, number>();
+  /** Oldest first, each with the time since which it has had cells waiting. */
+  readonly #patient = new Map<ChannelQueue, number>();
+  /** In the order of their turns. */
+  readonly #starved = new Set<ChannelQueue>();
   #hasNextCell = false;
 
   get size(): number {
-    return this.#sinceMs.size;
+    return this.#patient.size + this.#starved.size;
   }
 
   add(queue: ChannelQueue, nowMs: number): void {
-    if (!this.#sinceMs.has(queue)) this.#sinceMs.set(queue, nowMs);
+    if (!this.#patient.has(queue) && !this.#starved.has(queue)) this.#patient.set(queue, nowMs);
   }
 
   delete(queue: ChannelQueue): void {
-    this.#sinceMs.delete(queue);
+    this.#patient.delete(queue);
+    this.#starved.delete(queue);
   }
 
   /** The pending channel to take the next cell from: one of these, or else the `best` by priority. */
   choose(best: ChannelQueue, nowMs: number): ChannelQueue {
-    const [next] = this.#hasNextCell ? this.#sinceMs : [];
-    if (!next || nowMs - next[1] < PATIENCE_MS) return best;
-    const [queue] = next;
-    if (queue.heapIndex !== NOT_IN_HEAP) return queue;
+    if (!this.#hasNextCell) return best;
+    for (const [queue, sinceMs] of this.#patient) {
+      if (nowMs - sinceMs < PATIENCE_MS) break;
+      this.#patient.delete(queue);
+      this.#starved.add(queue);
+    }
+    const [next] = this.#starved;
+    if (!next) return best;
+    if (next.heapIndex !== NOT_IN_HEAP) return next;
     // One that waits for anything but bandwidth would hold up the others.
-    if (!queue.isHeld) this.#sendToBack(queue);
+    if (!next.isHeld) this.#sendToBack(next);
     return best;
   }
 
@@ -41,8 +49,7 @@ export class StarvedChannels {
   }
 
   #sendToBack(queue: ChannelQueue): void {
-    const sinceMs = this.#sinceMs.get(queue);
-    this.#sinceMs.delete(queue);
-    if (sinceMs !== undefined && queue.hasCells) this.#sinceMs.set(queue, sinceMs);
+    if (!queue.hasCells) this.delete(queue);
+    else if (this.#starved.delete(queue)) this.#starved.add(queue);
   }
 }

@@ -35,7 +35,7 @@ export interface ConnectorDeps {
   readonly log: Log;
   readonly params: NetworkParams;
   readonly options: Live<Pick<Options, 'IPv6Exit'>>;
-  readonly outbound: Pick<Outbound, 'connect'>;
+  readonly outbound: Pick<Outbound, 'connect' | 'sourcePortCount'>;
   readonly bandwidth: Pick<Bandwidth, 'meter'>;
   readonly resolver: Resolver;
   policy(): Policy;
@@ -103,9 +103,12 @@ export class Connector {
   /** Making a socket is dear, so peers and circuits take turns at it. */
   #dialInTurn(dial: Dial): Promise<void> {
     const { stream, origin } = dial;
-    stream.onEnded = () => this.#turns.cancel(stream);
+    this.#dials.add(dial);
+    stream.onEnded = () => {
+      this.#dials.delete(dial);
+      this.#turns.cancel(stream);
+    };
     return this.#turns.run(stream, [origin.peer, origin.circuit], () => {
-      this.#dials.add(dial);
       this.#ports.add(dial);
       const timer = this.#deps.clock.after(CONNECT_TIMEOUT_MS, () => stream.abort(EndReason.TIMEOUT));
       stream.onEnded = () => {
@@ -140,7 +143,9 @@ export class Connector {
   }
 
   #freePortFor(newcomer: Dial): boolean {
-    const payer = newcomer.stream.ended ? undefined : this.#ports.payerFor(newcomer);
+    const payer = newcomer.stream.ended
+      ? undefined
+      : this.#ports.payerFor(newcomer, this.#deps.outbound.sourcePortCount);
     if (!payer) return false;
     // After a plain close the port would stay taken for a minute more.
     if (payer.stream.isConnected && !payer.socket?.destroyed) payer.socket?.resetAndDestroy();

@@ -3,8 +3,11 @@ import { Shares } from '../../../shared/util/shares.ts';
 import { StringMap } from '../../../shared/util/string-map.ts';
 import type { Origin } from '../dns/exit-resolver.ts';
 
-/** With no more connections than this to a destination, its ports are taken by something else, and nobody pays. */
-const MODEST = 25;
+/**
+ * Nobody pays unless open connections hold this much of the range. Closed ones keep their ports for a minute, and a
+ * peer that used those up could otherwise have everyone's connections reset while it seemed to hold none.
+ */
+const HELD_FRACTION = 0.9;
 
 interface Dial {
   readonly to: Endpoint;
@@ -30,10 +33,10 @@ export class SourcePorts<Holder extends Dial> {
   }
 
   /** Who gives up a port for one that was added and found none: the oldest of a peer or circuit that has more. */
-  payerFor(newcomer: Holder): Holder | undefined {
+  payerFor(newcomer: Holder, portCount: number): Holder | undefined {
     const key = formatEndpoint(newcomer.to);
     const holders = this.#byDestination.get(key);
-    if (!holders || holders.size <= MODEST) return undefined;
+    if (!holders || holders.size <= portCount * HELD_FRACTION) return undefined;
     if (holders instanceof Shares) return holders.payerFor(newcomer, 'oldest');
     const ranked = new Shares<Holder>();
     for (const holder of holders) ranked.add(holder, ownersOf(holder));
