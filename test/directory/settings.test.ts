@@ -12,7 +12,7 @@ const settingsOf = (torrc, publicNetwork = false) => dirSettings(parseOptions(to
 const counts = ({ authorities, fallbacks }) => [authorities.length, fallbacks.length];
 
 test('the built-in servers are known only with --public-network, and only where the torrc names none', () => {
-  expect(() => settingsOf('')).toThrow(/DirAuthority.*--public-network/);
+  expect(() => settingsOf('')).toThrow(/DirAuthority.*publicNetwork: true/);
   expect(counts(settingsOf('DisableNetwork 1'))).toEqual([0, 0]);
   expect(counts(settingsOf('', true))).toEqual([10, 200]);
   expect(counts(settingsOf('PublicNetwork 1'))).toEqual([10, 200]);
