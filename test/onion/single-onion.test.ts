@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { openServiceDirectory } from '../../src/main/onion/service/service-directory.ts';
 import { configure, scratch } from '../config/helpers.ts';
@@ -58,6 +58,14 @@ describe('circuits', () => {
 
 describe('keys', () => {
   const service = (path) => `HiddenServiceDir ${path}\nHiddenServicePort 80\n`;
+
+  test.each(['hs_ed25519_public_key', 'hostname'])('a folder with only %s is refused, and left unmarked', (kept) => {
+    const path = scratch({})('service');
+    openServiceDirectory(path, false, recordingLog());
+    for (const name of readdirSync(path)) if (name !== kept) rmSync(`${path}/${name}`, { recursive: true });
+    expect(() => openServiceDirectory(path, false, recordingLog(), true)).toThrow("may be an anonymous service's");
+    expect(readdirSync(path)).toEqual([kept]);
+  });
   const open = (path, isSingleHop) => openServiceDirectory(path, false, recordingLog(), isSingleHop).key.publicKey;
 
   test("an anonymous service's are refused, and left as they were, until the operator marks them", () => {

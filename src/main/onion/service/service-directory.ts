@@ -11,7 +11,7 @@ import { makePrivateDirectory } from '../../runtime/data-directory.ts';
 import { replaceFileSync } from '../../runtime/files.ts';
 import type { Log } from '../../runtime/log.ts';
 import { readKeyFolder } from '../key-folder.ts';
-import { checkAnonymity, markNonAnonymous, SECRET_KEY_FILE } from './non-anonymous.ts';
+import { checkAnonymity, HOSTNAME_FILE, markNonAnonymous, PUBLIC_KEY_FILE, SECRET_KEY_FILE } from './non-anonymous.ts';
 
 const SECRET_LABEL = 'ed25519v1-secret: type0';
 const PUBLIC_LABEL = 'ed25519v1-public: type0';
@@ -34,7 +34,7 @@ export function openServiceDirectory(
     if (isSingleHop) markNonAnonymous(path);
     const key = loadIdentity(path);
     const hostname = `${onionAddress(key.publicKey)}.onion\n`;
-    replaceFileSync(join(path, 'hostname'), hostname, isGroupReadable ? 0o640 : 0o600);
+    replaceFileSync(join(path, HOSTNAME_FILE), hostname, isGroupReadable ? 0o640 : 0o600);
     return { key, clients: loadClients(join(path, 'authorized_clients'), log) };
   } catch (error) {
     if (error instanceof OperatorError) throw error;
@@ -53,7 +53,7 @@ export function toIdentityKey(secret: Buffer, source: string): ExpandedKey {
 
 function loadIdentity(folder: string): ExpandedKey {
   const secretPath = join(folder, SECRET_KEY_FILE);
-  const publicPath = join(folder, 'hs_ed25519_public_key');
+  const publicPath = join(folder, PUBLIC_KEY_FILE);
   const storedSecret = readTagged(secretPath, SECRET_LABEL, EXPANDED_KEY_BYTES);
   const storedPublic = readTagged(publicPath, PUBLIC_LABEL, ED25519_KEY_BYTES);
   if (storedPublic && !storedSecret) {
