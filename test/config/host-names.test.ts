@@ -69,3 +69,17 @@ test('while a name fails, a reload changes nothing, and other options can still 
   await configuration.set([{ name: 'DNSPort', value: 'six.test:53' }], 'clear');
   expect(options.current).toMatchObject({ SocksPort: [{ host: '127.0.0.5', port: 9050 }], DNSPort: [{ host: '::1' }] });
 });
+
+test.each([
+  'SocksPort a.onion:9050',
+  'Socks5Proxy a.ONION:1080',
+  'TCPProxy haproxy www.a.onion.:1',
+  'ClientTransportPlugin a socks5 a.onion:1',
+  'HiddenServiceDir /a\nHiddenServicePort 80 a.onion:80',
+])('%j is refused with no look-up', async (text) => {
+  const asked = [];
+  const lookUp = async (name) => asked.push(name) && [{ address: '127.0.0.1' }];
+  const torrc = { name: 'torrc', bytes: Buffer.from(text) };
+  await expect(Configuration.open({ torrc }, recordingLog(), lookUp)).rejects.toThrow('.onion address cannot be used');
+  expect(asked).toEqual([]);
+});

@@ -63,6 +63,8 @@ async function resolve(line: string, pattern: RegExp, lookUp: LookUp): Promise<s
   const [, before, name = '', after] = pattern.exec(line) ?? [];
   // The system would read a mistyped 192.168.1 as 192.168.0.1.
   if (!/[a-z]/i.test(name) || name === 'unix' || name.toLowerCase() === 'localhost') return undefined;
+  // RFC 7686: the query would tell the name servers which onion service we want.
+  if (/\.onion\.*$/i.test(name)) badValue('a .onion address cannot be used here, since it is not reached through Tor');
   const found = await lookUp(name).catch((error) => badValue(`cannot look up "${name}": ${causeOf(error)}`));
   const addresses = found.flatMap(({ address }) => parseIp(address) ?? []);
   const ip = addresses.find((address) => !isIpv6(address)) ?? addresses[0] ?? badValue(`"${name}" has no address`);
