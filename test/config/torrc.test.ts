@@ -20,10 +20,13 @@ describeWithOutsideData("operators' files", () => {
     for (const name of names) {
       const expected = readOutside(`torrc/${name.replace(/torrc$/, 'expected')}`).toString();
       if (expected.startsWith('accept')) expect(`accept\n${fromFile(name).text()}`, name).toBe(expected);
-      else expect(() => fromFile(name), name).toThrow(/Unknown option '\w+'/.exec(expected)[0]);
+      else expect(() => fromFile(name), name).toThrow(unknownOptionIn(expected));
     }
   });
 });
+
+/** Unlike tor, we leave out a fingerprint, which may be a bridge's. */
+const unknownOptionIn = (said) => /Unknown option '\w+'/.exec(said)[0].replace(/ '[0-9A-F]{40}'/, '.');
 
 describe('values', () => {
   test('sizes are in bytes, intervals in seconds, and Msec intervals in milliseconds', () => {
@@ -178,6 +181,14 @@ describe('messages', () => {
     ['ORPort 1\nRelayBandwidthRate 100 KBits', 'line 2: RelayBandwidthRate: 12800 bytes a second is too little'],
     ['ORPort 192.168.1:443', '"192.168.1" is not an IP address'],
     ['obfs4 192.0.2.1:443 cert=a', 'If this is a bridge, start the line with Bridge.'],
+    ['Bridge obfs4 192.0.2.1:443\ncert=c2VjcmV0 iat-mode=0', "line 2: Unknown option 'cert=...'."],
+    ['Bridge obfs4\n192.0.2.1:443 cert=a', 'line 2: Unknown option. If this is a bridge'],
+    ['[2001:db8::1]:443', 'line 1: Unknown option. If this is a bridge'],
+    ['bridge.example:443', 'line 1: Unknown option.'],
+    [`${'AB'.repeat(20)} cert=a`, 'line 1: Unknown option. To continue'],
+    ['0BAC 39D2', 'line 1: Unknown option.'],
+    ['ssH+9rP8dG2NLDN iat-mode=0', 'line 1: Unknown option.'],
+    ['Socks5Prxy4 a', "line 1: Unknown option 'Socks5Prxy4'."],
     ['a\0b', 'a NUL byte'],
     ['HTTPProxy 127.0.0.1:1080', 'line 1: HTTPProxy: not supported: Ramson would connect directly'],
     ['HiddenServiceDir /a\nHiddenServicePort 80\nHiddenServicePoWDefensesEnabled 1', 'line 3: HiddenServicePoW'],

@@ -3,6 +3,8 @@ import { OPTION_ROWS, type OptionName, type Settings } from './options.ts';
 import { aboutSetting, badValue, type Setting, STOP_AT_FIRST, type Warn } from './setting.ts';
 
 const LONGEST_NAME_SHOWN = 80;
+/** An address, all or part of a fingerprint, or base64 from a certificate. No option's name looks like these. */
+const PIECE_OF_BRIDGE = /[.[\]+/]|^\$?[\da-f]{4,}$|[\da-f]{16}|(?:\d[a-z]+){2}\d|^(?=.*\d)[a-z\d]{50}/i;
 
 /** Lays one source (the defaults file, the torrc, the command line) over those before it. */
 export function assign(below: Settings, layer: readonly Setting[], warn: Warn, attempt = STOP_AT_FIRST): Settings {
@@ -35,11 +37,7 @@ export function assign(below: Settings, layer: readonly Setting[], warn: Warn, a
 function keywordOf(setting: Setting, warn: Warn): Keyword | undefined {
   const keyword = findKeyword(setting.name);
   if (keyword === undefined) {
-    // A secret must not reach the log for want of a space before it.
-    const shown = setting.name
-      .replace(/((?:password|username|authenticator)[=:]).+/is, '$1...')
-      .slice(0, LONGEST_NAME_SHOWN);
-    badValue(`${setting.where}: Unknown option '${shown}'.${hintFor(setting)}`);
+    badValue(`${setting.where}: Unknown option${quoted(setting.name)}.${hintFor(setting)}`);
   }
   if (keyword === 'obsolete') {
     warn(aboutSetting(setting, 'skipping this obsolete option'));
@@ -49,6 +47,12 @@ function keywordOf(setting: Setting, warn: Warn): Keyword | undefined {
     warn(aboutSetting(setting, `read as ${keyword.name}; please write that instead`));
   }
   return keyword;
+}
+
+/** A secret must not reach the log for want of a space before it, nor a bridge because its line was wrapped. */
+function quoted(name: string): string {
+  const shown = name.replace(/([=:]).+/s, '$1...').slice(0, LONGEST_NAME_SHOWN);
+  return PIECE_OF_BRIDGE.test(shown.replace(/[=:].*/s, '')) ? '' : ` '${shown}'`;
 }
 
 function hintFor({ name, value }: Setting): string {
