@@ -6,14 +6,8 @@ import {
 } from '../../../shared/options/transports.ts';
 import { type Endpoint, formatEndpoint, parseEndpoint } from '../../../shared/policy/address.ts';
 import { type Live, Signal } from '../../../shared/util/signal.ts';
-import {
-  commonEnvironment,
-  type Launches,
-  ManagedTransports,
-  programsOf,
-  type SourceOption,
-} from '../../link/pluggable/managed-transports.ts';
-import type { ProcessDeps } from '../../link/pluggable/transport-process.ts';
+import type * as Managed from '../../link/pluggable/managed-transports.ts';
+import type { ProcessDeps, TransportProcess } from '../../link/pluggable/transport-process.ts';
 import type { TransportMethod } from '../../link/pluggable/transport-report.ts';
 import type { StateFile } from '../../runtime/state-file.ts';
 import { isUnspecifiedIp } from '../life/own-address.ts';
@@ -21,7 +15,7 @@ import { isUnspecifiedIp } from '../life/own-address.ts';
 const STATE_KEY = 'TransportProxy';
 
 export type TransportOption =
-  'ServerTransportPlugin' | 'ServerTransportListenAddr' | 'ServerTransportOptions' | SourceOption;
+  'ServerTransportPlugin' | 'ServerTransportListenAddr' | 'ServerTransportOptions' | Managed.SourceOption;
 
 /** Where transports hand their clients over. */
 export interface Handover {
@@ -38,25 +32,25 @@ interface ServerTransportsDeps extends ProcessDeps {
   readonly handover: () => Handover | undefined;
 }
 
-/** Keeps the programs of the ServerTransportPlugin lines running. */
+/** Keeps the programs of the ServerTransportPlugin lines running. The code that runs them is loaded for the first line. */
 export class ServerTransports {
   readonly changed = new Signal();
   readonly #deps: ServerTransportsDeps;
-  readonly #managed: ManagedTransports;
+  #managed: Managed.ManagedTransports | undefined;
+  #loading: Promise<void> | undefined;
+  #isClosed = false;
 
   constructor(deps: ServerTransportsDeps) {
     this.#deps = deps;
-    this.#managed = new ManagedTransports(deps, () => this.#launches());
-    this.#managed.changed.on(() => this.#transportsChanged());
   }
 
   /** Those that are listening. One that listens on every address is given `ownAddress`. */
   served(ownAddress: string): TransportMethod[] {
-    return this.#managed.all.flatMap(({ transports }) => transports.map((one) => at(ownAddress, one)));
+    return this.#processes.flatMap(({ transports }) => transports.map((one) => at(ownAddress, one)));
   }
 
   extraInfoLines(ownAddress: string): string[] {
-    return this.#managed.all.flatMap(({ transports, info }) => {
+    return this.#processes.flatMap(({ transports, info }) => {
       const lines = transports.map((transport) => {
         const { name, endpoint, args } = at(ownAddress, transport);
         return ['transport', name, formatEndpoint(endpoint), ...(args ? [args] : [])].join(' ');
@@ -67,18 +61,38 @@ export class ServerTransports {
 
   /** Starts and stops programs to match the options and the ports that are open now. */
   configure(): void {
-    void this.#managed.configure();
+    if (this.#managed) void this.#managed.configure();
+    else if (this.#deps.options.current.ServerTransportPlugin.length > 0) {
+      this.#loading ??= this.#load().catch((error) => this.#deps.log.bug('loading pluggable transports', error));
+    }
   }
 
-  close(): Promise<void> {
-    return this.#managed.close();
+  async close(): Promise<void> {
+    this.#isClosed = true;
+    await this.#managed?.close();
   }
 
-  #launches(): Launches {
+  get #processes(): TransportProcess[] {
+    return this.#managed?.all ?? [];
+  }
+
+  async #load(): Promise<void> {
+    const code = await import('../../link/pluggable/managed-transports.ts');
+    if (this.#isClosed) return;
+    this.#managed = new code.ManagedTransports(this.#deps, () => this.#launches(code));
+    this.#managed.changed.on(() => this.#transportsChanged());
+    this.configure();
+  }
+
+  #launches({ commonEnvironment, programsOf }: typeof Managed): Managed.Launches {
+    const { options, dataDirectory } = this.#deps;
     const handover = this.#deps.handover();
     if (!handover) return [];
-    return programsOf(this.#deps.options.current.ServerTransportPlugin.map(parseTransportPlugin)).map((program) => {
-      const fixed = this.#environment(program.names, handover);
+    return programsOf(options.current.ServerTransportPlugin.map(parseTransportPlugin)).map((program) => {
+      const fixed = {
+        ...commonEnvironment(options.current, dataDirectory),
+        ...this.#environment(program.names, handover),
+      };
       const key = JSON.stringify([program, fixed, program.names.map((name) => this.#configuredAddress(name))]);
       const environment = () => ({ ...fixed, TOR_PT_SERVER_BINDADDR: this.#bindAddresses(program.names) });
       return [key, { ...program, side: 'server', environment }];
@@ -86,12 +100,11 @@ export class ServerTransports {
   }
 
   #environment(names: readonly string[], { orPort, extOrPort, cookiePath }: Handover): Record<string, string> {
-    const { options, dataDirectory } = this.#deps;
+    const { options } = this.#deps;
     const settings = options.current.ServerTransportOptions.map(parseTransportOptions)
       .filter(({ name }) => names.includes(name))
       .flatMap(({ name, pairs }) => pairs.map((pair) => `${name}:${pair.replace(/[:;\\]/g, '\\$&')}`));
     return {
-      ...commonEnvironment(options.current, dataDirectory),
       TOR_PT_SERVER_TRANSPORTS: names.join(','),
       TOR_PT_ORPORT: formatEndpoint(orPort),
       TOR_PT_EXTENDED_SERVER_PORT: extOrPort ? formatEndpoint(extOrPort) : '',
@@ -121,7 +134,7 @@ export class ServerTransports {
   #transportsChanged(): void {
     const { state } = this.#deps;
     const remembered = this.#remembered();
-    for (const { transports } of this.#managed.all) {
+    for (const { transports } of this.#processes) {
       for (const { name, endpoint } of transports) remembered.set(name, formatEndpoint(endpoint));
     }
     state.set(
