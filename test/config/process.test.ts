@@ -90,7 +90,7 @@ describe('the process', () => {
 
     renameSync(path('log'), path('log.1'));
     daemon.configure([`ControlPort ${first}`, 'Nicknmae typo']);
-    await signal('SIGHUP', /The old settings stay in force/);
+    await signal('SIGHUP', /The old settings stay in force\. Connections to the Tor network are still direct/);
     expect([await accepts(first), await accepts(second)]).toEqual([false, true]);
     await daemon.waitUntil('its new log', () => /opening new log file.*Reading config failed/s.test(read(path('log'))));
 

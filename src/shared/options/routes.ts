@@ -41,3 +41,12 @@ export function routeTo(options: RouteOptions, to: Endpoint): Route {
   if (proxy?.option === 'TCPProxy') return { is: 'forbidden', why: 'a transport cannot be told to use a TCPProxy' };
   return { is: 'transport', name, args, plugin, proxy };
 }
+
+/** For a reload that has failed: whoever has just added bridges or a proxy must not believe that they are in use. */
+export function describeKeptRoutes(options: RouteOptions): string {
+  const proxy = proxyOf(options)?.option;
+  if (options.UseBridges)
+    return `Connections still go to the old bridges, ${proxy ? `through the old ${proxy}` : 'with no proxy'}.`;
+  if (proxy) return `Connections still go through the old ${proxy}, with no bridge.`;
+  return 'Connections to the Tor network are still direct: no bridge or proxy is in use.';
+}

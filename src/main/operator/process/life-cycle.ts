@@ -1,5 +1,6 @@
 import { OperatorError } from '../../../shared/errors.ts';
 import { isRelay } from '../../../shared/options/options.ts';
+import { describeKeptRoutes } from '../../../shared/options/routes.ts';
 import { Signal } from '../../../shared/util/signal.ts';
 import { SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock, Timer } from '../../runtime/clock.ts';
@@ -105,7 +106,9 @@ export class LifeCycle {
       if (rereads && (await succeeds(configuration.reload(), 'Failed to parse/validate config: '))) return;
       // Log rotation sends HUP too, so the logs are reopened whatever became of the file.
       await succeeds(configuration.reapply(), 'Could not reopen the logs: ');
-      if (rereads) log.warn('config', 'Reading config failed--see warnings above. The old settings stay in force.');
+      if (!rereads) return;
+      const routes = describeKeptRoutes(configuration.options.current);
+      log.warn('config', 'Reading config failed--see warnings above. The old settings stay in force. ', routes);
     } finally {
       if (!this.#shutdown && !this.#hasEnded) serviceManager.ready();
     }
