@@ -133,6 +133,17 @@ describe('what is counted', () => {
     expect([counts(world), world.circuits]).toEqual([UNUSABLE, []]);
   });
 
+  biasTest('a later good answer makes up for such an END', PINNED, async (world) => {
+    const { exit } = world.relays[2];
+    const { serve } = exit;
+    exit.serve = (_legs, stream) => stream.abort(EndReason.TORPROTOCOL);
+    await expect(world.open()).rejects.toMatchObject({ isRemote: true });
+    exit.serve = serve;
+    (await world.open()).stream.destroy();
+    await world.run(11 * MINUTE_MS);
+    expect([counts(world), world.circuits]).toEqual([WORKED, []]);
+  });
+
   biasTest('of a conflux set, only the building of its first leg', QUIET, async (world) => {
     await world.open();
     await world.run(1000);
@@ -142,13 +153,13 @@ describe('what is counted', () => {
   });
 
   biasTest('nothing whose path somebody else chose', PLAIN, async (world) => {
-    for (const purpose of ['client-intro', 'service-rend', 'testing']) await build(world, { purpose });
+    for (const purpose of ['client-hsdir', 'client-intro', 'service-rend', 'testing']) await build(world, { purpose });
     world.controlled.create(['relay0', 'relay1', 'relay2'], 'general');
     world.controlled.create([], 'controller');
     await world.finish(world.openDirStream(world.known[0], false)).then((stream) => stream.destroy());
     await world.run(1000);
     for (const stream of world.relays[0].dirStreams) stream.destroy();
-    expect([counts(world), world.circuits.length]).toEqual([{}, 6]);
+    expect([counts(world), world.circuits.length]).toEqual([{}, 7]);
   });
 
   biasTest('nothing more, once a controller has extended the circuit', PINNED, async (world) => {
@@ -283,12 +294,17 @@ describe('judging', () => {
   });
 
   test('stored rates disable a guard at the start, and it keeps its place in the sample', () => {
-    const { guards, state, log } = worldWith('pb_use_attempts=10 pb_use_successes=5', 'PathBiasDropGuards 1');
+    const { guards, state, log } = worldWith('pb_use_attempts=21 pb_use_successes=5', 'PathBiasDropGuards 1');
     expect(guards.pick('traffic').fingerprint).not.toBe(GUARD.fingerprint);
     expect(state.entries.Guard.filter((one) => one.includes(GUARD.fingerprint))).toEqual([
-      expect.stringContaining('pb_use_attempts=10.000000 pb_use_successes=5.000000'),
+      expect.stringContaining('pb_use_attempts=21.000000 pb_use_successes=5.000000'),
     ]);
     expect(findings(log)).toEqual([expect.stringContaining('stopped using it')]);
+  });
+
+  test.each(['pb_use_attempts=1', 'pb_use_attempts=20', 'pb_circ_attempts=150'])('%s is too few for that', (fields) => {
+    const { guards, log } = worldWith(fields, 'PathBiasDropGuards 1');
+    expect([guards.pick('traffic').fingerprint, findings(log)]).toEqual([GUARD.fingerprint, []]);
   });
 
   const STRICT = `${PLAIN}PathBiasCircThreshold 5\nPathBiasDropGuards 1\nEntryNodes relay0,relay1\nExitNodes relay2`;

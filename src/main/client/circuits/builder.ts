@@ -8,7 +8,7 @@ import { CircuitClosed } from '../../circuit/origin-circuit.ts';
 import type { OriginCircuits } from '../../circuit/origin-circuits.ts';
 import type { Directory } from '../../directory/directory.ts';
 import type { Clock, Timer } from '../../runtime/clock.ts';
-import type { Log } from '../../runtime/log.ts';
+import { type Log, Sensitive } from '../../runtime/log.ts';
 import type { Bootstrap } from '../bootstrap.ts';
 import type { EntryGuards } from '../guards/entry-guards.ts';
 import type { Path, PathRequest, PathSelector } from '../paths/path-selector.ts';
@@ -42,7 +42,7 @@ export interface BuildRequest extends PathRequest {
 }
 
 interface Deps extends CircuitBiasDeps {
-  readonly options: Live<Pick<Options, 'DisableNetwork' | '__DisablePredictedCircuits'>>;
+  readonly options: Live<Pick<Options, 'DisableNetwork' | 'UseBridges' | '__DisablePredictedCircuits'>>;
   readonly origins: Pick<OriginCircuits, 'create'>;
   readonly directory: Pick<Directory, 'hasEnoughForCircuits' | 'changed'>;
   readonly selector: PathSelector;
@@ -126,8 +126,10 @@ export class CircuitBuilder {
 
   /** Adds hops. If it rejects, the circuit has closed or will close by itself. */
   extend(circuit: ClientCircuit, path: Path): Promise<void> {
-    const { buildTimes, clock, log } = this.#deps;
+    const { buildTimes, clock, log, options } = this.#deps;
     const length = circuit.path.length + path.hops.length;
+    const bridge = options.current.UseBridges && circuit.path.length === 0 ? path.hops[0] : undefined;
+    const nameOf = (hop: RelayTarget) => (hop === bridge ? new Sensitive(longName(hop), 'client') : longName(hop));
     if (circuit.status === 'BUILT') circuit.status = 'EXTENDED';
     if (!path.isChosen) circuit.bias?.settle();
     return new Promise((resolve, reject) => {
@@ -148,7 +150,8 @@ export class CircuitBuilder {
           if (!(error instanceof CircuitClosed || error instanceof PeerError)) log.bug('building a circuit', error);
           circuit.close(DestroyReason.INTERNAL);
           const hop = path.hops[path.hops.length - (length - circuit.path.length)];
-          log.info('circ', `Circuit ${circuit.id} failed${hop ? ` at ${longName(hop)}` : ''}: ${messageOf(error)}`);
+          const where = hop ? [' at ', nameOf(hop)] : [];
+          log.info('circ', `Circuit ${circuit.id} failed`, ...where, `: ${messageOf(error)}`);
           reject(new CircuitFailure(messageOf(error)));
         });
     });

@@ -10,7 +10,7 @@ import { type BuildTimes, TIMED_HOPS } from './build-times.ts';
 import type { BiasNotes, CircuitPurpose, ClientCircuit } from './client-circuit.ts';
 
 /** Somebody else chose the last hop of these, or how they end, and could have our guard blamed. */
-const UNCOUNTED: readonly CircuitPurpose[] = ['testing', 'controller', 'client-intro', 'service-rend'];
+const UNCOUNTED: readonly CircuitPurpose[] = ['testing', 'controller', 'client-hsdir', 'client-intro', 'service-rend'];
 /** Until the second hop has answered, the guard cannot know where a circuit will go. */
 const HOPS_OF_AN_ATTEMPT = 2;
 const PROBE_PORT = 25;
@@ -65,8 +65,8 @@ export class CircuitBias implements BiasNotes {
 
   /** The last hop has answered. With an END, give its reason. */
   noteAnswer(endReason?: number): void {
-    if (this.#use === 'probing' || this.#use === 'failed' || endReason === EndReason.INTERNAL) return;
-    // These are what an exit says of a cell that was tampered with.
+    if (this.#use === 'probing' || endReason === EndReason.INTERNAL) return;
+    // These are what an exit says of a cell that was tampered with. As in tor, the latest answer stands.
     this.#use = endReason === EndReason.TORPROTOCOL || endReason === EndReason.DESTROY ? 'failed' : 'proven';
   }
 

@@ -1,7 +1,7 @@
 import type { Live } from '../../../shared/util/signal.ts';
 import { SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock, Timer } from '../../runtime/clock.ts';
-import type { Log } from '../../runtime/log.ts';
+import { type Log, Sensitive } from '../../runtime/log.ts';
 import type { NetworkParams } from '../../runtime/params.ts';
 import type { StateFile } from '../../runtime/state-file.ts';
 import type { EntryGuards } from './entry-guards.ts';
@@ -10,6 +10,7 @@ import {
   type Measure,
   type OpenCircuits,
   type PathBiasOptions,
+  type PathBiasSettings,
   pathBiasSettings,
   type Severity,
   scaleCounts,
@@ -60,11 +61,11 @@ export class PathBias {
   constructor(deps: Deps) {
     this.#deps = deps;
     this.#unsubscribe = deps.state.beforeSave.on(() => this.#save());
-    // That a guard was disabled is not in the state file. As in tor, its rates alone say so, however few its circuits.
+    // That a guard was disabled is not in the state file. Its counts say so, if there are enough of them.
     const settings = pathBiasSettings(deps.options.current, deps.params);
     for (const guard of settings.dropsGuards ? deps.guards.sampled : []) {
       for (const measure of ['circuits', 'uses'] as const) {
-        if (severityOf(guard.pathBias, measure, settings) === 'extreme') this.#report(guard, measure, 'extreme', true);
+        if (verdictOn(guard, measure, settings) === 'extreme') this.#report(guard, measure, 'extreme', true);
       }
     }
   }
@@ -115,7 +116,7 @@ export class PathBias {
   #review(guard: Guard, measure: Measure): void {
     const settings = pathBiasSettings(this.#deps.options.current, this.#deps.params);
     const attempts = attemptsOf(guard.pathBias, measure);
-    const severity = attempts > settings[measure].judgeAbove && severityOf(guard.pathBias, measure, settings);
+    const severity = verdictOn(guard, measure, settings);
     if (severity) this.#report(guard, measure, severity, severity === 'extreme' && settings.dropsGuards);
     // A disabled guard's counts must still condemn it after a restart.
     if (attempts > settings[measure].scaleAbove && !guard.isDisabled) {
@@ -136,8 +137,8 @@ export class PathBias {
       : severity === 'notice'
         ? 'Overload or a poor connection is the likely cause.'
         : 'Overload or a poor connection can do this, and so can an attempt to choose our paths.';
-    const finding = `Guard ${guard.nickname ?? '[bridge]'} ($${guard.fingerprint}) ${FINDINGS[measure][severity]}.`;
-    log[severity === 'notice' ? 'notice' : 'warn']('circ', `${finding} ${meaning} ${describeCounts(guard)}`);
+    const finding = ` ${FINDINGS[measure][severity]}. ${meaning} ${describeCounts(guard)}`;
+    log[severity === 'notice' ? 'notice' : 'warn']('circ', 'Guard ', nameOf(guard), finding);
   }
 
   #tallyOf(guard: Guard): { open: OpenCircuits; reported: Set<string> } {
@@ -156,6 +157,17 @@ export class PathBias {
     this.#saving = undefined;
     this.#deps.guards.saveCounts();
   }
+}
+
+/** A few failures are chance, and must not move us to another guard. */
+function verdictOn({ pathBias }: Guard, measure: Measure, settings: PathBiasSettings): Severity | undefined {
+  const hasEnough = attemptsOf(pathBias, measure) > settings[measure].judgeAbove;
+  return hasEnough ? severityOf(pathBias, measure, settings) : undefined;
+}
+
+function nameOf({ nickname, fingerprint, bridgeAddress }: Guard): string | Sensitive {
+  const name = `${nickname ?? '[bridge]'} ($${fingerprint})`;
+  return bridgeAddress === undefined ? name : new Sensitive(name, 'client');
 }
 
 function describeCounts({ pathBias }: Guard): string {

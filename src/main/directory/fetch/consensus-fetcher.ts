@@ -167,7 +167,7 @@ export class ConsensusFetcher {
     this.#lastDiffFailed = false;
     this.#store.checkIsNewer(candidate);
     await this.#fetchCertsAndAccept(candidate, source);
-    log.info('dir', `Accepted a ${what} of ${bytes.length} bytes from ${describeSource(source)}.`);
+    log.info('dir', `Accepted a ${what} of ${bytes.length} bytes from `, describeSource(source), '.');
   }
 
   /** Whoever served the consensus should have its certificates, and is asked first. */
@@ -181,8 +181,8 @@ export class ConsensusFetcher {
     try {
       this.#store.accept(candidate, tally);
     } catch (error) {
-      const message = `Refusing the consensus from ${describeSource(first)}: ${messageOf(error)}.`;
-      if (error instanceof PeerError) this.#context.log.limited('consensus refused', 60, 'warn', 'dir', message);
+      const parts = ['Refusing the consensus from ', describeSource(first), `: ${messageOf(error)}.`];
+      if (error instanceof PeerError) this.#context.log.limited('consensus refused', 60, 'warn', 'dir', ...parts);
       throw error;
     }
   }

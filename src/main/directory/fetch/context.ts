@@ -26,5 +26,5 @@ export interface FetchContext {
 export function reportFailure({ log, sources }: FetchContext, what: string, source: Source, error: unknown): void {
   sources.noteFailure(source, error instanceof Unreachable);
   if (!(error instanceof PeerError)) log.bug(`fetching ${what}`, error);
-  else log.info('dir', `Could not get ${what} from ${describeSource(source)}: ${error.message}.`);
+  else log.info('dir', `Could not get ${what} from `, describeSource(source), `: ${error.message}.`);
 }

@@ -14,6 +14,7 @@ export interface Source {
   readonly target: RelayTarget;
   /** Set if the request goes there rather than through BEGIN_DIR. */
   readonly dirPort?: Endpoint | undefined;
+  readonly isBridge?: boolean;
 }
 
 interface SourcesDeps {
@@ -76,7 +77,7 @@ export class Sources {
 
   #chooseBridge(): Source | undefined {
     const target = this.pickGuard?.((bridge) => !this.#hasFailed(bridge)) ?? this.pickGuard?.();
-    return target && { target };
+    return target && { target, isBridge: true };
   }
 
   #choose(wish: 'authority' | 'fallback' | undefined): Source | undefined {

@@ -5,6 +5,7 @@ import { type Endpoint, formatEndpoint } from '../../../shared/policy/address.ts
 import { type Live, Signal } from '../../../shared/util/signal.ts';
 import { MINUTE_MS } from '../../../shared/util/time.ts';
 import type { Clock } from '../../runtime/clock.ts';
+import { Sensitive } from '../../runtime/log.ts';
 import type { Memory } from '../../runtime/memory.ts';
 import type { ClockSkew, OpenDirStream } from '../directory.ts';
 import { type DirRequest, type DirResponse, dirRequest } from '../http/client.ts';
@@ -25,9 +26,11 @@ const TOLERATED_SKEW_MS = 30 * MINUTE_MS;
 /** No answer came, as opposed to one that we did not like. */
 export class Unreachable extends PeerError {}
 
-export function describeSource({ target, dirPort }: Source): string {
+/** Give it to the log as a part of its own, so that SafeLogging decides whether a bridge is named. */
+export function describeSource({ target, dirPort, isBridge }: Source): string | Sensitive {
   const endpoint = dirPort ?? target.orPorts[0];
-  return endpoint ? formatEndpoint(endpoint) : `$${toHex(target.rsaId)}`;
+  const name = endpoint ? formatEndpoint(endpoint) : `$${toHex(target.rsaId)}`;
+  return isBridge ? new Sensitive(name, 'client') : name;
 }
 
 /** Carries requests to directory servers, and ends those under way when it is closed. */
