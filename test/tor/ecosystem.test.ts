@@ -175,7 +175,7 @@ describeIfAsked('the programs that use tor, with Ramson and with tor', () => {
     const fingerprint = await controller.getInfo('fingerprint');
     await controller.waitForEvent(/^DESCCHANGED$/);
     await download(stream, MIB);
-    await controller.waitForEvent(/^CIRC_BW ID=\d+ READ=\d{5,} WRITTEN=\d+ TIME=\S+$/);
+    await controller.waitForEvent(/^CIRC_BW ID=\d+ READ=\d{5,} WRITTEN=\d+ TIME=\S+ DELIVERED_READ=\d+ /);
     await controller.waitForEvent(/^NEWDESC .*\$[0-9A-F]{40}~exit/);
     expect(await controller.getInfo(`dir/server/fp/${node('exit').fingerprint}+${fingerprint}`)).toMatch(
       /^router exit .*^router Unnamed /ms,
