@@ -139,8 +139,9 @@ describe('the MetricsPort of a relay', () => {
     const manual = readFileSync(new URL('../../docs/monitoring.md', import.meta.url), 'utf8');
     const text = [...queries, readFileSync(packaged('alerts.yml'), 'utf8'), manual].join('\n');
     const served = (await relay.metrics()).text;
+    // An onion service's own are compared with tor's, in test/tor/onion-services.
     const missing = [...new Set(text.match(/\b(ramson|tor|process)_\w+_?\b(?![*"])/g))].filter(
-      (name) => !new RegExp(`^(# TYPE )?${name}[ {]`, 'm').test(served),
+      (name) => !name.startsWith('tor_hs_') && !new RegExp(`^(# TYPE )?${name}[ {]`, 'm').test(served),
     );
     // These come with a consensus, which the test with real tor has.
     expect(missing.sort()).toEqual(['ramson_consensus_expiry_timestamp_seconds', 'ramson_flag']);
