@@ -9,6 +9,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { connect, TLSSocket } from 'node:tls';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { buildX509 } from '../../src/shared/crypto/x509.ts';
+import { wireBytes } from '../../src/shared/link/tls-settings.ts';
 import { describeWithTools } from '../support/tools.ts';
 import { CREDENTIALS, calls, intercept, serve, tlsBed } from './tls-bed.ts';
 
@@ -124,6 +125,29 @@ describeWithTools(['gnutls-cli'], 'with GnuTLS', () => {
     client.type('with new keys');
     await client.shows('with new keys');
   });
+});
+
+test.each([
+  [514, [514]],
+  [31 * 514, [4096, 4096, 4096, 3646]],
+  [32_768, Array(8).fill(4096)],
+  [32_769, [16_384, 16_384, 1]],
+])('a write of %i bytes goes in records of %j, and is counted so', async (length, records) => {
+  const bed = tlsBed({ echoes: false });
+  let wire = Buffer.alloc(0);
+  const back = (chunk, to) => {
+    wire = Buffer.concat([wire, chunk]);
+    to.write(chunk);
+  };
+  const peer = await nodeClient(await intercept(await bed.listen(), { back }), {});
+  await until(() => bed.ends[0]?.isSecured);
+  const start = wire.length;
+  bed.ends[0].say('x'.repeat(length));
+  peer.resume();
+  await until(() => wire.length - start >= wireBytes(length));
+  const seen = [];
+  for (let at = start; at < wire.length; at += 22 + seen.at(-1)) seen.push(wire.readUInt16BE(at + 3) - 17);
+  expect([seen, wire.length - start]).toEqual([records, wireBytes(length)]);
 });
 
 describe.each(VERSIONS)('%s', (maxVersion) => {

@@ -67,10 +67,10 @@ describeWithTor('with a round trip of 150 ms', () => {
   }
 
   /** The sum of the rates must be near the limit, or that was not the bottleneck. */
-  async function expectEvenShares() {
+  async function expectEvenShares(least) {
     const [ours, theirs] = await measure(EXITS, 40);
     const total = ours.rate + theirs.rate;
-    expect(total).toBeGreaterThan((0.8 * LIMIT) / MIB);
+    expect(total).toBeGreaterThan((least * LIMIT) / MIB);
     expect(total).toBeLessThan((1.1 * LIMIT) / MIB);
     expect(ours.rate / total).toBeGreaterThanOrEqual(0.4);
     expect(ours.rate / total).toBeLessThanOrEqual(0.6);
@@ -82,14 +82,15 @@ describeWithTor('with a round trip of 150 ms', () => {
     const controller = await world.node('middle').controller();
     await controller.command(`SETCONF BandwidthRate=${LIMIT} BandwidthBurst=${LIMIT}`);
     onTestFinished(() => controller.command('RESETCONF BandwidthRate BandwidthBurst'));
-    await expectEvenShares();
+    // C tor passes on about three quarters of its rate, as sbws also finds of it.
+    await expectEvenShares(0.7);
   });
 
   // A relay takes turns between circuits. Here nothing but the two windows decides the shares.
   test('two exits share one slow line evenly', async () => {
     world.network.reshapeLine('guard', { ...LINE, bytesPerSecond: LIMIT });
     onTestFinished(() => world.network.reshapeLine('guard', LINE));
-    await expectEvenShares();
+    await expectEvenShares(0.8);
   });
 
   // Slow start ends at the first RTT that stands out, so on an open path a little jitter decides the window.

@@ -13,7 +13,15 @@ export const TLS_GROUPS = /^3\.[0-4]\./.test(process.versions.openssl)
   ? 'X25519:P-256'
   : '?*X25519MLKEM768:X25519:*P-256';
 
-/** What `bytes` take on the wire, with the header and tag of each TLS record. */
+/**
+ * The most plaintext in each record of a write. tor's records hold 4 KiB, and at a rate limit it finishes the record that
+ * it is reading, so longer ones would get more than their share. Only a link that fills long writes saves CPU with them.
+ */
+function recordBytesOf(writeBytes: number): number {
+  return writeBytes <= 32_768 ? 4096 : 16_384;
+}
+
+/** What a write of `bytes` takes on the wire, with the header and tag of each TLS record. */
 export function wireBytes(bytes: number): number {
-  return bytes + 22 * Math.ceil(bytes / 16_384);
+  return bytes + 22 * Math.ceil(bytes / recordBytesOf(bytes));
 }

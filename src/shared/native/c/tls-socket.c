@@ -20,6 +20,9 @@ enum {
   // What OpenSSL keeps while it waits for the rest of a record, and for the rest of a handshake.
   RECORD_BUFFER_BYTES = 17 * 1024,
   HANDSHAKE_BUFFER_BYTES = 48 * 1024,
+  // As in tls-settings.ts, which says why.
+  SHORT_WRITE_BYTES = 32 * 1024,
+  SHORT_RECORD_BYTES = 4096,
 };
 
 static bool has_failed(const tls_socket *self) { return self->error || self->fault; }
@@ -199,8 +202,9 @@ size_t read_socket(tls_socket *self, size_t limit, uint8_t *plain) {
 }
 
 void write_socket(tls_socket *self, const uint8_t *plain, size_t length) {
-  if (!has_failed(self) && length > 0) {
-    int result = SSL_write(self->ssl, plain, (int)length);
+  size_t record_bytes = length <= SHORT_WRITE_BYTES ? SHORT_RECORD_BYTES : length;
+  for (size_t at = 0; at < length && !has_failed(self); at += record_bytes) {
+    int result = SSL_write(self->ssl, plain + at, (int)(length - at < record_bytes ? length - at : record_bytes));
     if (result <= 0) {
       note_stop(self, result);
       fail(self, "the peer left a TLS handshake message unfinished");
