@@ -2,6 +2,10 @@ import { describe, expect, test } from 'vitest';
 import { Log, Sensitive } from '../../src/main/runtime/log.ts';
 import { Memory } from '../../src/main/runtime/memory.ts';
 import { SocketShortage } from '../../src/main/runtime/socket-shortage.ts';
+import { trimInSteps } from '../../src/main/runtime/spare-memory.ts';
+import { loadNative } from '../../src/shared/native/load.ts';
+import { CellPool } from '../../src/shared/pool/cell-pool.ts';
+import { SLAB_BYTES, SLAB_SLOTS } from '../../src/shared/pool/layout.ts';
 import { recordingLog } from '../support/recording-log.ts';
 import { VirtualClock } from '../support/virtual-clock.ts';
 
@@ -80,6 +84,15 @@ describe('memory', () => {
     expect(memory.underPressure).toBe(false);
   });
 
+  test('under a high limit it frees 32 MiB at a time', () => {
+    const { clock, memory, closed, holder } = setUp();
+    memory.limit = 1000 << 20;
+    const holders = Array.from({ length: 1000 }, (_, index) => holder(index, index, 1 << 20));
+    memory.addHolders(() => holders);
+    clock.advance(0);
+    expect(closed.length).toBe(32);
+  });
+
   test('caches that are each within their part, but fill it together, give way before any circuit', () => {
     const { clock, memory, closed, holder } = setUp();
     const holders = [holder('circuit', 1, 250)];
@@ -100,4 +113,13 @@ test('running out of descriptors or ports is counted, and logged once', () => {
   for (const code of ['EMFILE', 'EMFILE', 'EADDRINUSE', 'ECONNREFUSED'])
     shortage.note(Object.assign(new Error(code), { code }));
   expect([shortage.counts, log.lines.length]).toEqual([{ descriptors: 2, ports: 1 }, 2]);
+});
+
+test('empty slabs are given back a few in each turn', () => {
+  const [clock, pool] = [new VirtualClock(), new CellPool(loadNative().kernel)];
+  for (const slot of Array.from({ length: 40 * SLAB_SLOTS }, () => pool.allocate())) pool.release(slot);
+  trimInSteps(clock, pool);
+  expect(pool.reservedBytes / SLAB_BYTES).toBe(24);
+  clock.advance(0);
+  expect(pool.reservedBytes / SLAB_BYTES).toBe(1);
 });

@@ -3,7 +3,8 @@ import type { Claimant } from '../runtime/claim.ts';
 import { Share } from '../runtime/share.ts';
 import type { CircuitContext, Expiring } from './context.ts';
 
-const ENTRY_BYTES = 160;
+/** Resident, with the room that V8 leaves around objects that come and go. */
+const ENTRY_BYTES = 256;
 /** CONNECTED, END, and a window's worth of SENDMEs or XONs. */
 const OTHER_CELLS = 32;
 const MAX_ENTRIES = 4096;
@@ -40,7 +41,7 @@ export class HalfClosedStreams implements Claimant, Expiring {
       const [oldest] = this.#oldestFirst;
       if (oldest) this.delete(oldest.id);
     }
-    const entry = { id, cellsAllowed, othersAllowed: OTHER_CELLS, untilMs: nowMs + LINGER_MS };
+    const entry = { id, cellsAllowed, othersAllowed: OTHER_CELLS, untilMs: Math.floor(nowMs) + LINGER_MS };
     this.#entries.set(id, entry);
     this.#oldestFirst.add(entry);
     this.lastActiveMs = nowMs;

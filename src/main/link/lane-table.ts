@@ -100,24 +100,25 @@ export class LaneTable implements LaneHome {
 
   destroyCell(id: number, reason: number): void {
     const lane = this.#lanes.get(id);
-    if (!lane) return;
-    lane.close();
-    tellOwner(lane, () => lane.owner.laneLost(lane, reason, true));
+    if (lane) lose(lane, reason, true);
   }
 
   /** The link has ended. Every lane closes now, but of a great many circuits some are told in later turns. */
   loseAll(): void {
     for (const lane of this.#lanes.values()) {
-      lane.close();
-      this.#deps.lostCircuits.run(() =>
-        tellOwner(lane, () => lane.owner.laneLost(lane, DestroyReason.CHANNEL_CLOSED, false)),
-      );
+      lane.detach();
+      this.#deps.lostCircuits.run(() => lose(lane, DestroyReason.CHANNEL_CLOSED, false));
     }
   }
 
   #isTaken(id: number): boolean {
     return this.#lanes.has(id) || this.outbox.isDestroying(id);
   }
+}
+
+function lose(lane: Lane, reason: number, byPeer: boolean): void {
+  lane.close();
+  tellOwner(lane, () => lane.owner.laneLost(lane, reason, byPeer));
 }
 
 function tellOwner(lane: Lane, action: () => void): void {

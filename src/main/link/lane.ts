@@ -76,11 +76,16 @@ export class Lane extends CellQueue implements HeapItem {
 
   /** Drops what is queued. With a reason, the peer is sent DESTROY. */
   close(destroyReason?: number): void {
+    this.detach(destroyReason);
+    this.clear();
+  }
+
+  /** Closes it, and leaves what is queued to a later `close`. */
+  detach(destroyReason?: number): void {
     const home = this.#home;
     this.#home = undefined;
     // Its owner may not hear of this until a later turn, and must not choose it for data meanwhile.
     this.isBlocked = true;
-    this.clear();
     home?.removeLane(this, destroyReason);
   }
 }

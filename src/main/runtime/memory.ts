@@ -39,6 +39,8 @@ interface Shedding {
 const PRESSURE_FRACTION = 0.75;
 const PRESSURE_LASTS_MS = 30 * MINUTE_MS;
 const SHED_TO_FRACTION = 0.8;
+/** Freeing takes time, in which nobody is served. */
+const MOST_SHED_BYTES = 32 << 20;
 const CACHE_FRACTION = 0.2;
 const ALL_CACHES_FRACTION = 0.4;
 
@@ -123,7 +125,7 @@ export class Memory {
     const totalBefore = this.#total;
     const before = perAccount((name) => this.accounts[name].bytes);
     this.#trimCaches();
-    const closed = this.#closeOldest(this.limit * SHED_TO_FRACTION);
+    const closed = this.#closeOldest(Math.max(this.limit * SHED_TO_FRACTION, this.limit - MOST_SHED_BYTES));
     this.#log.limited(
       'low on memory',
       1,

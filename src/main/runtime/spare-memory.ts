@@ -9,6 +9,9 @@ const TRIM_EVERY_MS = 5 * SECOND_MS;
 /** Enough for the bursts of a busy relay, which would otherwise map and unmap slabs all the time. */
 const SPARE_BYTES = 8 << 20;
 
+/** Unmapping each takes about a quarter of a millisecond. */
+const SLABS_PER_TURN = 16;
+
 interface SpareMemoryDeps {
   readonly clock: Clock;
   readonly memory: Memory;
@@ -16,10 +19,15 @@ interface SpareMemoryDeps {
   readonly buffers: Pick<WriteBuffers, 'trim'>;
 }
 
+/** Gives back all empty slabs but the first `keep`, a few in each turn of the loop. */
+export function trimInSteps(clock: Pick<Clock, 'soon'>, pool: Pick<CellPool, 'trim'>, keep = 1): void {
+  if (pool.trim(keep, SLABS_PER_TURN)) clock.soon(() => trimInSteps(clock, pool, keep));
+}
+
 /** Gives back the empty slabs that a peak leaves behind and, under pressure, all that is kept only for speed. */
 export function trimSpareMemory({ clock, memory, pool, buffers }: SpareMemoryDeps): Timer {
   const trim = (): void => {
-    pool.trim(memory.underPressure ? 1 : Math.ceil(SPARE_BYTES / SLAB_BYTES));
+    trimInSteps(clock, pool, memory.underPressure ? 1 : Math.ceil(SPARE_BYTES / SLAB_BYTES));
     if (memory.underPressure) buffers.trim();
   };
   return clock.every(TRIM_EVERY_MS, trim);

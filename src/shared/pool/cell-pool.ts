@@ -118,15 +118,18 @@ export class CellPool {
     return Math.floor(nowMs) - ((nowMs - (this.#queuedAt[slot] as number)) | 0);
   }
 
-  /** Gives empty slabs back to the system, but for the first `keep`. */
-  trim(keep = 1): void {
-    for (let index = keep; index < this.#slabs.length; index++) {
+  /** Gives empty slabs back to the system, but for the first `keep`. True if it stopped at the `most` it may give. */
+  trim(keep = 1, most = Number.POSITIVE_INFINITY): boolean {
+    let given = 0;
+    for (let index = this.#slabs.length - 1; index >= keep && given < most; index--) {
       if (this.#slabs[index]?.inUse !== 0) continue;
       this.kernel.detachSlab(index);
       this.#slabs[index] = undefined;
+      given++;
     }
     this.#slabs.length = this.#slabs.findLastIndex(Boolean) + 1;
     if (4 * this.#slabs.length * SLAB_SLOTS <= this.#states.length) this.#resizeTables(this.#slabs.length);
+    return given === most;
   }
 
   #findRoom(): Slab {

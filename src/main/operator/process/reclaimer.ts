@@ -1,6 +1,8 @@
+import type { CellPool } from '../../../shared/pool/cell-pool.ts';
 import { SECOND_MS } from '../../../shared/util/time.ts';
 import type { Clock, Timer } from '../../runtime/clock.ts';
 import type { Memory } from '../../runtime/memory.ts';
+import { trimInSteps } from '../../runtime/spare-memory.ts';
 import type { Heap } from './heap.ts';
 
 const BUSY_TICK_MS = 100;
@@ -21,7 +23,7 @@ interface ReclaimerDeps {
   readonly clock: Clock;
   readonly heap: Heap;
   readonly memory: Pick<Memory, 'total' | 'limit' | 'underPressure' | 'capacity'>;
-  readonly pool: { trim(): void };
+  readonly pool: Pick<CellPool, 'trim'>;
   readonly buffers: { trim(): void };
   readonly transports?: { collect?(): void };
 }
@@ -102,7 +104,7 @@ export class Reclaimer {
       this.#settledBytes = (heap.residentBytes() ?? Number.POSITIVE_INFINITY) - this.#chargedBytes;
       this.#timer = clock.after(BUSY_TICK_MS, () => this.#tick());
     });
-    pool.trim();
+    trimInSteps(clock, pool);
     heap.collect();
     this.#deps.transports?.collect?.();
   }
