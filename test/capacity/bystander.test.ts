@@ -238,3 +238,13 @@ simTest(
     expect([alive(many), alive(few)]).toEqual([PORTS - 5, 5]);
   },
 );
+
+simTest('directory requests are taken some dozens in each turn, though their work comes later', async (world) => {
+  const [guard] = world.relays;
+  const circuit = await world.build({}, [guard]);
+  const tally = countFirstTurn(world);
+  guard.dirStreams.push = tally.note;
+  for (let count = 0; count < 120; count++) circuit.streams.beginDir();
+  await world.run(100);
+  expect([tally.inFirstTurn, tally.all]).toEqual([31, 120]);
+});

@@ -81,7 +81,8 @@ export class CellTurns {
     this.#renewsSoon = false;
     this.#spenders.clear();
     this.#spentMs = 0;
-    while (this.#waiting.size > 0 && this.#clock.monotonicMs() < endMs) this.#serve(this.#waiting.shift() as Link);
+    while (this.#waiting.size > 0 && this.#spentMs < TURN_MS && this.#clock.monotonicMs() < endMs)
+      this.#serve(this.#waiting.shift() as Link);
     this.isShort = this.#waiting.size > 0 || this.#spentMs >= TURN_MS;
     if (this.isShort) this.#renewSoon();
   };

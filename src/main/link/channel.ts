@@ -36,6 +36,8 @@ const LONG_READ_BYTES = 4096;
 const CHEAP_MS_PER_BYTE = 0.01 / 514;
 /** Any read can take this long, if its link's state has left the caches. */
 const COLD_READ_MS = 0.05;
+/** What a request goes on to cost once its cell has been handled, where we cannot time it. */
+const LATER_WORK_MS = 0.15;
 
 /** What every channel of a node shares. */
 export interface ChannelHome extends LaneTableDeps {
@@ -85,6 +87,7 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
   #table: LaneTable | undefined;
   /** The connection's end, while cells that came before it wait for their turn. */
   #ending: Error | undefined;
+  #laterRequests = 0;
 
   constructor(home: ChannelHome, transport: Transport, remote: Endpoint, role: HandshakeRole, meter: Meter) {
     this.#home = home;
@@ -144,6 +147,11 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
 
   noteUsage(usage: number): void {
     if (usage > this.usage) this.usage = usage;
+  }
+
+  /** The cell that is being handled has started work that will run after it. */
+  noteRequest(): void {
+    this.#laterRequests++;
   }
 
   sendPadding(): void {
@@ -276,7 +284,8 @@ export class Channel implements ChannelEvents, CellReceiver, Holder {
     try {
       const wasOpen = this.state === 'open';
       this.#framer.feed(bytes, at + length, at);
-      const tookMs = clock.monotonicMs() - this.lastReadMs;
+      const tookMs = clock.monotonicMs() - this.lastReadMs + this.#laterRequests * LATER_WORK_MS;
+      this.#laterRequests = 0;
       const isCheap = tookMs < length * CHEAP_MS_PER_BYTE;
       if (length >= LONG_READ_BYTES) this.isCheap = isCheap;
       if (!isCheap && tookMs > COLD_READ_MS && wasOpen) turns.spend(this, tookMs);

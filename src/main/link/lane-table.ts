@@ -100,25 +100,26 @@ export class LaneTable implements LaneHome {
 
   destroyCell(id: number, reason: number): void {
     const lane = this.#lanes.get(id);
-    if (lane) lose(lane, reason, true);
+    if (lane) this.#lose(lane, reason, true);
   }
 
-  /** The link has ended. Every lane closes now, but of a great many circuits some are told in later turns. */
+  /** The link has ended. */
   loseAll(): void {
-    for (const lane of this.#lanes.values()) {
-      lane.detach();
-      this.#deps.lostCircuits.run(() => lose(lane, DestroyReason.CHANNEL_CLOSED, false));
-    }
+    for (const lane of this.#lanes.values()) this.#lose(lane, DestroyReason.CHANNEL_CLOSED, false);
+  }
+
+  /** The lane closes now, but of a great many circuits some are told in later turns. */
+  #lose(lane: Lane, reason: number, byPeer: boolean): void {
+    lane.detach();
+    this.#deps.lostCircuits.run(() => {
+      lane.clear();
+      tellOwner(lane, () => lane.owner.laneLost(lane, reason, byPeer));
+    });
   }
 
   #isTaken(id: number): boolean {
     return this.#lanes.has(id) || this.outbox.isDestroying(id);
   }
-}
-
-function lose(lane: Lane, reason: number, byPeer: boolean): void {
-  lane.close();
-  tellOwner(lane, () => lane.owner.laneLost(lane, reason, byPeer));
 }
 
 function tellOwner(lane: Lane, action: () => void): void {

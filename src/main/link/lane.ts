@@ -80,7 +80,7 @@ export class Lane extends CellQueue implements HeapItem {
     this.clear();
   }
 
-  /** Closes it, and leaves what is queued to a later `close`. */
+  /** Closes it, and leaves what is queued to a later `clear`. */
   detach(destroyReason?: number): void {
     const home = this.#home;
     this.#home = undefined;

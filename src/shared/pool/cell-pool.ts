@@ -84,9 +84,14 @@ export class CellPool {
   }
 
   release(slot: number): void {
+    if (this.bytesOf(slot)[offsetOf(slot) + SLOT_GUARD_AT] !== GUARD) throw misuse(slot, 'was overrun');
+    this.discard(slot);
+  }
+
+  /** Frees a slot without a look at its guard, which for a long queue would miss the cache at every step. */
+  discard(slot: number): void {
     const slab = this.#slabOf(slot);
     if (this.#states[slot] !== LOOSE) throw misuse(slot, 'released twice, or while queued');
-    if (slab.bytes[offsetOf(slot) + SLOT_GUARD_AT] !== GUARD) throw misuse(slot, 'was overrun');
     this.#states[slot] = FREE;
     slab.giveBack(slot & PLACE_MASK);
     if (slot >> SLAB_BITS < this.#lowestWithRoom) this.#lowestWithRoom = slot >> SLAB_BITS;

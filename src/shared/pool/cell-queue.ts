@@ -48,7 +48,7 @@ export class CellQueue {
   }
 
   clear(): void {
-    while (this.#length > 0) this.#pool.release(this.shift());
+    while (this.#length > 0) this.#pool.discard(this.shift());
   }
 
   /** When the first slot was queued; Infinity if there is none. */

@@ -66,6 +66,7 @@ export class Exit {
     const { isClient, remote } = circuit.previous;
     if (isClient && circuit.hop) circuit.hop.acceptsBareSendme = true;
     stream.accept();
+    circuit.previous.noteRequest();
     const peer: DirPeer = { via: 'begindir', isClient, address: remote.host, link: circuit.previous, circuit };
     this.#deps.serveDirectory(toDuplex(stream), peer);
   }
