@@ -232,7 +232,8 @@ describeWithTools(['tor', 'tor-gencert', 'curl'], 'our client on a network of C 
 
   test("tor's exit answers a path-bias probe, and each program carries on from the other's counts", async () => {
     const judging = ['PathBiasUseThreshold 3', 'PathBiasExtremeUseRate 0', 'LearnCircuitBuildTimeout 0'];
-    const lines = ['SocksPort auto', 'ConfluxEnabled 0', 'EntryNodes a,b,c', ON_DEMAND, ...judging];
+    // Counts are kept for each guard, so both programs must use the same one.
+    const lines = ['SocksPort auto', 'ConfluxEnabled 0', 'EntryNodes a', ON_DEMAND, ...judging];
     const folder = join(world.lab.folder, 'bias');
     const stored = () => {
       const line = /^Guard .* pb_use_attempts=.*$/m.exec(readFileSync(join(folder, 'state'), 'utf8'))[0];
