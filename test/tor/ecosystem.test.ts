@@ -177,9 +177,8 @@ describeIfAsked('the programs that use tor, with Ramson and with tor', () => {
     await download(stream, MIB);
     await controller.waitForEvent(/^CIRC_BW ID=\d+ READ=\d{5,} WRITTEN=\d+ TIME=\S+ DELIVERED_READ=\d+ /);
     await controller.waitForEvent(/^NEWDESC .*\$[0-9A-F]{40}~exit/);
-    expect(await controller.getInfo(`dir/server/fp/${node('exit').fingerprint}+${fingerprint}`)).toMatch(
-      /^router exit .*^router Unnamed /ms,
-    );
+    const served = await controller.getInfo(`dir/server/fp/${node('exit').fingerprint}+${fingerprint}`);
+    expect(served.match(/^router \w+/gm).sort()).toEqual(['router Unnamed', 'router exit']);
     const torrc = ['UseBridges 1', `Bridge ${orPort} ${fingerprint}`];
     await download(await (await world.network.addClient('visitor', { program: 'tor', torrc })).dial(world.server), MIB);
     expect(
