@@ -107,7 +107,8 @@ describeWithTools(TOOLS, 'bridges and proxies, at length', () => {
       await reload(client, [...NO_PROXY, ...proxy.torrc]);
       const from = client.dials.mark();
       await fetchThrough(w, client);
-      expect(client.dials.ports(from)).toContain(proxy.port);
+      // The new link can be dialled before the reload is seen to end.
+      expect(client.dials.ports()).toContain(proxy.port);
       expect(
         [...client.dials.ports(from)].filter((port) => port !== proxy.port && !socksPorts().includes(port)),
       ).toEqual([]);
